@@ -1,0 +1,163 @@
+"""Statements become the source of one Python loop, for Numba to compile.
+
+Each array is loaded once and stored once per entry, values pass between statements in variables,
+and equal subexpressions share one. Arrays that the pattern keeps apart must not overlap where
+written: the compiler is told so.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from opdsl.kernels import forms, sweep
+from opdsl.kernels.abi import Parameter
+from opdsl.kernels.forms import BOOL, FLOAT64, Form
+
+_AHEAD = 256  # keeps memory busy while a block is folded
+
+
+class Source(NamedTuple):
+    text: str
+    parameters: tuple[Parameter, ...]
+    functions: dict[str, Callable[..., Any]]
+    cost: int
+
+
+class _Value(NamedTuple):
+    code: str
+    dtype: np.dtype[Any]
+
+
+def generate(statements: tuple[Form, ...], pattern: bytes) -> Source:
+    """`pattern[k]` is the position of the first operand that is the same as operand k."""
+    apart, shared = (_Writer(statements, pattern, share).source() for share in (False, True))
+    # Numbers that merely happen to be equal should not cost another compilation.
+    return shared if shared.cost + 2 <= apart.cost else apart
+
+
+class _Writer:
+    def __init__(self, statements: tuple[Form, ...], pattern: bytes, share_numbers: bool) -> None:
+        self.pattern, self.share_numbers = pattern, share_numbers
+        self.reduces = any(s.operation is not forms.STORE for s in statements)
+        self.first_slot = sweep.REDUCING_OPERANDS if self.reduces else sweep.PLAIN_OPERANDS
+        self.parameters = {"start": Parameter("word", 1), "stop": Parameter("word", 2)}
+        self.functions: dict[str, Callable[..., Any]] = {}
+        self.body: list[str] = []
+        self.cost = self.position = self.reductions = 0
+        self.elements: dict[tuple[Any, ...], str] = {}  # an array's operands -> "x0[i]"
+        self.held: dict[str, _Value] = {}  # "x0[i]" -> its value so far
+        self.streams: list[tuple[str, str]] = []  # arrays read in order, and where their row begins
+        self.stores: dict[str, str] = {}
+        self.computed: dict[tuple[Any, ...], _Value] = {}
+        for statement in statements:
+            self.statement(statement)
+
+    def source(self) -> Source:
+        if self.reduces:
+            head = [
+                f"    for row in range(start, stop, {sweep.LANES}):",
+                *(f"        prefetch({array}, {row} + {_AHEAD})" for array, row in self.streams),
+                f"        for lane in range(min({sweep.LANES}, stop - row)):",
+                "            i = row + lane",
+            ]
+        else:
+            head = ["    for i in range(start, stop):"]
+        body = self.body + [f"{element} = {value}" for element, value in self.stores.items()]
+        indent = " " * (12 if self.reduces else 8)
+        lines = [f"def loop({', '.join(self.parameters)}):", *head, *(indent + b for b in body)]
+        text = "\n".join(lines) + "\n"
+        return Source(text, tuple(self.parameters.values()), self.functions, self.cost)
+
+    def statement(self, form: Form) -> None:
+        (value,) = self.arguments(form.children[:1], (form.dtype,))[1]()
+        if form.operation is forms.STORE:
+            element = self.element(form.children[1])
+            self.held[element], self.stores[element] = _Value(value, form.dtype), value
+            self.cost += 2
+            return
+        offset = 8 * sweep.LANES * self.reductions
+        lane = self.parameter(form.operation.name, Parameter("scratch", offset, "float64"))
+        lane += "[lane]"
+        self.reductions += 1
+        self.cost += 1
+        if form.operation is forms.SUM:
+            self.body.append(f"{lane} += {value}")
+        else:
+            wins = f"({value} > {lane}) | ({value} != {value})"
+            self.body.append(f"{lane} = select({wins}, {value}, {lane})")
+
+    def value(self, form: Form) -> _Value:
+        if not form.children:
+            element = self.element(form)
+            if element not in self.held:
+                self.held[element] = self.assign(element, form.dtype, 2)
+            return self.held[element]
+        identity, spell = self.arguments(form.children, form.inputs)
+        key = form.operation, form.dtype, form.inputs, identity
+        if key not in self.computed:
+            operation = form.operation
+            self.functions.update(operation.functions)
+            code = operation.code.format(*spell())
+            if form.dtype != FLOAT64 or operation.functions:  # Numba may have widened it
+                code = _cast(code, form.dtype)
+            self.computed[key] = self.assign(code, form.dtype, operation.cost)
+        return self.computed[key]
+
+    def arguments(
+        self, children: tuple[Form, ...], dtypes: tuple[np.dtype[Any], ...]
+    ) -> tuple[tuple[Any, ...], Callable[[], list[str]]]:
+        """What identifies these arguments, and a function that spells them out.
+
+        A number becomes a parameter only when spelled, so a shared node takes none twice.
+        """
+        found: list[_Value | int] = []
+        for child in children:
+            is_number = child.operation in (forms.NUMBER, forms.TYPED_NUMBER)
+            found.append(self.take() if is_number else self.value(child))
+
+        def spell() -> list[str]:
+            values = [self.number(item) if isinstance(item, int) else item for item in found]
+            pairs = zip(values, dtypes, strict=True)
+            return [v.code if v.dtype == to else _cast(v.code, to) for v, to in pairs]
+
+        if self.share_numbers:
+            return tuple(self.pattern[f] if isinstance(f, int) else f for f in found), spell
+        return tuple(found), spell
+
+    def element(self, leaf: Form) -> str:
+        buffer, *place = (self.take() for _ in range(leaf.width))
+        key = tuple(self.pattern[position] for position in (buffer, *place))
+        if key not in self.elements:
+            array = self.parameter("x", self.slot("pointer", buffer, leaf.dtype.name))
+            numbers = [self.parameter("k", self.slot("scalar", p, "int64")) for p in place]
+            index = ("i", "{} + i", "{} + {} * i")[len(place)].format(*numbers)
+            self.elements[key] = f"{array}[{index}]"
+            if len(place) < 2:
+                self.streams.append((array, " + ".join([*numbers, "row"])))
+        return self.elements[key]
+
+    def number(self, position: int) -> _Value:
+        return _Value(self.parameter("a", self.slot("scalar", position, "float64")), FLOAT64)
+
+    def take(self) -> int:
+        self.position += 1
+        return self.position - 1
+
+    def slot(self, source: Any, position: int, dtype: str) -> Parameter:
+        return Parameter(source, self.first_slot + position, dtype)
+
+    def parameter(self, prefix: str, parameter: Parameter) -> str:
+        name = prefix + str(sum(name.startswith(prefix) for name in self.parameters))
+        self.parameters[name] = parameter
+        return name
+
+    def assign(self, code: str, dtype: np.dtype[Any], cost: int) -> _Value:
+        name = f"v{len(self.body)}"
+        self.body.append(f"{name} = {code}")
+        self.cost += cost
+        return _Value(name, dtype)
+
+
+def _cast(code: str, dtype: np.dtype[Any]) -> str:
+    return f"{'bool' if dtype == BOOL else dtype.name}({code})"

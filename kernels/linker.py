@@ -1,0 +1,79 @@
+"""From a Python function to the address of its machine code: found on disk, or compiled."""
+
+import ctypes
+import functools
+import os
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+from opdsl.kernels import cache
+from opdsl.kernels.abi import Parameter
+from opdsl.kernels.capture import fingerprint
+from opdsl.kernels.tally import tally
+
+_addresses: dict[str, int] = {}
+_lock = threading.RLock()
+# A child forked while another thread compiles would inherit LLVM half way through.
+os.register_at_fork(
+    before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+)
+
+on_compile: list[Callable[[], None]] = []
+
+
+def entry_point(function: Any, parameters: tuple[Parameter, ...], wide: bool = False) -> int:
+    """`wide` asks for AVX-512: twice as fast at arithmetic, a tenth slower at waiting for memory."""
+    with _lock:
+        key = cache.key_for(fingerprint(function) + repr((parameters, wide)))
+        if key not in _addresses:
+            code = cache.load(key) or _compile(function, parameters, key, wide)
+            _addresses[key] = _link(code, "opdsl_" + key)
+        return _addresses[key]
+
+
+def keep_forever(value: Any) -> Any:
+    """Worker threads may still run while the interpreter tears its objects down."""
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(value))
+    return value
+
+
+def _compile(
+    function: Any, parameters: tuple[Parameter, ...], key: str, wide: bool
+) -> cache.ObjectCode:
+    for notify in on_compile:
+        notify()
+    began = time.perf_counter()
+    from opdsl.kernels import compiler
+
+    code, portable = compiler.compile_object(function, parameters, "opdsl_" + key, wide)
+    if portable:
+        cache.store(key, code)
+    tally.compilations += 1
+    tally.compile_seconds += time.perf_counter() - began
+    return code
+
+
+def _link(code: cache.ObjectCode, entry: str) -> int:
+    import llvmlite.binding as llvm
+
+    # A library of its own for each kernel: Numba's symbol names repeat between processes.
+    library = llvm.JITLibraryBuilder().add_object_img(code.image).add_current_process()
+    for name in code.imports:
+        if not hasattr(ctypes.pythonapi, name):
+            from opdsl.kernels import compiler
+
+            compiler.register_runtime()
+            if address := llvm.address_of_symbol(name):
+                library.import_symbol(name, address)
+    return int(keep_forever(library.export_symbol(entry).link(_engine(), entry))[entry])
+
+
+@functools.cache
+def _engine() -> Any:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return keep_forever(llvm.create_lljit_compiler(suppress_errors=True))

@@ -1,0 +1,91 @@
+"""Operations that exist only in compiled code. `lowering` gives each its machine form.
+
+They are plain stubs here, so that a module of kernels can be imported without Numba.
+An address is an int64 and counts bytes.
+"""
+
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+def select(condition: Any, if_true: T, if_false: T) -> T:
+    """A choice without a branch, between two values of one type."""
+    raise NotImplementedError
+
+
+def bits_of(value: float) -> int:
+    """The bit pattern of a float64, as an int64."""
+    raise NotImplementedError
+
+
+def float_of(bits: int) -> float:
+    """The float64 with this bit pattern."""
+    raise NotImplementedError
+
+
+def multiply_add(a: float, b: float, c: float) -> float:
+    """a*b + c, in one instruction where the CPU has it."""
+    raise NotImplementedError
+
+
+def add_in_any_order(total: float, term: float) -> float:
+    """An addition that may be regrouped, so that a sum vectorises. NaN is kept."""
+    raise NotImplementedError
+
+
+def words_at(address: int) -> Any:
+    """A pointer to int64."""
+    raise NotImplementedError
+
+
+def floats_at(address: int) -> Any:
+    """A pointer to float64."""
+    raise NotImplementedError
+
+
+def bytes_at(address: int) -> Any:
+    """A pointer to uint8."""
+    raise NotImplementedError
+
+
+def prefetch(pointer: Any, index: int) -> None:
+    """Ask for the 64 entries from `pointer[index]` on. They need not exist."""
+    raise NotImplementedError
+
+
+def on_stack(words: int) -> int:
+    """The address of this constant number of uninitialised words, good until the return."""
+    raise NotImplementedError
+
+
+def atomic_load(address: int) -> int:
+    raise NotImplementedError
+
+
+def atomic_add(address: int, value: int) -> int:
+    """Returns the earlier value, as do the other atomic updates."""
+    raise NotImplementedError
+
+
+def atomic_max(address: int, value: int) -> int:
+    """Compares as unsigned."""
+    raise NotImplementedError
+
+
+def atomic_swap(address: int, value: int) -> int:
+    raise NotImplementedError
+
+
+def compare_and_swap(address: int, expected: int, value: int) -> bool:
+    raise NotImplementedError
+
+
+def call(address: int, a: int, b: int, c: int, d: int) -> int:
+    """Call the compiled entry point at this address."""
+    raise NotImplementedError
+
+
+def call_c(name: str, *words: int) -> int:
+    """Call a function of the C library or of Python's C API that takes and returns words."""
+    raise NotImplementedError

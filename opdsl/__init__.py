@@ -1,0 +1,66 @@
+"""Write an optimisation method as it stands in the paper; run it as fused machine code.
+
+    import opdsl as od
+
+    x, g = od.vector([1.0, 2.0, 3.0]), od.vector([0.5, 0.5, 9.0])
+    with od.fuse():                          # one pass over the data, one allreduce
+        x[:] = od.maximum(x - 0.5 * g, 0)
+        slope = od.dot(g, x)
+
+The solvers are in `opdsl.solvers`, and the problems that they solve in `opdsl.problems`.
+"""
+
+from opdsl.comm import num_ranks, print, rank
+from opdsl.vectors import Vector
+
+# isort: split
+from opdsl.creation import concatenate, from_local, full_like, ones_like, vector, zeros, zeros_like
+from opdsl.functions import (
+    abs,
+    arccos,
+    arcsin,
+    arctan,
+    arctan2,
+    ceil,
+    clip,
+    copysign,
+    cos,
+    cosh,
+    exp,
+    expm1,
+    floor,
+    hypot,
+    isfinite,
+    isinf,
+    isnan,
+    log,
+    log1p,
+    log2,
+    log10,
+    logaddexp,
+    maximum,
+    minimum,
+    sign,
+    sin,
+    sinh,
+    sqrt,
+    square,
+    tan,
+    tanh,
+    where,
+)  # fmt: skip
+from opdsl.fusion import fuse
+from opdsl.inspection import counters, explain
+from opdsl.kernels.errors import Error
+from opdsl.kernels.version import VERSION as __version__
+from opdsl.reductions import all, any, dot, max, min, norm, sum
+from opdsl.user_functions import elementwise
+
+__all__ = [
+    "Error", "Vector", "__version__", "abs", "all", "any", "arccos", "arcsin", "arctan",
+    "arctan2", "ceil", "clip", "concatenate", "copysign", "cos", "cosh", "counters", "dot",
+    "elementwise", "exp", "explain", "expm1", "floor", "from_local", "full_like", "fuse", "hypot",
+    "isfinite", "isinf", "isnan", "log", "log1p", "log2", "log10", "logaddexp", "max",
+    "maximum", "min", "minimum", "norm", "num_ranks", "ones_like", "print", "rank", "sign", "sin",
+    "sinh", "sqrt", "square", "sum", "tan", "tanh", "vector", "where", "zeros", "zeros_like",
+]  # fmt: skip

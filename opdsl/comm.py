@@ -1,0 +1,199 @@
+"""Communication between ranks. The only module that imports mpi4py, and only when it must."""
+
+import builtins
+import contextlib
+import functools
+import os
+import sys
+import time
+import weakref
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from opdsl.kernels import totals as exact
+from opdsl.kernels.buffer import Array
+from opdsl.kernels.cores import launched_ranks
+from opdsl.kernels.errors import Error, LaunchError, OperandError
+from opdsl.kernels.tally import tally
+
+T = TypeVar("T")
+
+PIECE = 2**26  # entries per message: MPI counts in 32 bits
+
+
+class Communicator:
+    """A group of ranks. Every method is collective; on one rank none needs MPI."""
+
+    def __init__(self, mpi: Any = None) -> None:
+        self.mpi = mpi
+        self.rank: int = 0 if mpi is None else mpi.Get_rank()
+        self.size: int = 1 if mpi is None else mpi.Get_size()
+        self.layouts: weakref.WeakValueDictionary[Any, Any] = weakref.WeakValueDictionary()
+
+    def __repr__(self) -> str:
+        name = "world" if self is world() else "a communicator"
+        return f"{name} of {self.size} rank{'s' * (self.size > 1)}"
+
+    def merge(self, totals: Array, has_maximum: bool) -> None:
+        """Combine every rank's partial reductions, in place."""
+        tally.allreduces += 1
+        if self.size > 1:
+            if has_maximum:
+                row, operation = _merge_operation()
+                self.mpi.Allreduce(_mpi().IN_PLACE, [totals, len(totals), row], operation)
+            else:
+                self.mpi.Allreduce(_mpi().IN_PLACE, totals)
+
+    def allreduce(self, array: Array, operation: str = "SUM") -> None:
+        """Combine a contiguous array entry by entry, in place."""
+        tally.allreduces += 1
+        if self.size > 1:
+            flat = array.reshape(-1)
+            for start in range(0, len(flat), PIECE):
+                piece = flat[start : start + PIECE]
+                self.mpi.Allreduce(_mpi().IN_PLACE, piece, getattr(_mpi(), operation))
+
+    def exchange(self, source: Array, sent: Array, target: Array, received: Array) -> None:
+        """Send `source[sent[0, r]:sent[1, r]]` to each rank r, and likewise receive."""
+        self.mpi.Alltoallv(
+            [source, (sent[1] - sent[0], sent[0])],
+            [target, (received[1] - received[0], received[0])],
+        )
+
+    def collect(self, value: T) -> list[T]:
+        """Every rank's small value. For setting up, not for loops."""
+        return self.mpi.allgather(value) if self.size > 1 else [value]
+
+    def broadcast(self, value: T, root: int = 0) -> T:
+        return self.mpi.bcast(value, root) if self.size > 1 else value
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """Raise on all ranks the `Error` that the block raised on any. It must not communicate."""
+        own = None
+        try:
+            yield
+        except Error as error:
+            own = error
+        first = np.array([self.size if own is None else self.rank])
+        if self.size > 1:
+            self.mpi.Allreduce(_mpi().IN_PLACE, first, _mpi().MIN)
+        if first[0] < self.size:
+            agreed = self.broadcast(own, int(first[0]))
+            raise own if first[0] == self.rank else agreed  # type: ignore[misc]
+
+
+def communicator(comm: Any) -> Communicator:
+    """Ours for an mpi4py communicator; None stands for all ranks."""
+    if comm is None:
+        return world()
+    if isinstance(comm, Communicator):
+        return comm
+    if "mpi4py.MPI" not in sys.modules or not isinstance(comm, _mpi().Intracomm) or not comm:
+        raise OperandError(f"comm must be a live mpi4py intracommunicator, not {comm!r}")
+    if comm == _mpi().COMM_WORLD and comm.Get_size() == world().size:
+        return world()
+    # Kept as an attribute, since MPI reuses the handle of a communicator that was freed.
+    if (ours := comm.Get_attr(_attribute_key())) is None:
+        ours = Communicator(comm)
+        comm.Set_attr(_attribute_key(), ours)
+    return ours  # type: ignore[no-any-return]
+
+
+@functools.cache
+def world() -> Communicator:
+    if not _is_parallel_job():
+        return Communicator()
+    comm = _mpi().COMM_WORLD
+    launched = launched_ranks()
+    if launched and launched[1] > 1 and comm.Get_size() == 1:
+        raise LaunchError(
+            f"the launcher started {launched[1]} ranks ({launched[0]}), but MPI sees only one: "
+            f"the launcher belongs to another MPI than mpi4py uses ({library()}). Start the job "
+            "with that MPI's own mpiexec, or set OPDSL_MPI=0 to run each process alone"
+        )
+    if comm.Get_size() > 1:
+        end_job_on_exception()
+    return Communicator(comm)
+
+
+def rank() -> int:
+    """This process's number among all ranks; 0 in a serial run."""
+    return world().rank
+
+
+def num_ranks() -> int:
+    """How many ranks run this program; 1 in a serial run."""
+    return world().size
+
+
+def print(*values: object, **options: Any) -> None:
+    """Like the built-in, but only rank 0 writes. All ranks call it."""
+    texts = [str(value) for value in values]  # a pending number needs every rank to finish it
+    if rank() == 0:
+        builtins.print(*texts, **options)
+
+
+def library() -> str:
+    """The name and version of the MPI library."""
+    return " ".join(_mpi().Get_library_version().splitlines()[0].strip("\0").split())
+
+
+def end_job_on_exception() -> None:
+    """Make an uncaught exception abort all ranks: the others would wait for this one forever."""
+    if getattr(report := sys.excepthook, "ends_job", False):
+        return
+
+    def report_and_abort(*exception: Any) -> None:
+        try:
+            report(*exception)
+            sys.stdout.flush()
+            sys.stderr.flush()
+        finally:
+            mpi = sys.modules.get("mpi4py.MPI")
+            if mpi and mpi.Is_initialized() and not mpi.Is_finalized():
+                time.sleep(0.3)  # lets the launcher pass on the message, and other ranks theirs
+                mpi.COMM_WORLD.Abort(1)
+
+    report_and_abort.ends_job = True  # type: ignore[attr-defined]
+    sys.excepthook = report_and_abort
+
+
+def _is_parallel_job() -> bool:
+    if choice := os.environ.get("OPDSL_MPI"):
+        return choice != "0"
+    if launched := launched_ranks():
+        return launched[1] > 1
+    mpi = sys.modules.get("mpi4py.MPI")
+    return bool(mpi and mpi.Is_initialized()) or any(
+        name in os.environ for name in ("PMIX_RANK", "PMI_RANK")
+    )
+
+
+@functools.cache
+def _mpi() -> Any:
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise LaunchError(
+            f"mpi4py found no MPI library ({str(error).splitlines()[0]}). "
+            "Load your cluster's MPI, or install one with `pip install mpich`"
+        ) from None
+    return MPI
+
+
+@functools.cache
+def _attribute_key() -> Any:
+    return _mpi().Comm.Create_keyval()
+
+
+@functools.cache
+def _merge_operation() -> tuple[Any, Any]:
+    row = _mpi().INT64_T.Create_contiguous(exact.WIDTH).Commit()
+    return row, _mpi().Op.Create(lambda source, target, _: exact.merge(source, target), True)
+
+
+if (launched_ranks() or ("", 1))[1] > 1:
+    end_job_on_exception()

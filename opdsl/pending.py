@@ -1,0 +1,129 @@
+"""The number that a reduction gives inside `fuse()`."""
+
+import math
+import numbers
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+_UNKNOWN: Any = object()
+
+
+def _arithmetic(function: Callable[..., Any]) -> tuple[Any, Any]:
+    def forward(self: "Pending", other: Any) -> Any:
+        if isinstance(other, numbers.Real | np.bool_):
+            return when_known(function, self, other)
+        return function(self.value, other)
+
+    def reflected(self: "Pending", other: Any) -> Any:
+        return when_known(function, other, self)
+
+    return forward, reflected
+
+
+def _on_value(function: Callable[..., Any]) -> Any:
+    return lambda self, *arguments: function(self.value, *map(known, arguments))
+
+
+class Pending:
+    """A number not yet computed. Arithmetic on it waits too; any other use finishes it."""
+
+    __slots__ = ("_arguments", "_function", "_value")
+
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...] = ()) -> None:
+        self._function, self._arguments = function, arguments
+        self._value: Any = _UNKNOWN
+
+    def settle(self, value: Any) -> None:
+        self._value, self._function, self._arguments = value, float, ()
+
+    @property
+    def value(self) -> Any:
+        waiting = [self]  # no recursion: a running sum may be thousands deep
+        while self._value is _UNKNOWN:
+            number = waiting[-1]
+            if needed := [a for a in number._arguments if _is_unknown(a)]:
+                waiting.extend(needed)
+                continue
+            if number._value is _UNKNOWN:
+                value = number._function(*map(known, number._arguments))
+                if number._value is _UNKNOWN:  # a reduction is settled by its batch
+                    number.settle(value)
+            waiting.pop()
+        return self._value
+
+    __add__, __radd__ = _arithmetic(operator.add)
+    __sub__, __rsub__ = _arithmetic(operator.sub)
+    __mul__, __rmul__ = _arithmetic(operator.mul)
+    __truediv__, __rtruediv__ = _arithmetic(operator.truediv)
+    __floordiv__, __rfloordiv__ = _arithmetic(operator.floordiv)
+    __mod__, __rmod__ = _arithmetic(operator.mod)
+    __pow__, __rpow__ = _arithmetic(operator.pow)
+    __and__, __rand__ = _arithmetic(operator.and_)
+    __or__, __ror__ = _arithmetic(operator.or_)
+
+    def __neg__(self) -> Any:
+        return when_known(operator.neg, self)
+
+    def __pos__(self) -> Any:
+        return self
+
+    def __abs__(self) -> Any:
+        return when_known(abs, self)
+
+    __lt__, __le__, __eq__ = map(_on_value, (operator.lt, operator.le, operator.eq))
+    __gt__, __ge__, __ne__ = map(_on_value, (operator.gt, operator.ge, operator.ne))
+    __float__, __int__, __bool__, __hash__ = map(_on_value, (float, int, bool, hash))
+    __round__, __floor__, __ceil__ = map(_on_value, (round, math.floor, math.ceil))
+    __trunc__, __divmod__, __format__, __str__ = map(_on_value, (math.trunc, divmod, format, str))
+
+    def __repr__(self) -> str:
+        # A debugger or a log on one rank may call this, so it must not communicate.
+        waiting = [self]
+        while waiting:
+            number = waiting.pop()
+            if number._value is _UNKNOWN and not number._arguments:
+                return "<pending number>"
+            waiting.extend(filter(_is_unknown, number._arguments))
+        return repr(self.value)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        return np.array(self.value, dtype)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        if (
+            method == "__call__"
+            and not options
+            and all(isinstance(i, numbers.Real) for i in inputs)
+        ):
+            return when_known(ufunc, *inputs)
+        return getattr(ufunc, method)(*map(known, inputs), **options)
+
+    def __reduce__(self) -> Any:
+        return type(self.value), (self.value,)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not hasattr(float, name):
+            raise AttributeError(f"a number has no attribute {name!r}")
+        return getattr(self.value, name)
+
+
+numbers.Real.register(Pending)
+
+
+def known(value: Any) -> Any:
+    """The value of a pending number; anything else as it is."""
+    return value.value if type(value) is Pending else value
+
+
+def when_known(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`: now, or as a pending number if an argument is still unknown."""
+    if any(map(_is_unknown, arguments)):
+        return Pending(function, arguments)
+    return function(*map(known, arguments))
+
+
+def _is_unknown(value: Any) -> bool:
+    return type(value) is Pending and value._value is _UNKNOWN
