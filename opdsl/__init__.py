@@ -53,14 +53,16 @@ from opdsl.fusion import fuse
 from opdsl.inspection import counters, explain
 from opdsl.kernels.errors import Error
 from opdsl.kernels.version import VERSION as __version__
+from opdsl.matrices import Matrix
+from opdsl.partitions import matrix
 from opdsl.reductions import all, any, dot, max, min, norm, sum
 from opdsl.user_functions import elementwise
 
 __all__ = [
-    "Error", "Vector", "__version__", "abs", "all", "any", "arccos", "arcsin", "arctan",
+    "Error", "Matrix", "Vector", "__version__", "abs", "all", "any", "arccos", "arcsin", "arctan",
     "arctan2", "ceil", "clip", "concatenate", "copysign", "cos", "cosh", "counters", "dot",
     "elementwise", "exp", "explain", "expm1", "floor", "from_local", "full_like", "fuse", "hypot",
-    "isfinite", "isinf", "isnan", "log", "log1p", "log2", "log10", "logaddexp", "max",
+    "isfinite", "isinf", "isnan", "log", "log1p", "log2", "log10", "logaddexp", "matrix", "max",
     "maximum", "min", "minimum", "norm", "num_ranks", "ones_like", "print", "rank", "sign", "sin",
     "sinh", "sqrt", "square", "sum", "tan", "tanh", "vector", "where", "zeros", "zeros_like",
 ]  # fmt: skip
