@@ -1,0 +1,19 @@
+"""A matrix of samples with their targets, as a data file holds them."""
+
+from dataclasses import dataclass
+
+from opdsl.matrices import Matrix
+from opdsl.vectors import Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Row i of `A` is a sample and `b[i]` its target; `b` lies in `A.row_layout`.
+
+    The names are None where the file has none.
+    """
+
+    A: Matrix
+    b: Vector
+    feature_names: list[str] | None = None
+    target_name: str | None = None
