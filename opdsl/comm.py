@@ -5,13 +5,13 @@ import contextlib
 import functools
 import os
 import sys
-import time
 import weakref
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import numpy as np
 
+from opdsl.failures import end_job_on_failure
 from opdsl.kernels import totals as exact
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.cores import launched_ranks
@@ -142,23 +142,8 @@ def library() -> str:
 
 
 def end_job_on_exception() -> None:
-    """Make an uncaught exception abort all ranks: the others would wait for this one forever."""
-    if getattr(report := sys.excepthook, "ends_job", False):
-        return
-
-    def report_and_abort(*exception: Any) -> None:
-        try:
-            report(*exception)
-            sys.stdout.flush()
-            sys.stderr.flush()
-        finally:
-            mpi = sys.modules.get("mpi4py.MPI")
-            if mpi and mpi.Is_initialized() and not mpi.Is_finalized():
-                time.sleep(0.3)  # lets the launcher pass on the message, and other ranks theirs
-                mpi.COMM_WORLD.Abort(1)
-
-    report_and_abort.ends_job = True  # type: ignore[attr-defined]
-    sys.excepthook = report_and_abort
+    """Make a failure on one rank abort all ranks: the others would wait for it forever."""
+    end_job_on_failure(_mpi)
 
 
 def _is_parallel_job() -> bool:
@@ -195,5 +180,5 @@ def _merge_operation() -> tuple[Any, Any]:
     return row, _mpi().Op.Create(lambda source, target, _: exact.merge(source, target), True)
 
 
-if (launched_ranks() or ("", 1))[1] > 1:
+if launched_ranks() and _is_parallel_job():
     end_job_on_exception()

@@ -127,7 +127,7 @@ def layout_of(comm: Communicator, pieces: Iterable[Ranges]) -> Layout:
     pieces = tuple(pieces)
     pieces = tuple(piece for piece in pieces if piece.size) or pieces[:1]
     key = tuple(piece.key for piece in pieces)
-    return comm.layouts.get(key) or comm.layouts.setdefault(key, Layout(comm, pieces))  # type: ignore[no-any-return]
+    return comm.layouts.get(key) or comm.layouts.setdefault(key, Layout(comm, pieces))
 
 
 def split(comm: Communicator, size: int) -> Layout:

@@ -97,8 +97,10 @@ class Ranges:
 
         def renumber(table: Array) -> Array:
             if chosen.step > 0:
-                return np.clip(-((chosen.start - table) // step), 0, len(chosen))
-            return np.clip((chosen.start - table[::-1]) // step + 1, 0, len(chosen))
+                edges: Array = -((chosen.start - table) // step)
+            else:
+                edges = (chosen.start - table[::-1]) // step + 1
+            return edges.clip(0, len(chosen))
 
         block, phase = EXACT, 0
         if self.replicated:
