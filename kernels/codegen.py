@@ -15,6 +15,8 @@ from opdsl.kernels.abi import Parameter
 from opdsl.kernels.forms import BOOL, FLOAT64, Form
 
 _AHEAD = 256  # keeps memory busy while a block is folded
+_MAX_VARIANTS = 2  # of one loop, that differ in which of its numbers are taken to be the same
+_variants: dict[str, set[str]] = {}
 
 
 class Source(NamedTuple):
@@ -33,7 +35,12 @@ def generate(statements: tuple[Form, ...], pattern: bytes) -> Source:
     """`pattern[k]` is the position of the first operand that is the same as operand k."""
     apart, shared = (_Writer(statements, pattern, share).source() for share in (False, True))
     # Numbers that merely happen to be equal should not cost another compilation.
-    return shared if shared.cost + 2 <= apart.cost else apart
+    if shared.cost + 2 > apart.cost:
+        return apart
+    variants = _variants.setdefault(apart.text, set())
+    if len(variants) < _MAX_VARIANTS:
+        variants.add(shared.text)
+    return shared if shared.text in variants else apart
 
 
 class _Writer:

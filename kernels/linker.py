@@ -24,7 +24,7 @@ on_compile: list[Callable[[], None]] = []
 
 
 def entry_point(function: Any, parameters: tuple[Parameter, ...], wide: bool = False) -> int:
-    """`wide` asks for AVX-512: twice as fast at arithmetic, a tenth slower at waiting for memory."""
+    """`wide` asks for AVX-512: twice as fast at arithmetic, a tenth slower on memory."""
     with _lock:
         key = cache.key_for(fingerprint(function) + repr((parameters, wide)))
         if key not in _addresses:

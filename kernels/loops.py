@@ -20,6 +20,7 @@ MAX_OPERANDS = abi.MAX_FRAME - sweep.REDUCING_OPERANDS
 MAX_NODES = 400
 MAX_REDUCTIONS = sweep.MAX_REDUCTIONS
 
+_MAX_REMEMBERED = 10_000
 _GRAIN = 100_000  # the work, in additions, that pays for a thread
 _COST_OF_AN_ARRAY = 10  # the additions that fit into the wait for one entry
 _NAMES: dict[str, Any] = {"math": math, "np": np, "float32": np.float32, "float64": np.float64}
@@ -49,7 +50,7 @@ _loops: dict[tuple[tuple[Form, ...], bytes], Loop] = {}
 def run(statements: tuple[Form, ...], operands: tuple[Any, ...], length: int) -> None:
     """One pass over this rank's entries, of statements that only store."""
     key = statements, coincidence_finder()(operands)
-    loop = _loops.get(key) or _loops.setdefault(key, Loop(*key))
+    loop = _loops.get(key) or _prepared(*key)
     tally.passes += 1
     parts = 0 if length < loop.grain else pool.parts_for(length // loop.grain)
     loop.launch(parts, length, operands)
@@ -63,7 +64,7 @@ def reduce(
     Gives this rank's total for each reduction, and whether any of them is a maximum.
     """
     key = statements, coincidence_finder()(operands)
-    loop = _loops.get(key) or _loops.setdefault(key, Loop(*key))
+    loop = _loops.get(key) or _prepared(*key)
     tally.passes += 1
     parts = 0 if length < loop.grain else pool.parts_for(length // loop.grain)
     totals = np.zeros((loop.reductions, WIDTH), np.int64)
@@ -73,6 +74,12 @@ def reduce(
 
 def source_for(statements: tuple[Form, ...], operands: tuple[Any, ...]) -> str:
     return codegen.generate(statements, coincidence_finder()(operands)).text
+
+
+def _prepared(statements: tuple[Form, ...], pattern: bytes) -> Loop:
+    if len(_loops) >= _MAX_REMEMBERED:  # patterns vary with the numbers; the machine code stays
+        _loops.clear()
+    return _loops.setdefault((statements, pattern), Loop(statements, pattern))
 
 
 @functools.cache

@@ -103,7 +103,7 @@ def rounded(totals: Array) -> list[float]:
     """The nearest float to each total."""
     values = np.empty(len(totals))
     _rounder()(0, totals, values)
-    return values.tolist()  # type: ignore[no-any-return]
+    return values.tolist()
 
 
 def merge(source: Any, target: Any) -> None:

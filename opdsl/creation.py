@@ -39,8 +39,8 @@ def vector(
     with group.together():
         if (len(array), dtype) != (first_size, first_dtype):
             raise ShapeError(
-                f"od.vector got {first_size} entries of {first_dtype} on rank 0 but {len(array)} of "
-                f"{dtype} on rank {group.rank}; to join the ranks' own parts use od.from_local"
+                f"od.vector got {first_size} entries of {first_dtype} on rank 0 but {len(array)} "
+                f"of {dtype} on rank {group.rank}; to join the ranks' own parts use od.from_local"
             )
     chosen = _layout(layout, group, len(array))
     return stored(chosen.take(array, dtype), chosen)  # type: ignore[no-any-return]

@@ -220,6 +220,8 @@ def _apply_without_vectors(operation: Elementwise, arguments: tuple[Any, ...]) -
     for argument in arguments:
         if not isinstance(argument, numbers.Real | np.bool_ | np.ndarray | Pending):
             as_array(argument)
+    if not all(isinstance(argument, numbers.Real | np.bool_) for argument in arguments):
+        return on_numbers(*map(known, arguments))  # an array cannot wait: it may change
     return when_known(on_numbers, *arguments)
 
 

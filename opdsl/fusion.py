@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,9 +13,11 @@ from opdsl.kernels.forms import Form
 from opdsl.layouts import Layout
 from opdsl.pending import Pending
 
+T = TypeVar("T")
 Operands = tuple[Any, ...]
 Access = tuple[int, tuple[int, ...]]  # a buffer's id, and its offset and stride where it has them
-_Awaited = list[tuple[Pending, Callable[[float], Any]]]
+_Awaited = list[tuple[Pending, Callable[[float], Any], int]]  # the int is its turn in the block
+_Partial = tuple[Array, _Awaited, bool]  # a rank's totals, and whether one is a maximum
 
 
 class _Pass:
@@ -42,15 +44,18 @@ class Batch:
     """The work that a `fuse()` block has put off.
 
     Running its loops is local to the rank. Only `finish` communicates, and only the end of the
-    block or the use of a pending number calls that.
+    block or the use of a pending number calls that. Ranks may run their loops at different moments
+    (their slices overlap differently, or one looks at a vector), so what `finish` sends, and
+    whether it is called, must depend on the program alone.
     """
 
-    __slots__ = ("_passes", "_sliced", "_unmerged")
+    __slots__ = ("_passes", "_sliced", "_turns", "_unmerged", "depth")
 
     def __init__(self) -> None:
         self._passes: dict[Layout, _Pass] = {}
-        self._unmerged: dict[Communicator, list[tuple[Array, _Awaited, bool]]] = {}
+        self._unmerged: dict[Communicator, list[_Partial]] = {}
         self._sliced = False
+        self._turns = self.depth = 0
 
     def add(self, statement: Form, operands: Operands, layout: Layout) -> _Pass:
         self._sliced |= statement.sliced
@@ -68,20 +73,34 @@ class Batch:
             current.writes.append(write)
         return current
 
+    def add_reduction(
+        self, statement: Form, operands: Operands, layout: Layout, then: Callable[[float], Any]
+    ) -> Pending:
+        number = Pending(self.run if layout.replicated else self.finish)
+        self._turns += 1
+        self.add(statement, operands, layout).awaited.append((number, then, self._turns))
+        return number
+
     def references(self, buffer: Buffer) -> int:
         return sum([queued.operands.count(buffer) for queued in self._passes.values()])
 
     def run(self) -> None:
-        for layout in list(self._passes):
-            self._run_pass(layout)
+        try:
+            for layout in list(self._passes):
+                self._run_pass(layout)
+        finally:  # one loop that fails must not leave the targets of the others unwritten
+            if self._passes:
+                self.run()
 
     def finish(self) -> None:
         self.run()
-        for comm in list(self._unmerged):
-            parts = self._unmerged.pop(comm)
-            rows = parts[0][0] if len(parts) == 1 else np.concatenate([p[0] for p in parts])
-            comm.merge(rows, any(has_maximum for _, _, has_maximum in parts))
-            _settle(rows, [number for _, awaited, _ in parts for number in awaited])
+        unmerged, self._unmerged = self._unmerged, {}
+        merges = [(comm, *_in_turn(parts)) for comm, parts in unmerged.items()]
+        if len(merges) > 1:
+            merges.sort(key=lambda merge: merge[2][0][2])
+        for comm, rows, awaited, has_maximum in merges:
+            comm.merge(rows, has_maximum)
+            _settle(rows, awaited)
 
     def _must_wait(self, operands: Operands, write: Access | None, layout: Layout) -> bool:
         """Whether a statement meets a waiting one other than entry for entry in one loop."""
@@ -127,15 +146,18 @@ class fuse:
             slope, size = od.dot(g, d), od.norm(d, math.inf)
     """
 
-    __slots__ = ("_outermost",)
+    __slots__ = ()
 
     def __enter__(self) -> None:
-        self._outermost = current.batch is None
-        if self._outermost:
+        if batch := current.batch:
+            batch.depth += 1
+        else:
             current.batch = Batch()
 
     def __exit__(self, failure: object, *_: object) -> None:
-        if self._outermost and (batch := current.batch):
+        if (batch := current.batch) and batch.depth:
+            batch.depth -= 1
+        elif batch:
             current.batch = None
             if failure is None:
                 batch.finish()
@@ -150,14 +172,10 @@ def store(statement: Form, operands: Operands, layout: Layout) -> None:
         loops.run((statement,), operands, layout.local_size)
 
 
-def reduce(
-    statement: Form, operands: Operands, layout: Layout, then: Callable[[float], Any]
-) -> Any:
+def reduce(statement: Form, operands: Operands, layout: Layout, then: Callable[[float], T]) -> T:
     """`then` of the reduction's value, pending inside `fuse()`."""
     if batch := current.batch:
-        number = Pending(batch.finish)
-        batch.add(statement, operands, layout).awaited.append((number, then))
-        return number
+        return batch.add_reduction(statement, operands, layout, then)  # type: ignore[return-value]
     rows, has_maximum = loops.reduce((statement,), operands, layout.local_size, layout.runs)
     if not layout.replicated:
         layout.comm.merge(rows, has_maximum)
@@ -201,6 +219,16 @@ def _target(statement: Form, operands: Operands) -> Access | None:
     return id(operands[first]), operands[first + 1 :]
 
 
+def _in_turn(parts: list[_Partial]) -> _Partial:
+    """The totals of several passes as one, in the order in which they were asked for."""
+    if len(parts) == 1:
+        return parts[0]
+    rows, awaited, maxima = zip(*parts, strict=True)
+    numbers = [number for some in awaited for number in some]
+    order = sorted(range(len(numbers)), key=lambda k: numbers[k][2])
+    return np.concatenate(rows).take(order, axis=0), [numbers[k] for k in order], any(maxima)
+
+
 def _settle(rows: Array, awaited: _Awaited) -> None:
-    for (number, then), value in zip(awaited, totals.rounded(rows), strict=True):
+    for (number, then, _), value in zip(awaited, totals.rounded(rows), strict=True):
         number.settle(then(value))

@@ -14,7 +14,7 @@ class Counters(NamedTuple):
     passes: int
     """Fused loops run. Matrix products are not among them."""
     allreduces: int
-    """Sums over ranks, of numbers or of a product. One rank counts those that several would make."""
+    """Sums over ranks, of numbers or of a product. One rank counts as several would."""
     redistributions: int
     """Times that entries moved between ranks, because the layouts of operands differed."""
     compilations: int

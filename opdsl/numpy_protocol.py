@@ -1,4 +1,4 @@
-"""NumPy's functions on vectors: the same expressions where we have them, else on gathered copies."""
+"""NumPy's functions on vectors: our expressions where we have them, else on gathered copies."""
 
 from collections.abc import Callable
 from typing import Any

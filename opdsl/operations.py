@@ -103,6 +103,7 @@ _like(np.fmax, "select(({0} > {1}) | ({1} != {1}), {0}, {1})", masks="{0} | {1}"
 _like(np.fmin, "select(({0} < {1}) | ({1} != {1}), {0}, {1})", masks="{0} & {1}")
 _like(np.fabs, "abs({0})")
 _like(np.copysign, "math.copysign({0}, {1})")
+_ufunc: np.ufunc
 for _ufunc in (np.floor, np.ceil, np.trunc, np.rint):
     _like(_ufunc, f"np.{_ufunc.__name__}({{0}})", masks="{0}")
 for _name in ("exp", "expm1", "log", "log1p", "log2", "log10", "tanh"):
@@ -147,7 +148,7 @@ CASTS = {
     for dtype in forms.DTYPES
 }
 
-# Exponents that are worth a kernel of their own: `pow` is many times slower, and does not vectorise.
+# Exponents worth a kernel of their own: `pow` is many times slower, and does not vectorise.
 POWERS = {
     0.5: SQRT,
     1: POSITIVE,

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from opdsl.kernels.errors import InputError
+
 _UNKNOWN: Any = object()
 
 
@@ -18,12 +20,14 @@ def _arithmetic(function: Callable[..., Any]) -> tuple[Any, Any]:
         return function(self.value, other)
 
     def reflected(self: "Pending", other: Any) -> Any:
-        return when_known(function, other, self)
+        if isinstance(other, numbers.Real | np.bool_):
+            return when_known(function, other, self)
+        return function(other, self.value)
 
     return forward, reflected
 
 
-def _on_value(function: Callable[..., Any]) -> Any:
+def _on_value(function: Any) -> Any:
     return lambda self, *arguments: function(self.value, *map(known, arguments))
 
 
@@ -49,8 +53,10 @@ class Pending:
                 continue
             if number._value is _UNKNOWN:
                 value = number._function(*map(known, number._arguments))
-                if number._value is _UNKNOWN:  # a reduction is settled by its batch
+                if number._arguments:
                     number.settle(value)
+                elif number._value is _UNKNOWN:  # a reduction is settled by its batch
+                    raise InputError("this number was never computed: its fuse() block failed")
             waiting.pop()
         return self._value
 
@@ -63,6 +69,8 @@ class Pending:
     __pow__, __rpow__ = _arithmetic(operator.pow)
     __and__, __rand__ = _arithmetic(operator.and_)
     __or__, __ror__ = _arithmetic(operator.or_)
+    __xor__, __rxor__ = _arithmetic(operator.xor)
+    __divmod__, __rdivmod__ = _on_value(divmod), _on_value(lambda a, b: divmod(b, a))
 
     def __neg__(self) -> Any:
         return when_known(operator.neg, self)
@@ -77,7 +85,7 @@ class Pending:
     __gt__, __ge__, __ne__ = map(_on_value, (operator.gt, operator.ge, operator.ne))
     __float__, __int__, __bool__, __hash__ = map(_on_value, (float, int, bool, hash))
     __round__, __floor__, __ceil__ = map(_on_value, (round, math.floor, math.ceil))
-    __trunc__, __divmod__, __format__, __str__ = map(_on_value, (math.trunc, divmod, format, str))
+    __trunc__, __format__, __str__ = map(_on_value, (math.trunc, format, str))
 
     def __repr__(self) -> str:
         # A debugger or a log on one rank may call this, so it must not communicate.

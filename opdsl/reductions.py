@@ -38,14 +38,16 @@ def norm(x: Any, ord: float | None = 2) -> float:
     """The p-norm for p = `ord`, which may be `math.inf`; for 0, the number of nonzero entries."""
     if ord is None or ord == 2:
         return _reduce(forms.SUM, (_AS_FLOAT, op.SQUARE), x, math.sqrt)
-    if not isinstance(ord, numbers.Real) or not ord >= 0:
-        raise InputError(f"the order of a norm is a number from 0 to math.inf, not {ord!r}")
     if ord == math.inf:
         return _reduce(forms.MAX, (op.ABSOLUTE,), x, float)
+    if not isinstance(ord, numbers.Real) or math.isnan(ord):
+        raise InputError(f"the order of a norm is a number or math.inf, not {ord!r}")
+    if ord == -math.inf:
+        return min(apply(op.ABSOLUTE, _term(x)))
     if ord in (0, 1):
         return _reduce(forms.SUM, (op.ABSOLUTE if ord else _AS_MASK,), x, float)
     powers = apply(op.POWER, apply(op.ABSOLUTE, _term(x)), float(ord))
-    return _reduce(forms.SUM, (), powers, lambda total: total ** (1 / ord))
+    return _reduce(forms.SUM, (), powers, functools.partial(_root, float(ord)))
 
 
 def max(x: Any) -> float:
@@ -93,12 +95,20 @@ def _inner_product(left: Form, right: Form) -> Form:
     return _statement(forms.SUM, (), node(op.MULTIPLY, (left, right)))
 
 
+def _root(order: float, total: float) -> float:
+    try:
+        return math.pow(total, 1 / order)
+    except (OverflowError, ValueError):  # the second for 0 to a negative power
+        return math.inf
+
+
 def _term(x: Any) -> Term:
     if isinstance(x, Term):
         return x
     array, dtype = as_array(x)
     layout = replicated(world(), len(array))
-    return stored(layout.take(array, dtype), layout)
+    vector: Term = stored(layout.take(array, dtype), layout)
+    return vector
 
 
 def _not_empty(x: Any, name: str) -> Term:

@@ -193,7 +193,8 @@ class Vector(Term):
                 self.local[self._layout.position(index)] = number
 
     def __iter__(self) -> Iterator[Any]:
-        return iter(self.gather().tolist())
+        values: list[Any] = self.gather().tolist()
+        return iter(values)
 
     def __bool__(self) -> bool:
         raise InputError(
@@ -308,6 +309,11 @@ class View(Vector):
     def local(self) -> Array:
         start, step = start_and_step(self._place)
         return self._base.local[start::step][: self._layout.local_size]
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, slice) or key is ...:
+            return self._view(self._range(key))
+        return self._base[self._chosen[self._index(key)]]
 
     def _assign(self, value: Any, disposable: bool = False) -> None:
         writes.assign_slice(self._base, self._form, self._place, self._layout, value, disposable)

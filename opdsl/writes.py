@@ -62,7 +62,10 @@ def assign_slice(
     if value._form is leaf and read == [place]:  # the last step of `x[1:] += y`
         return
     if any(where != place and fusion.overlap(where, size, place, size) for where in read):
-        evaluated(value)
+        if value._form.operation is forms.WHOLE:  # `x[::-1] = x`: evaluating would copy nothing
+            _move_to_a_copy(value)
+        else:
+            evaluated(value)
     reads = value._operands.count(base._operands[0])
     if _other_holders(base) > reads:
         _move_to_a_copy(base)
