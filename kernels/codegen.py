@@ -98,7 +98,8 @@ class _Writer:
         if not form.children:
             element = self.element(form)
             if element not in self.held:
-                self.held[element] = self.assign(element, form.dtype, 2)
+                load = f"{element} != 0" if form.dtype == BOOL else element
+                self.held[element] = self.assign(load, form.dtype, 2)
             return self.held[element]
         identity, spell = self.arguments(form.children, form.inputs)
         key = form.operation, form.dtype, form.inputs, identity
@@ -136,7 +137,9 @@ class _Writer:
         buffer, *place = (self.take() for _ in range(leaf.width))
         key = tuple(self.pattern[position] for position in (buffer, *place))
         if key not in self.elements:
-            array = self.parameter("x", self.slot("pointer", buffer, leaf.dtype.name))
+            # Numba cannot store through a pointer to bool.
+            dtype = "uint8" if leaf.dtype == BOOL else leaf.dtype.name
+            array = self.parameter("x", self.slot("pointer", buffer, dtype))
             numbers = [self.parameter("k", self.slot("scalar", p, "int64")) for p in place]
             index = ("i", "{} + i", "{} + {} * i")[len(place)].format(*numbers)
             self.elements[key] = f"{array}[{index}]"
