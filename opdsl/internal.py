@@ -1,0 +1,36 @@
+"""What the layers above need of the language beyond its public names."""
+
+from opdsl.expressions import evaluated, snapshot
+from opdsl.kernels.errors import Error, InputError, OperandError, ShapeError, UnsupportedError
+from opdsl.kernels.tally import tally
+from opdsl.pending import when_known
+from opdsl.vectors import Vector
+
+__all__ = [
+    "Error",
+    "InputError",
+    "OperandError",
+    "ShapeError",
+    "UnsupportedError",
+    "compile_seconds",
+    "is_unchanged",
+    "kept",
+    "when_known",
+]
+
+
+def kept(x: Vector) -> Vector:
+    """An independent vector with the value of x, computed now. Stored entries are shared, not
+    copied, until one of the two is written."""
+    result: Vector = snapshot(x)
+    evaluated(result)
+    return result
+
+
+def is_unchanged(x: Vector, earlier: Vector) -> bool:
+    """Whether x still shares its entries with `earlier`. Any write to either parts them."""
+    return x._form is earlier._form and x._operands == earlier._operands
+
+
+def compile_seconds() -> float:
+    return tally.compile_seconds

@@ -1,0 +1,106 @@
+"""`solve` and `minimize`: checking what the user asks for, and choosing the method."""
+
+import inspect
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from opdsl.internal import InputError, OperandError, UnsupportedError
+from opdsl.solvers.driver import Controls, drive
+from opdsl.solvers.functions import Functions, VectorFunction
+from opdsl.solvers.methods import METHODS
+from opdsl.solvers.options import FINITE_NOT_NEGATIVE, FUNCTION, NOT_NEGATIVE, WHOLE, check_options
+from opdsl.solvers.protocols import Method, Problem, Settings, Smooth
+from opdsl.solvers.result import Result
+from opdsl.solvers.stopping import Rule
+
+_DEFAULT_MAX_ITER = 100_000
+
+
+def solve(
+    problem: Problem,
+    *,
+    method: str | Callable[..., Iterator[Any]] = "auto",
+    x0: Any = None,
+    tol: float | None = None,
+    max_iter: float | None = None,
+    max_time: float | None = None,
+    callback: Rule | None = None,
+    stop: Rule | Sequence[Rule] = (),
+    reproducible: bool = False,
+    norm: float | None = None,
+    verbose: bool = False,
+    **options: Any,
+) -> Result:
+    """Solve a problem of `opdsl.problems`. Collective.
+
+    `method` is a name, or a generator function of your own; further keywords are its options.
+    The problem defines what `tol` bounds. `callback(state)` runs after each iteration and stops the
+    run by returning true, as does any rule in `stop`. `verbose` logs to standard error.
+    """
+    if not isinstance(problem, Problem):
+        raise OperandError(
+            f"solve takes a problem of opdsl.problems, not a {type(problem).__name__}; "
+            "for a function use solvers.minimize"
+        )
+    chosen = _choose(problem, method)
+    check_options(chosen.name, chosen.iterate, options)
+    controls = Controls(
+        tol=problem.default_tol if tol is None else tol,
+        max_iter=_DEFAULT_MAX_ITER if max_iter is None else max_iter,
+        max_time=math.inf if max_time is None else max_time,
+        callback=callback,
+        rules=stop if isinstance(stop, list | tuple) else [stop],  # type: ignore[list-item]
+        verbose=verbose,
+    )
+    FINITE_NOT_NEGATIVE.check("tol", controls.tol)
+    WHOLE.check("max_iter", controls.max_iter)
+    NOT_NEGATIVE.check("max_time", controls.max_time)
+    if callback is not None:
+        FUNCTION.check("callback", callback)
+    for rule in controls.rules:
+        FUNCTION.check("a stopping rule", rule)
+    if norm not in (None, 2, math.inf):
+        raise InputError(f"norm must be 2 or math.inf, not {norm!r}")
+    settings = Settings(reproducible=bool(reproducible), norm=norm)
+    return drive(problem, chosen, x0, settings, controls, options)
+
+
+def minimize(
+    f: VectorFunction,
+    x0: Any,
+    *,
+    grad: VectorFunction | None = None,
+    lower: Any = None,
+    upper: Any = None,
+    project: VectorFunction | None = None,
+    constraints: Sequence[Any] = (),
+    **options: Any,
+) -> Result:
+    """Minimise f from x0, between bounds or over the convex set onto which `project` projects.
+
+    `f` and `grad` are functions of a vector, written in the language; they are never called outside
+    the bounds. `tol` bounds the largest entry of P(x - grad(x)) - x, or with `norm=2` its length.
+    Other keywords are those of `solve`.
+    """
+    if constraints:
+        raise UnsupportedError("minimize takes bounds or a projection, but no general constraints")
+    if grad is None:
+        raise UnsupportedError("minimize needs grad=, the gradient of f")
+    return solve(Functions(f, x0, grad, lower, upper, project), **options)
+
+
+def _choose(problem: Problem, method: Any) -> Method:
+    if callable(method):
+        name = getattr(method, "__name__", type(method).__name__)
+        if not inspect.isgeneratorfunction(method):
+            raise OperandError(f"the method {name} must be a generator: yield once an iteration")
+        chosen = Method(name, method, Smooth)
+    else:
+        name = problem.default_method if method == "auto" else method
+        chosen = METHODS.get(name) if isinstance(name, str) else None  # type: ignore[assignment]
+    if chosen is None or not problem.fits(chosen):
+        fitting = ", ".join(name for name, other in METHODS.items() if problem.fits(other))
+        fault = "is unknown" if chosen is None else "does not fit this problem"
+        raise InputError(f"the method {name!r} {fault}; choose from auto, {fitting}")
+    return chosen

@@ -1,0 +1,71 @@
+"""Lower and upper bounds on a vector."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+import opdsl as od
+from opdsl import Vector
+from opdsl.internal import InputError, ShapeError
+from opdsl.solvers.protocols import refuse_where
+
+
+class Bounds:
+    """Each bound is None, a float, or a vector with the layout and type of the variables."""
+
+    def __init__(self, lower: Any, upper: Any, like: Vector) -> None:
+        self.lower = _bound(lower, "lower", -math.inf, like)
+        self.upper = _bound(upper, "upper", math.inf, like)
+        if self.lower is not None and self.upper is not None:
+            low, high = self.lower, self.upper
+            advice = "no point lies between them"
+            if isinstance(crossed := low > high, Vector):
+                refuse_where(
+                    crossed,
+                    lambda i: (
+                        f"the bounds of x[{i}] cross, {_at(low, i)} > {_at(high, i)}: {advice}"
+                    ),
+                )
+            elif crossed:
+                raise InputError(f"the bounds cross, lower = {low} > upper = {high}: {advice}")
+
+    def __bool__(self) -> bool:
+        return self.lower is not None or self.upper is not None
+
+    def project(self, x: Vector) -> Vector:
+        return od.clip(x, self.lower, self.upper) if self else x
+
+    def projected_gradient(self, x: Vector, g: Vector) -> Vector:
+        """P(x - g) - x, arranged so that a large x cannot swallow g."""
+        below = None if self.lower is None else self.lower - x
+        above = None if self.upper is None else self.upper - x
+        return od.clip(-g, below, above)  # type: ignore[no-any-return]
+
+    def duals(self, x: Vector, g: Vector) -> Vector:
+        """The optimum's change per unit of each active bound: g where a bound stops the step."""
+        return od.where(self.projected_gradient(x, g) == -g, 0.0, g).copy()  # type: ignore[no-any-return]
+
+
+def _bound(given: Any, name: str, absent: float, like: Vector) -> Any:
+    if given is None:
+        return None
+    if isinstance(given, numbers.Real) or np.ndim(given) == 0:
+        if not isinstance(given := np.asarray(given).item(), numbers.Real):
+            raise InputError(f"{name} must be a number, an array or a vector, not {given!r}")
+        if math.isnan(given) or given == -absent:
+            raise InputError(f"{name} cannot be {given}; use {absent} for no bound")
+        return None if given == absent else float(given)
+    if len(given) != len(like):
+        raise ShapeError(f"{name} has {len(given)} entries but x has {len(like)}")
+    bound = od.vector(given, layout=like.layout, dtype=like.dtype)
+    refuse_where(
+        od.isnan(bound) | (bound == -absent),
+        lambda i: f"{name}[{i}] cannot be {bound[i]}; use {absent} for no bound",
+    )
+    return bound
+
+
+def _at(bound: Any, index: int) -> float:
+    return float(bound[index] if isinstance(bound, Vector) else bound)

@@ -1,0 +1,162 @@
+"""The one loop that runs every method: limits, stopping, the log, and the check of `optimal`."""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import opdsl as od
+from opdsl.internal import compile_seconds
+from opdsl.solvers.monitor import Monitor
+from opdsl.solvers.protocols import Form, Method, Problem, Settings
+from opdsl.solvers.result import Halt, Record, Result, Solution, Status
+from opdsl.solvers.state import State
+from opdsl.solvers.stopping import Rule
+
+_PATIENCE = 200  # iterations without a new low, and half as many more as the last one took
+_FAR = 1e15  # an x this large, at a value this many times the first, counts as unbounded
+
+
+@dataclass(frozen=True, kw_only=True)
+class Controls:
+    tol: float
+    max_iter: float
+    max_time: float
+    callback: Rule | None
+    rules: Sequence[Rule]
+    verbose: bool
+
+
+def drive(
+    problem: Problem,
+    method: Method,
+    x0: Any,
+    settings: Settings,
+    controls: Controls,
+    options: dict[str, Any],
+) -> Result:
+    began, counted, compiling = time.perf_counter(), od.counters(), compile_seconds()
+    form = problem.pose(method, settings)
+    form.counts = Counter(function_evaluations=0, gradient_evaluations=0)
+    run = _Run(form, State(form, form.start(x0), controls.tol), controls, began)
+    with Monitor(method.name, controls.tol, controls.verbose and run.comm.rank == 0) as monitor:
+        try:
+            run.iterate(method.iterate(form, run.state, **options), monitor)
+        except Halt as halt:
+            status, message = halt.status, halt.message
+    solution = run.verified or run.best_solution()
+    if _is_optimal(solution, controls.tol):
+        status, message = Status.OPTIMAL, f"optimality is within tol = {controls.tol:g}"
+    elif status == Status.OPTIMAL:  # a method may not say so itself
+        status, message = Status.STALLED, "the method ended at a point that fails the test"
+    return Result(
+        **vars(solution),
+        status=status,
+        message=message,
+        method=method.name,
+        iterations=run.state.iteration,
+        counts={**form.counts, **(od.counters() - counted)._asdict()},
+        times={"total": time.perf_counter() - began, "compile": compile_seconds() - compiling},
+        history=run.history,
+    )
+
+
+class _Run:
+    def __init__(self, form: Form, state: State, controls: Controls, began: float) -> None:
+        self.form, self.state, self.controls, self.began = form, state, controls, began
+        self.comm = state.x.layout.comm
+        self.history: list[Record] = []
+        self.verified: Solution | None = None
+        # A copy, so that the first iteration already holds as many vectors as any later one.
+        self.best_x, self.best_iteration = state.x.copy(), 0
+        self.lowest_objective = self.lowest_optimality = math.inf
+        self.last_progress = 0
+
+    def iterate(self, steps: Iterator[Any], monitor: Monitor) -> None:
+        """Ends by raising `Halt`."""
+        state = self.state
+        while True:
+            seconds = time.perf_counter() - self.began
+            record = Record(state.iteration, state.objective, state.optimality, seconds)
+            self.history.append(record)
+            monitor.show(record)
+            self._note_progress(record)
+            outside_reason = self._ask_outside(seconds)
+            self._check_point(record)
+            if outside_reason:
+                raise outside_reason
+            self._check_limits()
+            if next(steps, self) is self:
+                raise Halt(Status.STALLED, "the method ended before reaching the tolerance")
+            state.iteration += 1
+
+    def best_solution(self) -> Solution:
+        is_current = self.best_iteration == self.state.iteration
+        return (
+            self.state.solution() if is_current else self.form.solution(self.form.at(self.best_x))
+        )
+
+    def _note_progress(self, record: Record) -> None:
+        if record.objective < self.lowest_objective or record.optimality < self.lowest_optimality:
+            self.last_progress = record.iteration
+        if record.iteration > 0 and record.objective <= self.lowest_objective:
+            self.best_x[:], self.best_iteration = self.state.x, record.iteration
+        self.lowest_objective = min(self.lowest_objective, record.objective)
+        self.lowest_optimality = min(self.lowest_optimality, record.optimality)
+
+    def _check_point(self, record: Record) -> None:
+        state, f = self.state, record.objective
+        where = f"iteration {state.iteration}" if state.iteration else "the starting point"
+        if f == -math.inf:
+            raise Halt(Status.UNBOUNDED, f"the objective is -inf at {where}")
+        if not math.isfinite(f):
+            raise Halt(Status.NUMERICAL_ERROR, f"the objective is {f} at {where}")
+        if record.optimality <= self.controls.tol:
+            solution = state.solution()
+            if _is_optimal(solution, self.controls.tol):
+                self.verified = solution
+                raise Halt(Status.OPTIMAL, "")
+            state.point = self.form.at(state.x)  # what the form carried along has drifted
+        elif not math.isfinite(record.optimality):
+            raise Halt(Status.NUMERICAL_ERROR, f"the gradient has {record.optimality} at {where}")
+        if f < -_FAR * (1 + abs(self.history[0].objective)) and od.norm(state.x, math.inf) > _FAR:
+            raise Halt(Status.UNBOUNDED, f"the objective fell to {f:.3g} as x grew without bound")
+
+    def _ask_outside(self, seconds: float) -> Halt | None:
+        """The clock and the user's functions may answer differently on each rank: any one counts."""
+        controls, state = self.controls, self.state
+        if not (controls.callback or controls.rules or controls.max_time < math.inf):
+            return None
+        answers = [rule(state) for rule in controls.rules]
+        called_off = state.iteration > 0 and controls.callback and controls.callback(state)
+        votes = np.array([bool(called_off), any(answers), seconds >= controls.max_time], np.int64)
+        if self.comm.size > 1:
+            self.comm.allreduce(votes)
+        if votes[0]:
+            return Halt(Status.STOPPED, "the callback asked to stop")
+        if votes[1]:
+            reasons = (answer for answer in answers if answer and isinstance(answer, str))
+            return Halt(Status.STOPPED, next(reasons, "a stopping rule was met"))
+        if votes[2]:
+            return Halt(Status.TIME_LIMIT, f"max_time = {controls.max_time:g} s has passed")
+        return None
+
+    def _check_limits(self) -> None:
+        iteration = self.state.iteration
+        if iteration >= self.controls.max_iter:
+            raise Halt(Status.ITERATION_LIMIT, f"max_iter = {iteration} iterations are done")
+        if iteration - self.last_progress > _PATIENCE + self.last_progress // 2:
+            raise Halt(
+                Status.STALLED,
+                f"nothing improved after iteration {self.last_progress}; "
+                "the tolerance may be below what rounding allows",
+            )
+
+
+def _is_optimal(solution: Solution, tol: float) -> bool:
+    measures = solution.optimality, solution.infeasibility
+    return math.isfinite(solution.objective) and all(measure <= tol for measure in measures)

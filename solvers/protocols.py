@@ -1,0 +1,191 @@
+"""What a method may ask of a problem.
+
+A `Problem` is what the user states. It poses itself in the `Form` that a method needs, which may
+have other variables. A form hands out points, which compute what is asked of them once, and lines.
+"""
+
+import abc
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import opdsl as od
+from opdsl import Vector
+from opdsl.internal import InputError, kept
+from opdsl.solvers.result import Solution
+
+
+@dataclass(frozen=True)
+class Method:
+    """A generator `iterate(form, state, **options)`, and the kind of form that it takes.
+
+    A `projected` method leaves a variable on its bound for as long as the gradient presses it
+    there, whatever the size of that entry. So a form need not compute such entries exactly.
+    """
+
+    name: str
+    iterate: Callable[..., Iterator[Any]]
+    needs: type["Form"]
+    projected: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The options of a solve that concern the problem."""
+
+    reproducible: bool = False
+    norm: float | None = None
+
+
+class Problem(abc.ABC):
+    default_method = "spg"
+    default_tol = 1e-6
+
+    def fits(self, method: Method) -> bool:
+        return isinstance(self, method.needs)
+
+    @abc.abstractmethod
+    def pose(self, method: Method, settings: Settings) -> "Form":
+        """A new form for one run of a method that fits."""
+
+
+class Point:
+    """A point of a form. The value `f`, gradient `g` and `optimality` are computed when first read.
+
+    A form whose value and gradient have work in common keeps it in a subclass.
+    """
+
+    def __init__(self, form: "Form", x: Vector) -> None:
+        self.form, self.x = form, kept(x)
+
+    @cached_property
+    def f(self) -> float:
+        self.form.counts["function_evaluations"] += 1
+        return self.form.value(kept(self.x))
+
+    @cached_property
+    def g(self) -> Vector:
+        self.form.counts["gradient_evaluations"] += 1
+        return kept(self.form.gradient(kept(self.x)))
+
+    @cached_property
+    def optimality(self) -> float:
+        return self.form.optimality(self)
+
+
+class Line:
+    """The points origin + alpha d. It keeps the last two, so that a search which returns to a step,
+    or asks for the gradient where it had the value, repeats no work (OPOS 2.2.3)."""
+
+    def __init__(self, origin: Point, d: Vector, slope: float) -> None:
+        self.origin, self.d, self.initial_slope = origin, d, float(slope)
+        self._points: dict[float, Point] = {}
+
+    def point(self, alpha: float) -> Point:
+        if alpha not in self._points:
+            if len(self._points) == 2:
+                del self._points[next(iter(self._points))]
+            self._points[alpha] = self._new_point(alpha)
+        return self._points[alpha]
+
+    def value(self, alpha: float) -> float:
+        return self.point(alpha).f
+
+    def slope(self, alpha: float) -> float:
+        return od.dot(self.point(alpha).g, self.d)
+
+    def _new_point(self, alpha: float) -> Point:
+        form = self.origin.form
+        return form.at(form.repair(self.origin.x + alpha * self.d))
+
+
+class Form(abc.ABC):
+    """A function to minimise, in the variables that a method works on."""
+
+    counts: Counter[str]
+
+    @abc.abstractmethod
+    def start(self, x0: Any) -> Vector:
+        """The first iterate, from the user's point, which may be None."""
+
+    @abc.abstractmethod
+    def optimality(self, point: Point) -> float:
+        """What `tol` bounds. Inside `fuse()` it should be left pending."""
+
+    def value(self, x: Vector) -> float:
+        raise NotImplementedError
+
+    def gradient(self, x: Vector) -> Vector:
+        raise NotImplementedError
+
+    def at(self, x: Vector) -> Point:
+        return Point(self, x)
+
+    def line(self, origin: Point, d: Vector, slope: float) -> Line:
+        """`slope` is the derivative along d at the origin, which a method has at hand."""
+        return Line(origin, d, slope)
+
+    def repair(self, x: Vector) -> Vector:
+        """Undo the rounding that may carry a step between feasible points outside."""
+        return x
+
+    def solution(self, point: Point) -> Solution:
+        """The point in the user's variables, measured without relying on any recurrence."""
+        return Solution(x=point.x, objective=point.f, optimality=float(point.optimality))
+
+
+class Smooth(Form):
+    """A differentiable function on a closed convex set, which is known by its projection."""
+
+    def project(self, x: Vector) -> Vector:
+        return x
+
+
+class Composite(Form):
+    """A differentiable function plus a convex penalty. `f` is their sum, `g` the first's gradient.
+
+    A line takes for its slope that of the differentiable part.
+    """
+
+    @abc.abstractmethod
+    def penalty(self, x: Vector) -> Vector:
+        """The penalty of each entry."""
+
+    @abc.abstractmethod
+    def prox(self, x: Vector, step: float) -> Vector:
+        """The z that minimises step * penalty(z) + |z - x|^2 / 2."""
+
+
+class Restriction(Protocol):
+    """A separable problem with all but a few variables fixed at zero."""
+
+    def minimize(self, tolerance: float) -> Point:
+        """Descend until its own optimality measure is this small, or for a bounded time."""
+
+
+class Separable(Composite):
+    """A composite problem whose solution is sparse, and cheap to find on a few variables."""
+
+    @abc.abstractmethod
+    def margins(self, point: Point) -> Vector:
+        """How far each variable is from leaving zero: infinite where it provably never will, and
+        minus infinity where it must be among those optimised."""
+
+    @abc.abstractmethod
+    def restrict(self, point: Point, chosen: Vector) -> Restriction:
+        """The problem on the variables of a mask, started at the point."""
+
+
+def check_finite(x: Vector, name: str) -> None:
+    """Refuse, on every rank, a vector with NaN or an infinity."""
+    refuse_where(~od.isfinite(x), lambda i: f"{name}[{i}] is {x[i]}; it must be a finite number")
+
+
+def refuse_where(mask: Vector, describe: Callable[[int], str]) -> None:
+    """Raise on every rank if the mask holds anywhere, with a message on the first such index."""
+    if od.any(mask):
+        index = od.from_local(mask.layout.indices(), layout=mask.layout)
+        raise InputError(describe(int(od.min(od.where(mask, index, math.inf)))))

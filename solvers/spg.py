@@ -1,0 +1,57 @@
+"""The nonmonotone spectral projected gradient method.
+
+Birgin, Martínez and Raydan (2000), as in Mátyásfalvi, OPOS (2018), Algorithms 4 and 5.
+"""
+
+import math
+from collections.abc import Iterator
+
+import opdsl as od
+from opdsl.solvers.line_search import ARMIJO, LineSearch
+from opdsl.solvers.options import Count, Positive
+from opdsl.solvers.protocols import Smooth
+from opdsl.solvers.state import State
+
+
+def spg(
+    problem: Smooth,
+    state: State,
+    *,
+    memory: Count = 10,
+    step_min: Positive = 1e-30,
+    step_max: Positive = 1e30,
+    line_search: LineSearch = ARMIJO,
+) -> Iterator[State]:
+    """Minimise a smooth f over a convex set, given the projection onto it.
+
+    A step must get below the largest of the last `memory` values. Beside the problem's own work,
+    an iteration takes three passes and two allreduces.
+    """
+    P = problem.project
+
+    def spectral(numerator: float, beta: float) -> float:
+        return min(step_max, max(step_min, numerator / beta)) if beta > 0 else step_max
+
+    if state.iteration == 0:
+        state.step = spectral(1.0, od.norm(P(state.x - state.g) - state.x, math.inf))
+        state.recent = [state.f]
+    d = od.zeros_like(state.x)
+
+    while True:
+        x, g = state.x, state.g
+        with od.fuse():
+            d[:] = P(x - state.step * g) - x
+            delta = od.dot(g, d)
+
+        line = problem.line(state.point, d, delta)
+        alpha = line_search(line, max(state.recent), 1.0)
+        new = line.point(alpha)
+
+        s, y = new.x - x, new.g - g
+        with od.fuse():
+            ss, beta = od.dot(s, s), od.dot(s, y)
+            state.move_to(new)
+        state.step = spectral(ss, beta)
+        state.recent = [*state.recent, state.f][-memory:]
+        del line, s, y  # or they would keep the last iterate's storage through the next
+        yield state
