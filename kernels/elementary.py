@@ -2,13 +2,19 @@
 
 Each is within 3 units in the last place, and has NumPy's results for NaN, infinities and zeros.
 The polynomials are Taylor series, cut where the remainder falls below the rounding error.
+`remainder` and `floor_divide` are here for NumPy's results alone: they call the C library.
 """
 
 import math
 
+import numpy as np
+
 from opdsl.kernels.primitives import bits_of, float_of, multiply_add, select
 
-__all__ = ["exp", "expm1", "log", "log1p", "log2", "log10", "logaddexp", "tanh"]
+__all__ = [
+    "exp", "expm1", "floor_divide", "log", "log1p", "log2", "log10", "logaddexp", "remainder",
+    "tanh",
+]  # fmt: skip
 
 _LN2 = math.log(2)
 # ln 2 in two parts. The first has 32 bits, so its product with an exponent is exact.
@@ -65,6 +71,22 @@ def log1p(x: float) -> float:
 
 def logaddexp(a: float, b: float) -> float:
     return select(a == b, a + _LN2, select(a > b, a, b) + log1p(exp(-abs(a - b))))
+
+
+def remainder(a: float, b: float) -> float:
+    """With the sign of b. Numba's own loses that of a zero, and its quotient is often one off."""
+    rest: float = np.fmod(a, b)
+    return math.copysign(select(_wraps(rest, b), rest + b, rest), b)
+
+
+def floor_divide(a: float, b: float) -> float:
+    rest: float = np.fmod(a, b)
+    whole: float = np.rint((a - rest) / b) - select(_wraps(rest, b), 1.0, 0.0)
+    return select(b == 0.0, a / b, math.copysign(whole, a / b))
+
+
+def _wraps(rest: float, b: float) -> bool:
+    return (rest != 0.0) & ((rest < 0.0) != (b < 0.0))
 
 
 def _reduce_exp(x: float) -> tuple[int, float]:

@@ -12,7 +12,7 @@ from opdsl.expressions import Term, as_array, on_layout, stored
 from opdsl.kernels.errors import InputError, OperandError, ShapeError
 from opdsl.kernels.forms import FLOAT64
 from opdsl.layouts import Layout
-from opdsl.vectors import Vector, checked_dtype
+from opdsl.vectors import Vector, checked_dtype, checked_number
 
 _LAYOUTS = {"split": layouts.split, "replicated": layouts.replicated}
 
@@ -89,7 +89,8 @@ def ones_like(x: Any, dtype: Any = None) -> Vector:
 def full_like(x: Any, value: float, dtype: Any = None) -> Vector:
     """`value` in every entry, with the length, layout and type of x."""
     x = as_vector(x)
-    return filled(x.layout, float(value), x.dtype if dtype is None else checked_dtype(dtype))
+    dtype = x.dtype if dtype is None else checked_dtype(dtype)
+    return filled(x.layout, checked_number(value), dtype)
 
 
 def filled(layout: Layout, value: float, dtype: np.dtype[Any] = FLOAT64) -> Vector:

@@ -128,6 +128,8 @@ def operand(value: Any, layout: Layout) -> tuple[Form, Operands]:
 
 def as_array(data: Any) -> tuple[Array, np.dtype[Any]]:
     """Data as a one-dimensional real array, not copied, and the type to store it in."""
+    if isinstance(data, np.ndarray) and np.any(getattr(data, "mask", False)):
+        raise OperandError("a vector cannot take masked entries; fill them with array.filled(...)")
     try:
         array = np.asarray(data)
     except ValueError as error:

@@ -37,6 +37,7 @@ _FUNCTIONS: dict[Any, tuple[Callable[..., Any], tuple[int, ...], set[str]]] = {
     np.shape: (lambda x: x.shape, (1,), set()),
     np.size: (len, (1,), set()),
 }
+_PRODUCTS = {np.dot, np.vdot, np.inner}
 _WRITERS = {np.copyto, np.put, np.putmask, np.place, np.put_along_axis}
 
 
@@ -60,17 +61,22 @@ def call_ufunc(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, Any
         result = getattr(ufunc, method)(*_gathered(inputs), **_gathered(options))
     if out is None:
         return result
-    out[...] = result
+    if isinstance(out, np.ndarray):  # which refuses to round floats to integers
+        np.copyto(out, np.asarray(result))
+    else:
+        out[...] = result
     return out
 
 
 def call_function(function: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    if function in (np.dot, np.vdot, np.inner) and [np.ndim(x) for x in arguments] == [1, 1]:
+    if function in _PRODUCTS and not options and [np.ndim(x) for x in arguments] == [1, 1]:
         return reductions.dot(*arguments)
     ours, counts, keywords = _FUNCTIONS.get(function, (None, (), set()))
     if ours and len(arguments) in counts and options.keys() <= keywords:
         return ours(*arguments, **options)
-    if isinstance(arguments[0] if function in _WRITERS else options.get("out"), Term):
+    in_place = function in _WRITERS or (function is np.nan_to_num and not options.get("copy", 1))
+    target = next(iter(arguments or options.values())) if in_place else options.get("out")
+    if isinstance(target, Term):
         _refuse_to_write(function.__name__)
     return function(*_gathered(arguments), **_gathered(options))
 

@@ -188,7 +188,7 @@ class Vector(Term):
         elif _is_mask(key) and np.ndim(known(value)) == 0:
             self._assign(apply(op.WHERE, key, value, self), True)
         else:
-            index, number = self._index(key), _number(value)
+            index, number = self._index(key), checked_number(value)
             if self._layout.holds(index):
                 self.local[self._layout.position(index)] = number
 
@@ -238,6 +238,9 @@ class Vector(Term):
 
     def __matmul__(self, other: Any) -> Any:
         return numpy_protocol.matmul(self, other)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        return numpy_protocol.matmul(other, self)
 
     def dot(self, other: Any) -> Any:
         return self @ other
@@ -338,7 +341,7 @@ def _is_mask(key: Any) -> bool:
     return isinstance(key, Vector | np.ndarray) and key.dtype == BOOL and key.ndim == 1
 
 
-def _number(value: Any) -> float:
+def checked_number(value: Any) -> float:
     if isinstance(value, str) or np.ndim(value := known(value)) or not np.isrealobj(value):
         raise OperandError(f"one entry takes a real number, not {type(value).__name__}")
     try:

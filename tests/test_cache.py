@@ -1,0 +1,83 @@
+"""The kernel cache on disk."""
+
+import shutil
+import sys
+
+import pytest
+
+from support import run, run_python
+
+SCRIPT = """
+import sys, opdsl as od
+x = od.vector([1.0, 2.0])
+x += 1.0
+assert list(x) == [2, 3]
+od.print(od.counters().compilations, "numba" in sys.modules)
+"""
+
+
+def compiles(**env):
+    return run_python(SCRIPT, env=env).stdout != "0 False\n"
+
+
+@pytest.fixture(scope="module")
+def filled(tmp_path_factory):
+    """A cache that eight ranks wrote at once."""
+    folder = tmp_path_factory.mktemp("cache")
+    run_python(SCRIPT, ranks=8, env={"OPDSL_CACHE_DIR": folder})
+    return folder
+
+
+@pytest.fixture
+def cache(filled, tmp_path):
+    return shutil.copytree(filled, tmp_path / "cache")
+
+
+def test_after_concurrent_writers_a_new_process_compiles_nothing_and_needs_no_numba(cache):
+    assert {file.suffix for file in cache.iterdir()} == {".kernel"}
+    assert not compiles(OPDSL_CACHE_DIR=cache)
+    from_stdin = run([sys.executable, "-"], input=SCRIPT, env={"OPDSL_CACHE_DIR": cache})
+    assert from_stdin.stdout == "0 False\n"
+
+
+def test_damaged_files_are_replaced(cache):
+    emptied, cut, flipped, swapped, *_ = sorted(cache.iterdir())
+    swapped.write_bytes(cut.read_bytes())
+    emptied.write_bytes(b"")
+    cut.write_bytes(cut.read_bytes()[:-100])
+    content = bytearray(flipped.read_bytes())
+    content[len(content) // 2] ^= 1
+    flipped.write_bytes(content)
+    assert run_python(SCRIPT, env={"OPDSL_CACHE_DIR": cache}).stdout == "4 True\n"
+    assert not compiles(OPDSL_CACHE_DIR=cache)
+
+
+def test_another_cpu_is_a_miss(cache):
+    assert compiles(OPDSL_CACHE_DIR=cache, NUMBA_CPU_NAME="generic")
+
+
+def test_an_unwritable_cache_still_computes(tmp_path):
+    (tmp_path / "file").touch()
+    assert compiles(OPDSL_CACHE_DIR=tmp_path / "file" / "cache")
+
+
+def test_without_a_home_the_cache_goes_to_the_temporary_folder(tmp_path):
+    (tmp_path / "file").touch()
+    env = {"OPDSL_CACHE_DIR": None, "XDG_CACHE_HOME": None, "HOME": tmp_path / "file" / "home"}
+    assert compiles(**env, TMPDIR=tmp_path)
+    assert not compiles(**env, TMPDIR=tmp_path)
+
+
+def test_closures_and_constants_have_their_own_entries(cache):
+    source = """
+        import opdsl as od
+        def times(factor):
+            return od.elementwise(lambda value: value * factor)
+        x = od.vector([1.0])
+        cases = {"2": times(2), "5": times(5), "+": lambda x: x + 2.0, "*": lambda x: x * 5.0}
+        print(*[cases[name](x)[0] for name in ORDER], od.counters().compilations > 0)
+    """
+    env = {"OPDSL_CACHE_DIR": cache}
+    assert run_python(source.replace("ORDER", "'25+*'"), env=env).stdout == "2.0 5.0 3.0 5.0 True\n"
+    warm = run_python(source.replace("ORDER", "'*+52'"), env=env)
+    assert warm.stdout == "5.0 3.0 5.0 2.0 False\n"
