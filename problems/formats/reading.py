@@ -1,0 +1,163 @@
+"""Reading data sets and matrices, in any of the formats."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from opdsl.comm import communicator
+from opdsl.kernels.errors import InputError, OperandError
+from opdsl.matrices import Matrix
+from opdsl.partitions import PARTITIONS
+from opdsl.problems.dataset import Dataset
+from opdsl.problems.formats import binary, libsvm, matrix_market
+from opdsl.problems.formats.contents import Arrays, Contents, Options, Placement
+from opdsl.problems.formats.detection import input_format
+from opdsl.problems.formats.source import PathLike, Source
+
+_TABLE_OPTIONS = ("target", "ignore", "header", "delimiter", "decimal")
+_OPTIONS_OF = {
+    "libsvm": ("index_base", "columns"),
+    "csv": _TABLE_OPTIONS,
+    "tsv": _TABLE_OPTIONS,
+    "mtx": ("target",),
+    "npz": ("target",),
+    "binary": (),
+}
+
+
+def read_data(
+    path: PathLike,
+    *,
+    format: str | None = None,
+    encoding: str | None = None,
+    target: str | int | None = None,
+    ignore: Sequence[str | int] = (),
+    header: int | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    index_base: int | None = None,
+    columns: int | None = None,
+    comm: Any = None,
+    partition: str = "auto",
+    reproducible: bool = False,
+) -> Dataset:
+    """Samples and their targets, from a LIBSVM, CSV, TSV, .npz or binary file. Collective.
+
+    The file may be compressed. Its `format` and `encoding` are told from its content.
+
+    For a table, `target` and `ignore` pick columns, by name or by number from 1 (-1 is the last).
+    The target is by default the column called target, label, y, response, outcome or class, else
+    the last. `header` is the line of the names, or 0 for none; like `delimiter` and the `decimal`
+    mark it is needed only where the file leaves a doubt.
+
+    For LIBSVM, `index_base` is 1 unless the index 0 occurs, and the number of `columns` is by
+    default what the largest index needs.
+    """
+    options = Options(
+        target=target,
+        ignore=ignore,
+        header=header,
+        delimiter=delimiter,
+        decimal=decimal,
+        index_base=index_base,
+        columns=columns,
+    )
+    placement = Placement(communicator(comm), partition, reproducible)
+    source = Source(path, placement.comm, encoding)
+    kind, found = _read(source, format, options, placement, needs_target=True)
+    if found.b is None:
+        fix = "add them" if kind == "binary" else "choose one of its columns with --target"
+        raise source.error(f"it has a matrix but no targets b; {fix}")
+    names = found.feature_names, found.target_name
+    return Dataset(found.A, found.b, *names, found.index_base, tuple(found.notes))
+
+
+def read_matrix(
+    path: PathLike,
+    *,
+    comm: Any = None,
+    partition: str = "auto",
+    reproducible: bool = False,
+    **reading: Any,
+) -> Matrix:
+    """The matrix in a Matrix Market file, or in any file that `read_data` reads. Collective.
+
+    Every column of a table belongs to the matrix. Further keywords are those of `read_data`.
+    """
+    placement = Placement(communicator(comm), partition, reproducible)
+    return read_contents(path, placement, needs_target=False, **reading)[1].A
+
+
+def read_contents(
+    path: PathLike,
+    placement: Placement,
+    needs_target: bool,
+    format: str | None = None,
+    encoding: str | None = None,
+    **options: Any,
+) -> tuple[str, Contents]:
+    """The format and all that the file has. With `needs_target`, a table gives up a column."""
+    known = [field.name for field in dataclasses.fields(Options)]
+    if unknown := sorted(options.keys() - known):
+        raise OperandError(f"{unknown[0]} is not an option; the choices are {', '.join(known)}")
+    source = Source(path, placement.comm, encoding)
+    return _read(source, format, Options(**options), placement, needs_target)
+
+
+def _read(
+    source: Source, format: str | None, options: Options, placement: Placement, needs_target: bool
+) -> tuple[str, Contents]:
+    with source.comm.together():
+        if placement.partition not in PARTITIONS:
+            choices = ", ".join(PARTITIONS)
+            raise InputError(f"partition is one of {choices}, not {placement.partition!r}")
+        kind = input_format(source, format)
+        for field in dataclasses.fields(options):
+            given = getattr(options, field.name) not in (None, ())
+            if given and field.name not in _OPTIONS_OF[kind]:
+                flag = "--" + field.name.replace("_", "-")
+                raise InputError(f"{source.path} has the format {kind}, which takes no {flag}")
+        if kind == "binary" and not source.is_plain_file:
+            raise source.error("the binary format is read in place; unpack it into a file first")
+
+    if kind == "libsvm":
+        return kind, libsvm.read(source, options, placement)
+    if kind == "binary":
+        return kind, Contents(
+            *binary.read(source.path, source.comm, placement.partition, placement.reproducible)
+        )
+    if kind in ("csv", "tsv"):
+        from opdsl.problems.formats import table
+
+        return kind, table.read(source, options, placement, needs_target)
+    with source.comm.together():
+        if kind == "npz":
+            from opdsl.problems.formats import npz
+
+            arrays = npz.load(source)
+        else:
+            arrays = Arrays(matrix_market.load(source))
+        if options.target is not None:
+            arrays = _with_target(source, arrays, options.target)
+    return kind, Contents(*placement.of_whole(arrays.matrix, arrays.targets), *arrays[2:])
+
+
+def _with_target(source: Source, arrays: Arrays, choice: str | int) -> Arrays:
+    """With one of the matrix's columns as the targets."""
+    from opdsl.problems.formats.table_layout import find_column
+
+    A, targets, names, _ = arrays
+    if targets is not None:
+        raise source.error("it has targets of its own, so it takes no --target")
+    j = find_column(source, choice, names, A.shape[1])
+    others = np.delete(np.arange(A.shape[1]), j)
+    if isinstance(A, np.ndarray):
+        targets = A[:, j]
+    else:
+        A = A.tocsc()
+        targets = A[:, [j]].toarray().ravel()
+    return Arrays(
+        A[:, others], targets, names and names[:j] + names[j + 1 :], names[j] if names else None
+    )
