@@ -5,19 +5,33 @@ from typing import Any, Self
 
 import numpy as np
 
+from opdsl.kernels import sparse_products as products
+from opdsl.kernels.binned import Sums
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import InputError
 from opdsl.kernels.launch import Kernel
 from opdsl.kernels.pool import parts_for
+from opdsl.kernels.sparse_products import first_from_row
 
 _GRAIN = 20_000  # the nonzeros that pay for a thread
-_COLUMN_COST = 4  # starting on a column takes as long as this many nonzeros
 _CANONICAL, _UNORDERED, _BROKEN = range(3)
 
 
 def index_type(extent: int) -> type[np.uint32] | type[np.uint64]:
     """Unsigned, which spares compiled code the test for a negative index."""
     return np.uint32 if extent < 2**32 else np.uint64
+
+
+def is_canonical(height: int, starts: Array, rows: Array) -> bool:
+    """Whether these arrays keep the promises of a `SparseBlock`."""
+    return _state(height, starts, rows) == _CANONICAL
+
+
+def offsets_of(counts: Array) -> Array:
+    """Where runs of these lengths begin when laid end to end, and where the last ends."""
+    offsets = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, out=offsets[1:])
+    return offsets
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +52,7 @@ class SparseBlock:
         """From CSC arrays with any integer indices, which may be unsorted or repeated."""
         starts = np.asarray(starts, np.int64).view(np.uint64)
         rows = np.ascontiguousarray(rows)
-        state = _BROKEN
-        if len(rows) == len(values) and len(starts) and starts[0] == 0 and starts[-1] == len(rows):
-            state = _inspect(height, starts, rows)
+        state = _state(height, starts, rows) if len(rows) == len(values) else _BROKEN
         if state == _BROKEN:
             raise InputError("the sparse matrix is damaged: an index points outside it")
         if state == _UNORDERED:
@@ -64,26 +76,86 @@ class SparseBlock:
         _transpose(starts, columns, values, by_columns, rows, moved)
         return cls(height, by_columns[:-1], rows, moved)
 
+    @classmethod
+    def blank(cls, height: int, counts: Array, dtype: np.dtype[Any]) -> Self:
+        """Zeroed room for this many entries in each column, to be filled through `copy_runs`."""
+        starts = offsets_of(counts).view(np.uint64)
+        size = int(starts[-1])
+        return cls(height, starts, np.zeros(size, index_type(height)), np.zeros(size, dtype))
+
+    @property
+    def offsets(self) -> Array:
+        """`starts`, signed for arithmetic."""
+        return self.starts.view(np.int64)
+
     @property
     def shape(self) -> tuple[int, int]:
         return self.height, len(self.starts) - 1
 
-    def multiply(self, x: Array, out: Array, skip_zeros: bool) -> None:
-        """out = A x. Skipping the zeros of x is right only where A is finite."""
-        parts = parts_for(
-            min(len(self.values) // _GRAIN, len(self.values) // (4 * self.height + 1))
-        )
-        partial = out.reshape(1, self.height) if parts == 1 else np.empty((parts, self.height))
-        _multiply.in_parts(parts, self.starts, self.rows, self.values, x, partial, int(skip_zeros))
-        if parts > 1:
+    def multiply(self, x: Array, out: Array, skip_zeros: bool, in_order: bool = False) -> None:
+        """out = A x. Skipping the zeros of x is right only where A is finite.
+
+        With `in_order`, an entry's bits depend on its row and x alone.
+        """
+        by_rows = in_order or self.height > len(x)
+        parts = self._parts(16 * len(x) if by_rows else 4 * self.height)
+        partial = out[None] if by_rows or parts == 1 else np.empty((parts, self.height))
+        products.multiply.in_parts(parts, *self._arrays, x, partial, int(skip_zeros))
+        if len(partial) > 1:
             partial.sum(axis=0, out=out)
 
     def multiply_transposed(self, r: Array, out: Array) -> None:
         """out = A'r. An entry's bits depend on its column and r alone."""
-        _multiply_transposed.in_parts(self._parts(), self.starts, self.rows, self.values, r, out)
+        products.multiply_transposed.in_parts(self._parts(), *self._arrays, r, out)
 
     def column_squares(self, out: Array) -> None:
-        _column_squares.in_parts(self._parts(), self.starts, self.values, out)
+        products.column_squares.in_parts(self._parts(), self.starts, self.values, out)
+
+    def row_sums(self, x: Array, block: int, skip_zeros: bool) -> Sums:
+        """A x, in a form that does not depend on any cuts. Only dense data needs `block`."""
+        parts = self._parts(4 * self.height)
+        sums = Sums(self.height, parts)
+        products.multiply_binned.in_parts(parts, *self._arrays, x, sums.words, int(skip_zeros))
+        return sums
+
+    def column_sums(self, r: Array | None, block: int) -> Sums:
+        """A'r, or without r the squares, in a form that does not depend on any cuts."""
+        sums, r = Sums(self.shape[1]), np.empty(0) if r is None else r
+        products.column_sums_binned.in_parts(self._parts(), *self._arrays, r, sums.words)
+        return sums
+
+    def seek(self, begin: Array, end: Array, row: int) -> Array:
+        """In each run `begin[c]:end[c]` of one column, the first position from `row` on."""
+        if not 0 < row < self.height:
+            return begin if row <= 0 else end
+        found = np.empty_like(begin)
+        _seek(self.rows, begin, end, row, found)
+        return found
+
+    def copy_runs(
+        self, begin: Array, end: Array, target: "SparseBlock", places: Array, shift: int = 0
+    ) -> None:
+        """Put each run `begin[c]:end[c]` at `places[c]` of the target, `shift` rows further down."""
+        _copy_runs(self.rows, self.values, begin, end, shift, target.rows, target.values, places)
+
+    def runs(self, begin: Array, end: Array, height: int, shift: int = 0) -> "SparseBlock":
+        """A block with one column for each run."""
+        made = SparseBlock.blank(height, end - begin, self.values.dtype)
+        self.copy_runs(begin, end, made, made.offsets[:-1], shift)
+        return made
+
+    def take(self, indices: Array) -> "SparseBlock":
+        return self.runs(self.offsets[indices], self.offsets[1:][indices], self.height)
+
+    def transposed(self) -> "SparseBlock":
+        return SparseBlock.from_rows(self.height, *self._arrays)
+
+    def gram(self, indices: Array) -> Array:
+        """The inner products of these columns."""
+        chosen, lower = self.take(indices), np.zeros((len(indices), len(indices)))
+        by_rows = chosen.transposed()
+        products.lower_gram.in_parts(chosen._parts(), *chosen._arrays, *by_rows._arrays, lower)
+        return lower + np.tril(lower, -1).T
 
     def place_of(self, position: int) -> tuple[int, int]:
         """The row and column of `values[position]`."""
@@ -96,21 +168,19 @@ class SparseBlock:
         arrays = self.values.copy(), self.rows.astype(index), self.starts.astype(index)
         return scipy.sparse.csc_array(arrays, self.shape)
 
-    def _parts(self) -> int:
-        return parts_for(len(self.values) // _GRAIN)
+    @property
+    def _arrays(self) -> tuple[Array, Array, Array]:
+        return self.starts, self.rows, self.values
+
+    def _parts(self, overhead: int = 0) -> int:
+        """How many threads pay, if each adds the cost of `overhead` nonzeros."""
+        return parts_for(len(self.values) // max(_GRAIN, overhead))
 
 
-def first_column(starts: Array, part: int, parts: int) -> Any:
-    """Where a part begins, when columns are shared out by their work."""
-    low, high = 0, len(starts) - 1
-    wanted = (np.int64(starts[high]) + _COLUMN_COST * high) * part // parts
-    while low < high:
-        middle = (low + high) // 2
-        if np.int64(starts[middle]) + _COLUMN_COST * middle < wanted:
-            low = middle + 1
-        else:
-            high = middle
-    return np.uint64(low)
+def _state(height: int, starts: Array, rows: Array) -> int:
+    if not (len(starts) and starts[0] == 0 and starts[-1] == len(rows)):
+        return _BROKEN
+    return _inspect(height, starts, rows)
 
 
 @Kernel
@@ -146,47 +216,24 @@ def _transpose(
 
 
 @Kernel
-def _multiply(
-    part: int,
-    parts: int,
-    starts: Array,
+def _seek(rows: Array, begin: Array, end: Array, row: int, out: Array) -> None:
+    for c in range(len(out)):
+        out[c] = first_from_row(rows, begin[c], end[c], row)
+
+
+@Kernel
+def _copy_runs(
     rows: Array,
     values: Array,
-    x: Array,
-    out: Array,
-    skip_zeros: int,
+    begin: Array,
+    end: Array,
+    shift: int,
+    new_rows: Array,
+    new_values: Array,
+    places: Array,
 ) -> None:
-    y = out[part]
-    for i in range(len(y)):
-        y[i] = 0.0
-    for j in range(first_column(starts, part, parts), first_column(starts, part + 1, parts)):
-        factor = x[j]
-        if factor != 0.0 or not skip_zeros:
-            for k in range(starts[j], starts[j + np.uint64(1)]):
-                y[rows[k]] += values[k] * factor
-
-
-@Kernel
-def _multiply_transposed(
-    part: int, parts: int, starts: Array, rows: Array, values: Array, r: Array, out: Array
-) -> None:
-    one, two = np.uint64(1), np.uint64(2)
-    for j in range(first_column(starts, part, parts), first_column(starts, part + 1, parts)):
-        k, stop = starts[j], starts[j + one]
-        even = odd = 0.0  # two sums, so that an addition need not wait for the last
-        while k + one < stop:
-            even += values[k] * r[rows[k]]
-            odd += values[k + one] * r[rows[k + one]]
-            k += two
-        if k < stop:
-            even += values[k] * r[rows[k]]
-        out[j] = even + odd
-
-
-@Kernel
-def _column_squares(part: int, parts: int, starts: Array, values: Array, out: Array) -> None:
-    for j in range(first_column(starts, part, parts), first_column(starts, part + 1, parts)):
-        total = 0.0
-        for k in range(starts[j], starts[j + np.uint64(1)]):
-            total += np.float64(values[k]) * values[k]
-        out[j] = total
+    for c in range(len(places)):
+        place = np.uint64(places[c])
+        for k in range(np.uint64(begin[c]), np.uint64(end[c])):
+            new_rows[place], new_values[place] = np.int64(rows[k]) + shift, values[k]
+            place += np.uint64(1)

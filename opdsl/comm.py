@@ -31,6 +31,7 @@ class Communicator:
         self.rank: int = 0 if mpi is None else mpi.Get_rank()
         self.size: int = 1 if mpi is None else mpi.Get_size()
         self.layouts: weakref.WeakValueDictionary[Any, Any] = weakref.WeakValueDictionary()
+        self._subgroups: dict[tuple[int, ...], Communicator] = {}
 
     def __repr__(self) -> str:
         name = "world" if self is world() else "a communicator"
@@ -61,6 +62,58 @@ class Communicator:
             [source, (sent[1] - sent[0], sent[0])],
             [target, (received[1] - received[0], received[0])],
         )
+
+    def assemble(self, array: Array) -> None:
+        """Fill in a contiguous array of which each entry is zero on all ranks but one."""
+        self.allreduce(array.reshape(-1).view(f"u{array.itemsize}"), "BOR")
+
+    def sum_before(self, array: Array) -> Array:
+        """The sum, entry by entry, of the arrays of the lower ranks."""
+        total = np.zeros_like(array)
+        for start in range(0, len(array) if self.size > 1 else 0, PIECE):
+            self.mpi.Exscan(array[start : start + PIECE], total[start : start + PIECE])
+        return total if self.rank else np.zeros_like(array)
+
+    def all_to_all(self, parcels: list[Array]) -> list[Array]:
+        """Send `parcels[r]` to each rank r, and get one from each. All have one type."""
+        if self.size == 1:
+            return parcels
+        lengths = self.mpi.alltoall([len(parcel) for parcel in parcels])
+        arrived = [np.empty(length, parcels[0].dtype) for length in lengths]
+        step = max(1, PIECE // self.size)
+        for start in range(0, max(self.collect(max(lengths))), step):
+            sent = [parcel[start : start + step] for parcel in parcels]
+            places = [parcel[start : start + step] for parcel in arrived]
+            counts = [len(place) for place in places]
+            joined = np.empty(sum(counts), parcels[0].dtype)
+            self.mpi.Alltoallv([np.concatenate(sent), [len(s) for s in sent]], [joined, counts])
+            for place, part in zip(places, np.split(joined, np.cumsum(counts[:-1])), strict=True):
+                place[:] = part
+        return arrived
+
+    def subgroup(self, colours: list[int]) -> "Communicator":
+        """The ranks r for which `colours[r]` is the same as for this one, in their order."""
+        first: dict[int, int] = {}
+        key = tuple(first.setdefault(colour, r) for r, colour in enumerate(colours))
+        if len(first) == 1:
+            return self
+        if len(first) == self.size:
+            return Communicator()
+        if key not in self._subgroups:  # kept for good: freeing one would be collective
+            self._subgroups[key] = Communicator(self.mpi.Split(key[self.rank], self.rank))
+        return self._subgroups[key]
+
+    def open_file(self, path: str, writing: bool) -> Any:
+        """A handle for MPI-IO. Its failures are RuntimeErrors."""
+        mode = _mpi().MODE_WRONLY if writing else _mpi().MODE_RDONLY
+        return _mpi().File.Open(self.mpi, path, mode)
+
+    @staticmethod
+    def at_offset(method: Any, offset: int, raw: Array) -> int:
+        """Call a handle's `Read_at` or `Write_at`, on this rank alone. Gives the bytes moved."""
+        status = _mpi().Status()
+        method(offset, [raw, _mpi().BYTE], status)
+        return status.Get_count(_mpi().BYTE)  # type: ignore[no-any-return]
 
     def collect(self, value: T) -> list[T]:
         """Every rank's small value. For setting up, not for loops."""

@@ -10,7 +10,7 @@ from opdsl.comm import Communicator
 from opdsl.kernels.buffer import Array, Buffer
 from opdsl.kernels.errors import UnsupportedError
 from opdsl.kernels.forms import DTYPES
-from opdsl.pieces import Ranges, default_edges
+from opdsl.pieces import Piece, Ranges, default_edges
 
 _MAX_REMEMBERED_SLICES = 64
 
@@ -21,7 +21,7 @@ class Layout:
     Get one from `x.layout`, `A.row_layout` or `A.column_layout`, and pass it to `od.vector`.
     """
 
-    def __init__(self, comm: Communicator, pieces: tuple[Ranges, ...]) -> None:
+    def __init__(self, comm: Communicator, pieces: tuple[Piece, ...]) -> None:
         self.comm, self.pieces = comm, pieces
         self.size = sum(piece.size for piece in pieces)
         self.local_size = sum(piece.count(comm.rank) for piece in pieces)
@@ -45,13 +45,10 @@ class Layout:
 
     def indices(self) -> Array:
         """The index in the whole vector of each entry of `x.local`."""
-        found = []
-        for piece, whole, _ in self.spans():
-            chosen = piece.selection(self.comm.rank)
-            found.append(whole.start + np.arange(chosen.start, chosen.stop))
-        return np.concatenate(found)
+        rank = self.comm.rank
+        return np.concatenate([whole.start + p.indices(rank) for p, whole, _ in self.spans()])
 
-    def spans(self) -> Iterator[tuple[Ranges, slice, slice]]:
+    def spans(self) -> Iterator[tuple[Piece, slice, slice]]:
         """Each piece, with its place in the whole vector and in this rank's part."""
         start = local_start = 0
         for piece in self.pieces:
@@ -82,13 +79,14 @@ class Layout:
 
     def owner(self, index: int) -> int:
         piece, whole, _ = next(span for span in self.spans() if index < span[1].stop)
-        start, stop = piece.owned + whole.start
-        return int(np.argmax((start <= index) & (index < stop)))
+        return piece.owner(index - whole.start)
 
     @property
     def contiguous_start(self) -> int | None:
         """Where this rank's part begins, if every rank's is one stretch of the whole vector."""
-        return self.pieces[0].selection(self.comm.rank).start if len(self.pieces) == 1 else None
+        piece = self.pieces[0]
+        is_stretch = len(self.pieces) == 1 and isinstance(piece, Ranges)
+        return piece.first(self.comm.rank) if is_stretch else None
 
     def sliced(self, chosen: range) -> tuple["Layout", int]:
         """The layout of the entries `chosen`, and where this rank's first lies in its part."""
@@ -119,11 +117,13 @@ class Layout:
                 start, stop = max(start, 0), min(stop, piece.size)
             pieces.append(piece.sliced(range(start, stop, chosen.step)))
         layout = layout_of(self.comm, pieces)
-        first = pieces[0].selection(self.comm.rank).start if chosen.step != 1 else 0
-        return layout, self.position(chosen[first]) if layout.local_size else 0
+        if not layout.local_size:
+            return layout, 0
+        first = pieces[0].first(self.comm.rank) if chosen.step != 1 else 0
+        return layout, self.position(chosen[first])
 
 
-def layout_of(comm: Communicator, pieces: Iterable[Ranges]) -> Layout:
+def layout_of(comm: Communicator, pieces: Iterable[Piece]) -> Layout:
     pieces = tuple(pieces)
     pieces = tuple(piece for piece in pieces if piece.size) or pieces[:1]
     key = tuple(piece.key for piece in pieces)

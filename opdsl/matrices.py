@@ -6,14 +6,19 @@ from typing import Any
 import numpy as np
 
 from opdsl import reductions
+from opdsl.comm import Communicator
 from opdsl.expressions import Term, as_array, entries, on_layout, stored
 from opdsl.functions import isfinite
+from opdsl.kernels.binned import Sums, round_into
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.dense import DenseBlock
-from opdsl.kernels.errors import ShapeError
+from opdsl.kernels.errors import InputError, RangeError, ShapeError
 from opdsl.kernels.forms import FLOAT64
 from opdsl.kernels.sparse import SparseBlock
-from opdsl.layouts import Layout
+from opdsl.overlap import Overlap
+from opdsl.plans import Plan
+from opdsl.scattered import Scattered
+from opdsl.shuffle import all_gathered
 from opdsl.vectors import Vector
 
 Block = DenseBlock | SparseBlock
@@ -23,16 +28,24 @@ class Matrix:
     """A constant matrix, dense or sparse. Make one with `od.matrix`.
 
     `A @ x` has the layout `A.row_layout`, and `A.T @ r` has `A.column_layout`. Operands in those
-    layouts are used where they lie. Products are collective.
+    layouts are used where they lie. Products, and all methods that read entries, are collective.
     """
 
     __array_ufunc__ = None  # makes `array @ A` come to us
 
-    def __init__(self, block: Block, row_layout: Layout, column_layout: Layout) -> None:
-        self.block, self.row_layout, self.column_layout = block, row_layout, column_layout
-        self.comm = row_layout.comm
-        self.shape = row_layout.size, column_layout.size
+    def __init__(self, block: Block, plan: Plan, reproducible: bool) -> None:
+        self.block, self.plan, self.reproducible = block, plan, bool(reproducible)
+        self.comm, self.partition, self.shape = plan.comm, plan.name, plan.shape
+        self.row_layout, self.column_layout = plan.layouts(self.reproducible)
         self.dtype = block.values.dtype
+        self.nonzeros = sum(self.comm.collect(len(block.values)))
+        # The ranks that add up a row's sum, and a column's.
+        bands = [divmod(rank, plan.grid[1]) for rank in range(self.comm.size)]
+        self._across = self.comm.subgroup([row for row, _ in bands])
+        self._down = self.comm.subgroup([column for _, column in bands])
+        self._overlap = None
+        if plan.cuts is not None and isinstance(block, SparseBlock):
+            self._overlap = Overlap(plan, block)
 
     def __repr__(self) -> str:
         kind = "sparse" if isinstance(self.block, SparseBlock) else "dense"
@@ -44,22 +57,50 @@ class Matrix:
 
     def __matmul__(self, x: Any) -> Vector:
         local, dtype = self._operand(x, transposed=False)
-        result = self.row_layout.allocate(FLOAT64)
-        self.block.multiply(local, result.array, skip_zeros=self.first_non_finite is None)
-        self.comm.allreduce(result.array)
+        result, finite = self.row_layout.allocate(FLOAT64), self.first_non_finite is None
+        if self.column_layout.replicated:
+            self.block.multiply(local, result.array, finite, in_order=self.reproducible)
+        elif self.reproducible:
+            sums = self.block.row_sums(local, self.plan.columns.block, finite)
+            _combine(sums, self._across, result.array)
+        else:
+            self.block.multiply(local, result.array, finite)
+            self._across.allreduce(result.array)
         return _as_type(stored(result, self.row_layout), dtype)
 
     def __rmatmul__(self, r: Any) -> Vector:
         local, dtype = self._operand(r, transposed=True)
-        result = self.column_layout.allocate(FLOAT64)
-        self.block.multiply_transposed(local, result.array)
-        return _as_type(stored(result, self.column_layout), dtype)
+        return _as_type(self._column_sums(local), dtype)
+
+    def as_reproducible(self) -> "Matrix":
+        """This matrix with `reproducible=True`, in the same storage."""
+        return self if self.reproducible else self._reproducible_twin
 
     def to_scipy(self) -> Any:
-        """The whole matrix as a `scipy.sparse.csc_array`, on every rank. Collective."""
-        import scipy.sparse
+        """The whole matrix as a `scipy.sparse.csc_array`, on every rank."""
+        whole = self.block if self.comm.size == 1 else self.take_columns(np.arange(self.shape[1]))
+        return whole.to_scipy()
 
-        return scipy.sparse.hstack(self.comm.collect(self.block.to_scipy()), format="csc")
+    def take_columns(self, indices: Any) -> Block:
+        """These whole columns, given in ascending order, as the same block on every rank."""
+        indices = self._checked(indices)
+        held, local = self._held(indices)
+        part: Any = self.block.take(local)
+        shape, top = (self.shape[0], len(indices)), self.plan.band(self.comm.rank).start
+        return all_gathered(self.comm, part, held, shape, top)  # type: ignore[no-any-return]
+
+    def gram(self, indices: Any) -> Array:
+        """The inner products of these columns, on every rank. No rank gets another's rows."""
+        indices = self._checked(indices)
+        held, local = self._held(indices)
+        if self._across.size == 1:
+            total = self.block.gram(local)
+        else:
+            part: Any = self.block.take(local)
+            band = all_gathered(self._across, part, held, (part.shape[0], len(indices)))
+            total = band.gram(np.arange(len(indices)))
+        self._down.allreduce(total)
+        return total
 
     def column_squares(self) -> Vector:
         """The squared norm of each column."""
@@ -80,9 +121,55 @@ class Matrix:
 
     @cached_property
     def _column_squares(self) -> Vector:
-        squares = self.column_layout.allocate(FLOAT64)
-        self.block.column_squares(squares.array)
-        return stored(squares, self.column_layout)  # type: ignore[no-any-return]
+        return self._column_sums(None)
+
+    @cached_property
+    def _reproducible_twin(self) -> "Matrix":
+        return Matrix(self.block, self.plan, reproducible=True)
+
+    def _column_sums(self, r: Array | None) -> Vector:
+        """A'r, or without r the squared norms of the columns."""
+        result = self.column_layout.allocate(FLOAT64)
+        if self.row_layout.replicated:
+            _sum_columns(self.block, r, result.array)
+            self._complete_zones(r, result.array)
+        elif self.reproducible:
+            _combine(self.block.column_sums(r, self.plan.rows.block), self._down, result.array)
+        else:
+            _sum_columns(self.block, r, result.array)
+            self._down.allreduce(result.array)
+        return stored(result, self.column_layout)  # type: ignore[no-any-return]
+
+    def _complete_zones(self, r: Array | None, sums: Array) -> None:
+        if not (self._overlap and self._overlap.zones):
+            return
+        if self.reproducible:
+            whole = np.empty(len(self._overlap.zones))
+            _sum_columns(self._overlap.whole_columns, r, whole)
+            sums[self._overlap.columns] = whole
+        else:
+            self._overlap.add_up(sums)
+
+    def _checked(self, indices: Any) -> Array:
+        given = np.asarray(indices)
+        if given.ndim != 1 or (len(given) and given.dtype.kind not in "iu"):
+            raise InputError("columns are chosen by a sequence of integers")
+        if (given[1:] < given[:-1]).any():
+            raise InputError("the chosen columns must be in ascending order")
+        for index in (*given[:1], *given[-1:]):
+            if not 0 <= index < self.shape[1]:
+                raise RangeError(f"column {index} is outside a matrix of {self.shape[1]} columns")
+        return np.ascontiguousarray(given, np.int64)
+
+    def _held(self, indices: Array) -> tuple[slice | Array, Array]:
+        """Which of these columns this rank has entries of, and their numbers in its block."""
+        own = self.plan.columns.selection(self.comm.rank)
+        if isinstance(own, slice):
+            held = slice(*np.searchsorted(indices, [own.start, own.stop]))
+            return held, indices[held] - own.start
+        assert isinstance(self.plan.columns, Scattered)
+        found = np.flatnonzero(self.plan.columns.owners[indices] == self.comm.rank)
+        return found, np.searchsorted(own, indices[found])
 
     def _operand(self, x: Any, transposed: bool) -> tuple[Array, np.dtype[Any]]:
         """This rank's entries of x as float64, and the type of the product."""
@@ -124,6 +211,21 @@ class Transposed:
 
     def to_scipy(self) -> Any:
         return self.T.to_scipy().T.tocsc()
+
+
+def _sum_columns(block: Block, r: Array | None, out: Array) -> None:
+    if r is None:
+        block.column_squares(out)
+    else:
+        block.multiply_transposed(r, out)
+
+
+def _combine(sums: Sums, comm: Communicator, out: Array) -> None:
+    scales = sums.scales()
+    comm.allreduce(scales, "MIN")
+    digits = sums.digits(scales)
+    comm.allreduce(digits)
+    round_into(out, scales, digits)
 
 
 def _as_type(x: Vector, dtype: np.dtype[Any]) -> Vector:

@@ -1,56 +1,150 @@
-"""Dealing a matrix to the ranks."""
+"""Making a matrix: from data that every rank has, from the ranks' parts, or from another."""
 
 import sys
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from opdsl import layouts
+from opdsl import shuffle
 from opdsl.comm import Communicator, communicator
 from opdsl.kernels.dense import DenseBlock
-from opdsl.kernels.errors import OperandError, ShapeError
+from opdsl.kernels.errors import InputError, OperandError, ShapeError
 from opdsl.kernels.forms import FLOAT32, FLOAT64
-from opdsl.kernels.sparse import SparseBlock
+from opdsl.kernels.sparse import SparseBlock, offsets_of
 from opdsl.matrices import Block, Matrix, Transposed
+from opdsl.plans import PARTITIONS, check_name, plan_for
+
+__all__ = ["PARTITIONS", "agree", "as_matrix", "from_row_blocks", "matrix"]
 
 
-def matrix(data: Any, *, comm: Any = None) -> Matrix:
-    """A copy of a NumPy or SciPy matrix, which is the same on every rank, split by columns."""
-    return _dealt(data, communicator(comm), copy=True)
+def matrix(
+    data: Any, *, comm: Any = None, partition: str = "auto", reproducible: bool = False
+) -> Matrix:
+    """A copy of a NumPy or SciPy matrix, which is the same on every rank. Collective.
 
-
-def as_matrix(data: Any, comm: Any = None) -> Matrix:
-    """Like `matrix`, but it reads the caller's arrays where they have the right form already."""
-    return data if isinstance(data, Matrix) else _dealt(data, communicator(comm), copy=False)
-
-
-def from_row_blocks(block: Block, comm: Communicator) -> Matrix:
-    """The matrix of which each rank gives some whole rows, in rank order. Collective."""
-    if comm.size > 1:
-        import scipy.sparse
-
-        whole = scipy.sparse.vstack(comm.collect(block.to_scipy()))
-        return _dealt(whole if isinstance(block, SparseBlock) else whole.toarray(), comm, False)
-    rows, columns = block.shape
-    return Matrix(block, layouts.replicated(comm, rows), layouts.split(comm, columns))
-
-
-def _dealt(data: Any, comm: Communicator, copy: bool) -> Matrix:
+    `partition` is "columns", "outside-in", "nonzeros", "rows" or "grid"; "auto" chooses from the
+    matrix. With `reproducible`, products have the same bits on any number of ranks and threads.
+    `data` may also be a matrix of ours, or its `.T`, which is then dealt anew.
+    """
     if isinstance(data, Matrix | Transposed):
-        data = data.to_scipy()
+        return _dealt_anew(data, comm, partition, reproducible)
+    return _dealt(data, communicator(comm), partition, reproducible, copy=True)
+
+
+def as_matrix(
+    data: Any, comm: Any = None, partition: str = "auto", reproducible: bool = False
+) -> Matrix:
+    """Like `matrix`, but it reads the caller's arrays where they have the right form already,
+    and leaves a matrix of ours where it lies unless asked for something else."""
+    if isinstance(data, Matrix) and _suits(data, comm, partition):
+        return data.as_reproducible() if reproducible else data
+    if isinstance(data, Matrix | Transposed):
+        return _dealt_anew(data, comm, partition, reproducible)
+    return _dealt(data, communicator(comm), partition, reproducible, copy=False)
+
+
+def from_row_blocks(
+    block: Block, comm: Communicator, partition: str = "auto", reproducible: bool = False
+) -> Matrix:
+    """The matrix of which each rank gives some whole rows, in rank order. Collective."""
+    described = comm.collect((block.shape[0], (block.shape[1], str(block.values.dtype))))
+    heights, kinds = zip(*described, strict=True)
+    if len(set(kinds)) > 1:
+        raise ShapeError(f"the ranks' rows differ in length or type: {sorted(set(kinds))}")
+    shape, top = (sum(heights), block.shape[1]), sum(heights[: comm.rank])
+    return _shuffled(block, top, 0, shape, comm, partition, reproducible)
+
+
+def _suits(A: Matrix, comm: Any, partition: str) -> bool:
+    return partition in ("auto", A.partition) and (comm is None or communicator(comm) is A.comm)
+
+
+def _dealt_anew(data: Matrix | Transposed, comm: Any, partition: str, reproducible: bool) -> Matrix:
+    A = data if isinstance(data, Matrix) else data.T
+    reproducible = reproducible or A.reproducible
+    if comm is not None and communicator(comm) is not A.comm:
+        whole = A.take_columns(np.arange(A.shape[1]))
+        array = whole.columns.T if isinstance(whole, DenseBlock) else whole.to_scipy()
+        return _dealt(
+            array if data is A else array.T, communicator(comm), partition, reproducible, True
+        )
+    if data is not A:
+        columns = as_matrix(A, partition="columns").block
+        return from_row_blocks(columns.transposed(), A.comm, partition, reproducible)
+    if A.partition == partition:
+        return Matrix(A.block, A.plan, reproducible)
+    block, rank, left = A.block, A.comm.rank, 0
+    if isinstance(block, DenseBlock):
+        left = shuffle.rectangle(A.plan, rank)[0].start
+    elif A.comm.size > 1:
+        counts = np.zeros(A.shape[1], np.int64)
+        counts[A.plan.columns.selection(rank)] = np.diff(block.offsets)
+        block = replace(block, starts=offsets_of(counts).view(np.uint64))
+    return _shuffled(block, A.plan.band(rank).start, left, A.shape, A.comm, partition, reproducible)
+
+
+def _shuffled(
+    block: Block,
+    top: int,
+    left: int,
+    shape: tuple[int, int],
+    comm: Communicator,
+    partition: str,
+    reproducible: bool,
+) -> Matrix:
+    """From each rank's block at row `top` and column `left`. A sparse one has the full width."""
+    agree(comm, partition=partition, reproducible=bool(reproducible))
+    if isinstance(block, DenseBlock):
+        plan = plan_for(partition, comm, shape, None)
+        block = block if comm.size == 1 else shuffle.dense(plan, block, top, left)
+    elif comm.size == 1:
+        plan = plan_for(partition, comm, shape, block.offsets)
+    else:
+        offsets = block.offsets.copy()
+        comm.allreduce(offsets)
+        plan = plan_for(partition, comm, shape, offsets)
+        block = shuffle.sparse(plan, block, top, offsets)
+    return Matrix(block, plan, reproducible)
+
+
+def _dealt(data: Any, comm: Communicator, partition: str, reproducible: bool, copy: bool) -> Matrix:
     with comm.together():
         data = _two_dimensional(data)
-    shape = comm.broadcast(data.shape)
+        shape = int(data.shape[0]), int(data.shape[1])
+        dtype = FLOAT32 if data.dtype == FLOAT32 else FLOAT64
+        dense = isinstance(data, np.ndarray)
+        whole = None if dense else _by_columns(data, dtype, copy and comm.size == 1)
+    stored = "dense" if whole is None else f"sparse with {len(whole.values)} entries"
+    described = f"{shape[0]} x {shape[1]} {dtype}, {stored}"
+    agree(comm, partition=partition, reproducible=bool(reproducible), matrix=described)
+    plan = plan_for(partition, comm, shape, None if whole is None else whole.offsets)
+    block: Block
+    if whole is None:
+        columns, rows = shuffle.rectangle(plan, comm.rank)
+        own = data[rows.start : rows.stop, columns.start : columns.stop]
+        block = DenseBlock.of(own, dtype, copy)
+    else:
+        block = whole if comm.size == 1 else shuffle.Tile(whole).part(plan, comm.rank)
+    return Matrix(block, plan, reproducible)
+
+
+def agree(comm: Communicator, **arguments: Any) -> None:
+    """Check `partition`, and that all ranks gave the same: else they would hang, or go wrong."""
     with comm.together():
-        if data.shape != shape:
-            raise ShapeError(f"the matrix is {shape} on rank 0 but {data.shape} on {comm.rank}")
-        columns = layouts.split(comm, shape[1])
-        block = _block(data, columns.pieces[0].selection(comm.rank), copy)
-    return Matrix(block, layouts.replicated(comm, shape[0]), columns)
+        check_name(arguments["partition"])
+    first, *others = comm.collect(arguments)
+    for rank, other in enumerate(others, 1):
+        for name, value in first.items():
+            if other[name] != value:
+                kind = ShapeError if name == "matrix" else InputError
+                raise kind(f"{name} is {value} on rank 0 but {other[name]} on rank {rank}")
 
 
 def _two_dimensional(data: Any) -> Any:
     sparse = sys.modules.get("scipy.sparse")
+    if isinstance(data, np.ndarray) and np.any(getattr(data, "mask", False)):
+        raise OperandError("a matrix cannot take masked entries; fill them with array.filled(...)")
     if not (sparse and sparse.issparse(data)):
         try:
             data = np.asarray(data)
@@ -63,14 +157,16 @@ def _two_dimensional(data: Any) -> Any:
     return data
 
 
-def _block(data: Any, columns: slice, copy: bool) -> Block:
-    dtype = FLOAT32 if data.dtype == FLOAT32 else FLOAT64
-    if isinstance(data, np.ndarray):
-        return DenseBlock.of(data[:, columns], dtype, copy)
-    data = data.tocsc()
-    starts = data.indptr[columns.start : columns.stop + 1]
-    own = slice(int(starts[0]), int(starts[-1]))
-    values = np.asarray(data.data[own], dtype)
-    return SparseBlock.checked(
-        int(data.shape[0]), starts - starts[0], data.indices[own], values, copy
-    )
+def _by_columns(data: Any, dtype: np.dtype[Any], copy: bool) -> SparseBlock:
+    """SciPy's own conversion of CSR would trust the indices."""
+    if data.format == "csr":
+        return _by_columns_of(data, data.shape[::-1], dtype, copy=False).transposed()
+    return _by_columns_of(data.tocsc(), data.shape, dtype, copy and data.format == "csc")
+
+
+def _by_columns_of(data: Any, shape: Any, dtype: np.dtype[Any], copy: bool) -> SparseBlock:
+    if len(data.indptr) != shape[1] + 1:
+        raise InputError("the sparse matrix is damaged: its index pointers do not fit its shape")
+    used = slice(max(0, int(data.indptr[-1])))
+    values = np.asarray(data.data[used], dtype)
+    return SparseBlock.checked(int(shape[0]), data.indptr, data.indices[used], values, copy)

@@ -8,6 +8,7 @@ import numpy as np
 
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.sweep import EXACT
+from opdsl.scattered import Scattered
 
 _MAX_BLOCK = 1024
 
@@ -75,6 +76,16 @@ class Ranges:
         """What to index a whole piece with, for this rank's entries."""
         return slice(*self.held[:, rank].tolist())
 
+    def indices(self, rank: int) -> Array:
+        return np.arange(self.held[0, rank], self.held[1, rank])
+
+    def first(self, rank: int) -> int:
+        """The first entry of a rank that has any."""
+        return int(self.held[0, rank])
+
+    def owner(self, index: int) -> int:
+        return int(np.argmax((self.owned[0] <= index) & (index < self.owned[1])))
+
     def position(self, rank: int, index: int) -> int:
         """How many of this rank's entries come before `index`."""
         start, stop = self.held[:, rank].tolist()
@@ -110,3 +121,6 @@ class Ranges:
             phase = (origin // step if chosen.step > 0 else -(origin // step + 1)) % block
         held, owned = renumber(self.held), renumber(self.owned)
         return replace(self, size=len(chosen), held=held, owned=owned, block=block, phase=phase)
+
+
+Piece = Ranges | Scattered
