@@ -42,8 +42,11 @@ _starting = threading.Lock()
 
 def parts_for(grains: int) -> int:
     """Into how many parts to cut this many grains, each worth a thread. Starts the workers."""
-    parts = max(1, min(grains, thread_count(), _MAX_THREADS))
+    parts = thread_count()
+    if grains < parts:  # `min` and `max` would triple the cost of this call
+        parts = grains if grains > 1 else 1
     if parts > _started:
+        parts = min(parts, _MAX_THREADS)
         _start(parts)
     return parts
 

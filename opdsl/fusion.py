@@ -82,7 +82,10 @@ class Batch:
         return number
 
     def references(self, buffer: Buffer) -> int:
-        return sum([queued.operands.count(buffer) for queued in self._passes.values()])
+        count = 0
+        for queued in self._passes.values():
+            count += queued.operands.count(buffer)
+        return count
 
     def run(self) -> None:
         try:
@@ -94,6 +97,8 @@ class Batch:
 
     def finish(self) -> None:
         self.run()
+        if not self._unmerged:
+            return
         unmerged, self._unmerged = self._unmerged, {}
         merges = [(comm, *_in_turn(parts)) for comm, parts in unmerged.items()]
         if len(merges) > 1:

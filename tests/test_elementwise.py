@@ -5,10 +5,10 @@ import math
 
 import numpy as np
 import pytest
+from support import run_python
 
 import opdsl as od
 from opdsl.operations import BY_UFUNC
-from support import run_python
 
 SPECIAL = [0.0, 5e-324, 1e-300, 1e-40, 1e-9, 0.1, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 8.0, 90.0, 709.7]
 SPECIAL += [745.0, 1e17, 3e38, 1.7e308, math.inf]

@@ -7,11 +7,11 @@ import sys
 
 import numpy as np
 import pytest
+from programs import placed
+from support import run_function, run_python
 
 import opdsl as od
 from opdsl import comm
-from programs import placed
-from support import run_function, run_python
 
 LAYOUTS = "split", "replicated", "uneven"
 

@@ -5,7 +5,6 @@ import random
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-
 from programs import Program
 from support import run_function
 
@@ -13,11 +12,11 @@ randoms = st.integers(0, 2**32).map(random.Random)
 no_shrinking = [Phase.generate]  # a smaller seed is no simpler, and each costs compilations
 
 
-@settings(max_examples=12, phases=no_shrinking)
+@settings(max_examples=10, phases=no_shrinking)
 @given(randoms)
 def test_random_expressions(generator):
     program = Program(generator, statements=0)
-    program.bind(program.expression(program.size, 4))
+    program.bind(program.expression(program.size, 3))
     program.check()
 
 

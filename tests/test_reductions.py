@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import run_function
 
 import opdsl as od
 from opdsl.kernels import cores
-from support import run_function
 
 
 @pytest.mark.parametrize("size", [1, 63, 64, 65, 1024, 16383, 16385, 300_001])

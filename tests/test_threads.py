@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from support import run_function, run_python
 
 import opdsl as od
 from opdsl.kernels import cores
-from support import run_function, run_python
 
 SIZE = 300_000
 
