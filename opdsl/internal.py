@@ -4,6 +4,7 @@ from opdsl.expressions import evaluated, snapshot
 from opdsl.kernels.errors import Error, InputError, OperandError, ShapeError, UnsupportedError
 from opdsl.kernels.tally import tally
 from opdsl.pending import when_known
+from opdsl.selection import kth_smallest
 from opdsl.vectors import Vector
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "compile_seconds",
     "is_unchanged",
     "kept",
+    "kth_smallest",
     "when_known",
 ]
 

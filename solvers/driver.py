@@ -18,7 +18,7 @@ from opdsl.solvers.state import State
 from opdsl.solvers.stopping import Rule
 
 _PATIENCE = 200  # iterations without a new low, and half as many more as the last one took
-_FAR = 1e15  # an x this large, at a value this many times the first, counts as unbounded
+_FAR = 1e20  # an x this large, at a value this many times the first, counts as unbounded
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,7 +127,7 @@ class _Run:
             raise Halt(Status.UNBOUNDED, f"the objective fell to {f:.3g} as x grew without bound")
 
     def _ask_outside(self, seconds: float) -> Halt | None:
-        """The clock and the user's functions may answer differently on each rank: any one counts."""
+        """The clock and the user's functions may differ by rank: one rank's yes counts."""
         controls, state = self.controls, self.state
         if not (controls.callback or controls.rules or controls.max_time < math.inf):
             return None

@@ -48,9 +48,10 @@ class Armijo:
             alpha = self._shorter(alpha, f - f0, delta) if f < math.inf else alpha / 10
         raise Halt(Status.STALLED, "no step along the direction lowers f; is the gradient right?")
 
-    def _cut(self, change: float, predicted: float) -> float:
-        to_minimum = -predicted / (2 * (change - predicted)) if change > predicted else 0.0
-        return to_minimum if self.sigma_low <= to_minimum <= self.sigma_up else 0.5
+    def _shorter(self, alpha: float, change: float, delta: float) -> float:
+        excess = change - alpha * delta
+        minimum = -delta * alpha**2 / (2 * excess) if excess > 0 else 0.0
+        return minimum if self.sigma_low <= minimum <= self.sigma_up * alpha else alpha / 2
 
 
 ARMIJO = Armijo()

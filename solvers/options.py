@@ -41,8 +41,7 @@ def check_options(name: str, iterate: Callable[..., Any], options: Mapping[str, 
     for option, value in options.items():
         if option in own:
             if value is not None or own[option].default is not None:
-                for allowed in _conditions(own[option].annotation):
-                    allowed.check(option, value)
+                check_annotation(option, value, own[option].annotation)
         elif not takes_any:
             raise InputError(
                 f"{name} has no option {option!r}. Its own are: {', '.join(own) or 'none'}. Every "
@@ -50,6 +49,11 @@ def check_options(name: str, iterate: Callable[..., Any], options: Mapping[str, 
             )
     if missing := [key for key, p in own.items() if p.default is p.empty and key not in options]:
         raise InputError(f"{name} needs the option {missing[0]!r}")
+
+
+def check_annotation(name: str, value: Any, annotation: Any) -> None:
+    for allowed in _conditions(annotation):
+        allowed.check(name, value)
 
 
 def _conditions(annotation: Any) -> list[Allowed]:

@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import opdsl as od
 from opdsl import Vector
@@ -28,7 +28,7 @@ class Method:
 
     name: str
     iterate: Callable[..., Iterator[Any]]
-    needs: type["Form"]
+    needs: type
     projected: bool = False
 
 
@@ -125,7 +125,7 @@ class Form(abc.ABC):
         return Point(self, x)
 
     def line(self, origin: Point, d: Vector, slope: float) -> Line:
-        """`slope` is the derivative along d at the origin, which a method has at hand."""
+        """`slope` is what the method has at hand: g'd, plus any penalty's change up to alpha = 1."""
         return Line(origin, d, slope)
 
     def repair(self, x: Vector) -> Vector:
@@ -147,23 +147,18 @@ class Smooth(Form):
 class Composite(Form):
     """A differentiable function plus a convex penalty. `f` is their sum, `g` the first's gradient.
 
-    A line takes for its slope that of the differentiable part.
+    A step in entry i is best taken in proportion to `metric[i]`.
     """
+
+    metric: Vector
 
     @abc.abstractmethod
     def penalty(self, x: Vector) -> Vector:
         """The penalty of each entry."""
 
     @abc.abstractmethod
-    def prox(self, x: Vector, step: float) -> Vector:
-        """The z that minimises step * penalty(z) + |z - x|^2 / 2."""
-
-
-class Restriction(Protocol):
-    """A separable problem with all but a few variables fixed at zero."""
-
-    def minimize(self, tolerance: float) -> Point:
-        """Descend until its own optimality measure is this small, or for a bounded time."""
+    def prox(self, x: Vector, step: Vector) -> Vector:
+        """In each entry, the z that minimises step * penalty(z) + (z - x)^2 / 2."""
 
 
 class Separable(Composite):
@@ -175,8 +170,9 @@ class Separable(Composite):
         minus infinity where it must be among those optimised."""
 
     @abc.abstractmethod
-    def restrict(self, point: Point, chosen: Vector) -> Restriction:
-        """The problem on the variables of a mask, started at the point."""
+    def descend(self, point: Point, chosen: Vector, tolerance: float) -> Point:
+        """Minimise over the variables of a mask, the others being zero, until the optimality of
+        that smaller problem is within the tolerance or a bounded amount of work is done."""
 
 
 def check_finite(x: Vector, name: str) -> None:

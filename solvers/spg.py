@@ -5,6 +5,7 @@ Birgin, Martínez and Raydan (2000), as in Mátyásfalvi, OPOS (2018), Algorithm
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import opdsl as od
 from opdsl.solvers.line_search import ARMIJO, LineSearch
@@ -28,10 +29,7 @@ def spg(
     an iteration takes three passes and two allreduces.
     """
     P = problem.project
-
-    def spectral(numerator: float, beta: float) -> float:
-        return min(step_max, max(step_min, numerator / beta)) if beta > 0 else step_max
-
+    spectral = partial(spectral_step, low=step_min, high=step_max)
     if state.iteration == 0:
         state.step = spectral(1.0, od.norm(P(state.x - state.g) - state.x, math.inf))
         state.recent = [state.f]
@@ -55,3 +53,8 @@ def spg(
         state.recent = [*state.recent, state.f][-memory:]
         del line, s, y  # or they would keep the last iterate's storage through the next
         yield state
+
+
+def spectral_step(ss: float, sy: float, low: float = 1e-30, high: float = 1e30) -> float:
+    """Barzilai and Borwein's inverse Rayleigh quotient, safeguarded."""
+    return min(high, max(low, ss / sy)) if sy > 0 else high

@@ -1,0 +1,166 @@
+"""Coordinate descent on a few columns, for a quadratic plus a weighted l1 norm.
+
+The smooth part's gradient is read off a `carrier` that every step updates with one column: the
+residual for columns of A, the gradient itself for columns of A'A.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from opdsl.kernels.buffer import Array
+from opdsl.kernels.dense import DenseBlock
+from opdsl.kernels.launch import Kernel
+from opdsl.kernels.primitives import add_in_any_order
+from opdsl.kernels.sparse import SparseBlock
+
+_SPARSE, _DENSE, _GRAM = range(3)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Columns less their `means`, which are subtracted on the fly, so that zeros stay implicit."""
+
+    kind: int
+    starts: Array
+    rows: Array
+    values: Array
+    means: Array
+
+    @classmethod
+    def of(cls, block: DenseBlock | SparseBlock, means: Array) -> Self:
+        if isinstance(block, SparseBlock):
+            return cls(_SPARSE, block.starts, block.rows, block.values, means)
+        return cls._dense(_DENSE, block.columns, means)
+
+    @classmethod
+    def of_gram(cls, gram: Array) -> Self:
+        return cls._dense(_GRAM, gram, np.zeros(len(gram)))
+
+    @classmethod
+    def _dense(cls, kind: int, columns: Array, means: Array) -> Self:
+        starts = np.arange(len(columns) + 1, dtype=np.uint64) * np.uint64(columns.shape[1])
+        return cls(kind, starts, np.empty(0, np.uint32), columns.ravel(), means)
+
+    def correlate(self, which: Array, carrier: Array) -> Array:
+        """The gradient's entries for these columns."""
+        out = np.empty(len(which))
+        _correlate(*vars(self).values(), which, carrier, out)
+        return out
+
+    def combine(self, which: Array, steps: Array, carrier: Array) -> Array:
+        """What these steps in these variables would add to the carrier."""
+        out = np.zeros_like(carrier)
+        _combine(*vars(self).values(), which, steps, out)
+        return out
+
+    def sweep(
+        self,
+        x: Array,
+        carrier: Array,
+        curvature: Array,
+        penalty: Array,
+        ridge: float,
+        positive: bool,
+    ) -> int:
+        """Minimise over each variable in turn. Returns how many changed sign, or left zero."""
+        return _sweep(*vars(self).values(), x, carrier, curvature, penalty, ridge, int(positive))
+
+
+def _dot(kind: int, starts: Array, rows: Array, values: Array, j: Any, carrier: Array) -> Any:
+    if kind == _GRAM:
+        return carrier[j]
+    start, stop, total = starts[j], starts[j + 1], 0.0
+    if kind == _DENSE:
+        for i in range(stop - start):
+            total = add_in_any_order(total, values[start + i] * carrier[i])
+        return total
+    one, other = np.uint64(1), 0.0  # two sums, so that an addition need not wait for the last
+    while start + one < stop:
+        total += values[start] * carrier[rows[start]]
+        other += values[start + one] * carrier[rows[start + one]]
+        start += np.uint64(2)
+    return total + other + (values[start] * carrier[rows[start]] if start < stop else 0.0)
+
+
+def _add(
+    kind: int, starts: Array, rows: Array, values: Array, j: Any, step: float, carrier: Array
+) -> None:
+    start, stop = starts[j], starts[j + 1]
+    if kind == _SPARSE:
+        for k in range(start, stop):
+            carrier[rows[k]] += step * values[k]
+    else:
+        for i in range(stop - start):
+            carrier[i] += step * values[start + i]
+
+
+def _total(carrier: Array) -> float:
+    total = 0.0
+    for i in range(np.uint64(len(carrier))):
+        total = add_in_any_order(total, carrier[i])
+    return total
+
+
+@Kernel
+def _correlate(
+    kind: int,
+    starts: Array,
+    rows: Array,
+    values: Array,
+    means: Array,
+    which: Array,
+    carrier: Array,
+    out: Array,
+) -> None:
+    total = _total(carrier)
+    for k in range(len(which)):
+        out[k] = _dot(kind, starts, rows, values, which[k], carrier) - means[which[k]] * total
+
+
+@Kernel
+def _combine(
+    kind: int,
+    starts: Array,
+    rows: Array,
+    values: Array,
+    means: Array,
+    which: Array,
+    steps: Array,
+    out: Array,
+) -> None:
+    for k in range(len(which)):
+        if steps[k] != 0.0:
+            _add(kind, starts, rows, values, which[k], steps[k], out)
+
+
+@Kernel
+def _sweep(
+    kind: int,
+    starts: Array,
+    rows: Array,
+    values: Array,
+    means: Array,
+    x: Array,
+    carrier: Array,
+    curvature: Array,
+    penalty: Array,
+    ridge: float,
+    positive: int,
+) -> int:
+    total, changes = _total(carrier), 0
+    for j in range(len(x)):
+        g = _dot(kind, starts, rows, values, j, carrier) - means[j] * total + ridge * x[j]
+        pull = curvature[j] * x[j] - g
+        new = 0.0
+        if curvature[j] > 0.0 and pull > penalty[j]:
+            new = (pull - penalty[j]) / curvature[j]
+        elif curvature[j] > 0.0 and pull < -penalty[j] and not positive:
+            new = (pull + penalty[j]) / curvature[j]
+        if new != x[j]:
+            _add(kind, starts, rows, values, j, new - x[j], carrier)
+            total += (new - x[j]) * means[j] * len(carrier)
+            changes += new * x[j] <= 0.0
+            x[j] = new
+    return changes

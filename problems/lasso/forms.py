@@ -1,0 +1,124 @@
+"""What the forms of LASSO have in common: points that carry their residual, and lines along which
+it is updated, so that an iteration takes one product with A and one with A' (OPOS 2.2.3)."""
+
+import abc
+from functools import cached_property
+from typing import Any
+
+import opdsl as od
+from opdsl import Vector
+from opdsl.internal import ShapeError, kept
+from opdsl.problems.lasso.model import Model
+from opdsl.solvers.protocols import Form, Line, Point, check_finite
+from opdsl.solvers.result import Solution
+
+
+class LassoForm(Form):
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    @abc.abstractmethod
+    def coefficients(self, z: Vector) -> Vector:
+        """The user's x for the form's variables; linear in them."""
+
+    @abc.abstractmethod
+    def variables(self, x: Vector) -> Vector:
+        """The form's variables for the user's x."""
+
+    @abc.abstractmethod
+    def own_gradient(self, g: Vector) -> Vector:
+        """The gradient in the form's variables, from that of the smooth part in x."""
+
+    def start(self, x0: Any) -> Vector:
+        data = self.model.data
+        x = od.zeros_like(data.squares)
+        if x0 is not None:
+            if len(x0 := od.vector(x0, comm=x.layout.comm)) != len(x):
+                raise ShapeError(f"x0 has {len(x0)} entries but A has {len(x)} columns")
+            check_finite(x0, "x0")
+            if data.half_bb > 0:
+                x[:] = x0
+                is_out = (data.squares == 0) | ((x < 0) & self.model.positive)
+                x[:] = od.where(is_out, 0.0, x)
+        return self.variables(x)
+
+    def at(self, x: Vector) -> "Fit":
+        return Fit(self, x)
+
+    def optimality(self, point: Any) -> float:
+        return self.model.measure(self.coefficients(point.x), point.r, point.smooth_gradient)[1]
+
+    def solution(self, point: Any) -> Solution:
+        model, x = self.model, kept(self.coefficients(point.x))
+        exact = self.at(point.x) if point.is_carried else point
+        objective, optimality = model.measure(x, exact.r, exact.smooth_gradient)
+        duals = None
+        if model.positive:
+            duals = od.where(x > 0, 0.0, exact.smooth_gradient + model.penalty).copy()
+        return Solution(
+            x=x, objective=float(objective), optimality=float(optimality), bound_duals=duals
+        )
+
+
+class Fit(Point):
+    """A point `is_carried` if its residual was updated along a line, not computed from it."""
+
+    form: LassoForm
+    is_carried = False
+
+    @cached_property
+    def r(self) -> Vector:
+        data = self.form.model.data
+        if self._is_zero:
+            return kept(-data.b)
+        self.form.counts["products"] += 1
+        return data.residual(self.form.coefficients(self.x))
+
+    @cached_property
+    def smooth_gradient(self) -> Vector:
+        model = self.form.model
+        self.form.counts["gradient_evaluations"] += 1
+        if not self.is_carried and self._is_zero:
+            return model.data.gradient_at_zero
+        self.form.counts["products"] += 1
+        return model.with_ridge(model.data.A.T @ self.r, self.form.coefficients(self.x))
+
+    @cached_property
+    def g(self) -> Vector:
+        return self.form.own_gradient(self.smooth_gradient)
+
+    @cached_property
+    def _is_zero(self) -> bool:
+        return not od.any(self.x)
+
+
+class QuadraticLine(Line):
+    """The smooth part is a parabola along a line, so one product serves every step."""
+
+    origin: Fit
+
+    def __init__(self, origin: Fit, d: Vector, slope: float) -> None:
+        super().__init__(origin, d, slope)
+        form = origin.form
+        form.counts["products"] += 1
+        dx = form.coefficients(d)
+        self.q = form.model.data.image(dx)
+        with od.fuse():
+            curvature = form.model.square(dx, self.q)
+        self.curvature = float(curvature)
+
+    def value(self, alpha: float) -> float:
+        self.origin.form.counts["function_evaluations"] += 1
+        return self._value(alpha)
+
+    def slope(self, alpha: float) -> float:
+        return self.initial_slope + alpha * self.curvature
+
+    def _value(self, alpha: float) -> float:
+        return self.origin.f + alpha * (self.initial_slope + 0.5 * alpha * self.curvature)
+
+    def _new_point(self, alpha: float) -> Point:
+        point = self.origin.form.at(self.origin.x + alpha * self.d)
+        point.is_carried, point.f = True, self._value(alpha)
+        point.r = kept(self.origin.r + alpha * self.q)
+        return point

@@ -1,0 +1,116 @@
+"""The mathematics that all forms of LASSO share: residual, gradient, objective and duality gap."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import opdsl as od
+from opdsl import Matrix, Vector
+from opdsl.internal import kept, when_known
+
+_ROUNDING = 1e-13  # a column whose spread is less than this share of its square is constant
+
+
+class Data:
+    """A and b, with what can be computed before the penalty is known.
+
+    With an intercept, both are centred. A is so only implicitly: products subtract a mean.
+    """
+
+    def __init__(self, A: Matrix, b: Vector, intercept: bool) -> None:
+        self.A, self.intercept = A, intercept
+        self.rows = A.shape[0]
+        self.b_mean = od.sum(b) / self.rows if intercept else 0.0
+        is_constant = intercept and od.max(b) == od.min(b)
+        self.b = od.zeros_like(b) if is_constant else self.centred(b)
+        self.half_bb = 0.5 * od.dot(self.b, self.b)
+        self.squares = A.column_squares()
+        if intercept:
+            self.means = kept((A.T @ od.ones_like(b)) / self.rows)
+            spread = self.squares - self.rows * self.means**2
+            self.squares = od.where(spread > _ROUNDING * self.squares, spread, 0.0).copy()
+
+    def centred(self, r: Vector) -> Vector:
+        return kept(r - od.sum(r) / self.rows) if self.intercept else r
+
+    def image(self, x: Vector) -> Vector:
+        return self.centred(self.A @ x)
+
+    def residual(self, x: Vector) -> Vector:
+        return self.centred(kept(self.A @ x - self.b))
+
+    @cached_property
+    def gradient_at_zero(self) -> Vector:
+        return self.A.T @ -self.b
+
+
+class Model:
+    """min 0.5 |Ax - b|^2 + 0.5 ridge |x|^2 + sum(penalty |x|), perhaps with x >= 0."""
+
+    def __init__(self, data: Data, penalty: float | Vector, ridge: float, positive: bool) -> None:
+        self.data, self.ridge, self.positive = data, ridge, positive
+        self.has_free = od.any(penalty == 0) if isinstance(penalty, Vector) else penalty == 0
+        self.penalty = od.zeros_like(data.squares) + penalty if self.has_free else penalty
+        self.curvature = data.squares + ridge if ridge else data.squares
+
+    @cached_property
+    def scale(self) -> Vector:
+        """What makes each column's length 1."""
+        return od.where(self.curvature > 0, 1 / od.sqrt(self.curvature), 1.0).copy()  # type: ignore[no-any-return]
+
+    @cached_property
+    def stationarity_unit(self) -> Vector:
+        """What a gradient entry without a penalty is measured against: the largest at x = 0, or
+        |a_j| |b| where that is less. The floor is for a b that is orthogonal to all columns."""
+        bound = math.sqrt(2 * self.data.half_bb) / self.scale
+        largest = od.norm(self.data.gradient_at_zero, math.inf)
+        return od.clip(largest, 1e-6 * bound, bound).copy()  # type: ignore[no-any-return]
+
+    def with_ridge(self, correlation: Vector, x: Vector) -> Vector:
+        return kept(correlation + self.ridge * x) if self.ridge else correlation
+
+    def pull(self, g: Vector) -> Vector:
+        """How hard the gradient pulls each variable away from zero."""
+        return -g if self.positive else abs(g)
+
+    def square(self, x: Vector, r: Vector) -> float:
+        """Twice the smooth part: |r|^2 + ridge |x|^2."""
+        return od.dot(r, r) + self.ridge * od.dot(x, x) if self.ridge else od.dot(r, r)
+
+    def l1(self, x: Vector) -> float:
+        return od.sum(self.penalty * abs(x))
+
+    def measure(self, x: Vector, r: Vector, g: Vector) -> tuple[float, float]:
+        """The objective and what `tol` bounds, from one pass over x and g."""
+        penalty, pull, stationarity = self.penalty, self.pull(g), 0.0
+        with od.fuse():
+            square, l1 = self.square(x, r), self.l1(x)
+            if self.has_free:
+                error = od.where(x == 0, od.maximum(pull, 0.0), abs(g)) / self.stationarity_unit
+                stationarity = od.max(od.where(penalty > 0, 0.0, error))
+                excess = od.max(od.where(penalty > 0, pull / penalty, 0.0))
+                xg = od.sum(od.where(penalty > 0, x * g, 0.0))
+            else:
+                excess = (
+                    od.max(pull / penalty)
+                    if isinstance(penalty, Vector)
+                    else od.max(pull) / penalty
+                )
+                xg = od.dot(x, g)
+        optimality = when_known(self.optimality, square, l1, xg, excess, stationarity)
+        return 0.5 * square + l1, optimality
+
+    def optimality(
+        self, square: float, l1: float, xg: float, excess: float, stationarity: float
+    ) -> Any:
+        """The duality gap over 0.5 b'b, or the stationarity of unpenalised variables if larger.
+
+        The dual point is -r, shrunk until feasible. The terms are arranged not to cancel with b.
+        """
+        if self.data.half_bb == 0:
+            return 0.0 if square == l1 == 0 else 1.0
+        if math.isnan(excess + stationarity):
+            return math.nan
+        shrink = 1 / max(excess, 1.0)
+        gap = 0.5 * (1 - shrink) ** 2 * square + l1 + shrink * xg
+        return max(gap / self.data.half_bb, stationarity)

@@ -1,0 +1,160 @@
+"""The problem as the user states it."""
+
+import copy
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+import opdsl as od
+from opdsl import Vector
+from opdsl.internal import InputError, ShapeError
+from opdsl.partitions import as_matrix
+from opdsl.problems.lasso.composite import CompositeForm
+from opdsl.problems.lasso.model import Data, Model
+from opdsl.problems.lasso.split import SplitForm
+from opdsl.solvers import Result, solve
+from opdsl.solvers.options import FINITE_NOT_NEGATIVE, POSITIVE, Count, check_annotation
+from opdsl.solvers.protocols import Form, Method, Problem, Settings, check_finite, refuse_where
+
+
+class Lasso(Problem):
+    """min 0.5 |Ax + c - b|^2 + nu sum(weights |x|) + 0.5 ridge |x|^2. Collective.
+
+    The constant c is 0 unless `intercept` is set; `positive` adds x >= 0. Give `nu`, or `nu_ratio`
+    for that share of `nu_max`. `tol` bounds the duality gap over 0.5 b'b.
+    A NumPy or SciPy A may be read in place: it is never changed, and must not be during a solve.
+    """
+
+    default_method = "working-set"
+
+    def __init__(
+        self,
+        A: Any,
+        b: Any,
+        nu: float | None = None,
+        *,
+        nu_ratio: float | None = None,
+        weights: Any = None,
+        ridge: float = 0.0,
+        positive: bool = False,
+        intercept: bool = False,
+    ) -> None:
+        if (nu is None) == (nu_ratio is None):
+            raise InputError("give one of nu and nu_ratio")
+        for name, value in ("nu", nu), ("nu_ratio", nu_ratio), ("ridge", ridge):
+            FINITE_NOT_NEGATIVE.check(name, 0.0 if value is None else value)
+        self.A = as_matrix(A, b.layout.comm if isinstance(b, Vector) else None)
+        if 0 in self.A.shape:
+            raise ShapeError(f"A has the shape {self.A.shape}; it needs rows and columns")
+        self.b = _along(b, "b", self.A.row_layout, "rows")
+        if place := self.A.first_non_finite:
+            raise InputError("A[{}, {}] is {}; it must be a finite number".format(*place))
+        self.weights = None
+        if weights is not None:
+            given = self.weights = _along(weights, "weights", self.A.column_layout, "columns")
+            refuse_where(given < 0, lambda i: f"weights[{i}] is {given[i]}; it must be 0 or more")
+        self.ridge, self.positive, self.intercept = float(ridge), bool(positive), bool(intercept)
+        self._data: dict[bool, Data] = {}
+        self._nu, self._nu_ratio = nu, nu_ratio
+        self._data_for(False)
+
+    def __repr__(self) -> str:
+        given = f"nu_ratio={self._nu_ratio:g}" if self._nu is None else f"nu={self._nu:g}"
+        return f"Lasso({self.A!r}, {given})"
+
+    @property
+    def nu(self) -> float:
+        return self._nu_for(False)
+
+    @property
+    def nu_max(self) -> float:
+        """The smallest nu at which x = 0 is optimal, if no weight is 0: max |A'b| in the plain case."""
+        return self._nu_max_for(False)
+
+    def intercept_at(self, x: Any) -> float:
+        """The best constant c for the coefficients x; 0 without `intercept`."""
+        return od.sum(self.b - self.A @ x) / len(self.b) if self.intercept else 0.0
+
+    def path(
+        self, nus: Iterable[float] | int = 20, *, lowest_ratio: float = 0.01, **options: Any
+    ) -> list[tuple[float, Result]]:
+        """Solve for each nu in turn, starting from the last solution. Keywords go to `solve`.
+
+        A count stands for that many values from `nu_max` down to `lowest_ratio` times it, evenly
+        spaced in the logarithm. The problem's own nu plays no part.
+        """
+        if not isinstance(nus, Iterable):
+            check_annotation("the number of values on a path", nus, Count)
+            POSITIVE.check("lowest_ratio", lowest_ratio)
+            largest = self._nu_max_for(bool(options.get("reproducible")))
+            nus = (largest * np.geomspace(1.0, lowest_ratio, nus)).tolist()
+        nus = list(nus)
+        for nu in nus:
+            FINITE_NOT_NEGATIVE.check("nu", nu)
+        found = []
+        for nu in nus:
+            problem = copy.copy(self)
+            problem._nu = nu
+            found.append((float(nu), solve(problem, **options)))
+            options["x0"] = found[-1][1].x
+        return found
+
+    def fits(self, method: Method) -> bool:
+        return issubclass(SplitForm, method.needs) or issubclass(CompositeForm, method.needs)
+
+    def pose(self, method: Method, settings: Settings) -> Form:
+        if settings.norm is not None:
+            raise InputError("norm does not apply to LASSO, where tol bounds the duality gap")
+        data, penalty = self._data_for(settings.reproducible), self._nu_for(settings.reproducible)
+        weighted = None if self.weights is None else self._weights_for(data) * penalty
+        model = Model(
+            data, penalty if weighted is None else weighted.copy(), self.ridge, self.positive
+        )
+        return (SplitForm if issubclass(SplitForm, method.needs) else CompositeForm)(model)
+
+    def _data_for(self, reproducible: bool) -> Data:
+        reproducible = reproducible and not self.A.reproducible
+        if reproducible not in self._data:
+            A = self.A.as_reproducible() if reproducible else self.A
+            data = Data(A, od.vector(self.b, layout=A.row_layout), self.intercept)
+            _check_range(data)
+            self._data[reproducible] = data
+        return self._data[reproducible]
+
+    def _weights_for(self, data: Data) -> Vector:
+        return od.vector(self.weights, layout=data.A.column_layout)
+
+    def _nu_for(self, reproducible: bool) -> float:
+        if self._nu is None:
+            return float(self._nu_ratio or 0.0) * self._nu_max_for(reproducible)
+        return float(self._nu)
+
+    def _nu_max_for(self, reproducible: bool) -> float:
+        data = self._data_for(reproducible)
+        pull = -data.gradient_at_zero if self.positive else abs(data.gradient_at_zero)
+        if self.weights is not None:
+            weights = self._weights_for(data)
+            pull = od.where(weights > 0, pull / weights, 0.0)
+        return max(od.max(pull), 0.0)
+
+
+def _along(values: Any, name: str, layout: Any, side: str) -> Vector:
+    if not isinstance(values, Vector):
+        if np.ndim(values) == 2 and np.shape(values)[1] == 1:
+            values = np.asarray(values)[:, 0]
+        values = od.vector(values, comm=layout.comm, layout="replicated")
+    if len(values) != layout.size:
+        raise ShapeError(f"A has {layout.size} {side} but {name} has {len(values)} entries")
+    vector = od.vector(values, layout=layout, dtype=float)
+    check_finite(vector, name)
+    return vector
+
+
+def _check_range(data: Data) -> None:
+    """Squares that leave the range of floats would make any point look optimal."""
+    if not math.isfinite(data.half_bb) or not math.isfinite(od.max(data.squares)):
+        raise InputError("the squares of the entries of A or b overflow; scale the data down")
+    if data.half_bb < 1e-290 and od.any(data.b):
+        raise InputError("the squares of the entries of b underflow; scale the data up")

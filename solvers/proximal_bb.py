@@ -1,0 +1,43 @@
+"""Proximal gradient steps of Barzilai-Borwein length: SPG with a prox in place of the projection.
+
+Compare Wright, Nowak and Figueiredo, SpaRSA (2009). The search is along a line, as in Tseng and
+Yun (2009), so backtracking needs no further product.
+"""
+
+from collections.abc import Iterator
+
+import opdsl as od
+from opdsl.solvers.line_search import ARMIJO, LineSearch
+from opdsl.solvers.options import Count
+from opdsl.solvers.protocols import Composite
+from opdsl.solvers.spg import spectral_step
+from opdsl.solvers.state import State
+
+
+def proximal_bb(
+    problem: Composite, state: State, *, memory: Count = 10, line_search: LineSearch = ARMIJO
+) -> Iterator[State]:
+    """Minimise a smooth function plus a penalty h, given the prox of h."""
+    M, h, prox = problem.metric, problem.penalty, problem.prox
+    if state.iteration == 0:
+        state.step, state.recent = 1.0, [state.f]
+    d = od.zeros_like(state.x)
+
+    while True:
+        x, g = state.x, state.g
+        with od.fuse():
+            d[:] = prox(x - state.step * M * g, state.step * M) - x
+            delta = od.sum(g * d + (h(x + d) - h(x)))
+
+        line = problem.line(state.point, d, delta)
+        alpha = line_search(line, max(state.recent), 1.0)
+        new = line.point(alpha)
+
+        s, y = new.x - x, new.g - g
+        with od.fuse():
+            ss, sy = od.dot(s, s / M), od.dot(s, y)
+            state.move_to(new)
+        state.step = spectral_step(ss, sy)
+        state.recent = [*state.recent, state.f][-memory:]
+        del line, s, y  # or they would keep the last iterate's storage through the next
+        yield state
