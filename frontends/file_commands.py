@@ -77,7 +77,7 @@ def convert(
 ) -> None:
     """Write a data set or a matrix in another format.
 
-    The suffix of OUT names it: .libsvm, .csv, .tsv, .mtx, .npz or .opdsl. Add .gz, .bz2 or .xz to
+    The suffix of OUT names it: .libsvm, .csv, .tsv, .mtx, .npz or .opd. Add .gz, .bz2 or .xz to
     compress text. Values are kept exactly, and whatever OUT cannot hold is reported.
     """
     if no_target and "target" in reading:
@@ -91,40 +91,12 @@ def convert(
 
     kind = checked_format(destination, to)
     check_writable(destination, keep=source)
-    _, contents = read_contents(source, Placement(world()), not no_target, **reading)
+    contents = read_contents(source, Placement(world()), not no_target, **reading)
     show_notes(contents.notes + write_contents(destination, contents, kind))
 
 
 def describe_file(path: str, **reading: Any) -> dict[str, Any]:
-    """Facts about a data set or a matrix, as plain values. It reads, and so checks, the file."""
-    import numpy as np
+    """Facts about a data set or a matrix, as plain values. Collective."""
+    from opdsl.problems.formats.reading import describe
 
-    import opdsl as od
-    from opdsl.comm import world
-    from opdsl.kernels.dense import DenseBlock
-    from opdsl.problems.formats.contents import Placement
-    from opdsl.problems.formats.reading import read_contents
-
-    kind, contents = read_contents(path, Placement(world()), True, **reading)
-    A, b = contents.A, contents.b
-    rows, columns = A.shape
-    nonzeros = sum(A.comm.collect(int(np.count_nonzero(A.block.values))))
-    facts = {
-        "file": str(path),
-        "format": kind,
-        "rows": rows,
-        "columns": columns,
-        "nonzeros": nonzeros,
-        "density": nonzeros / max(rows * columns, 1),
-        "storage": "dense" if isinstance(A.block, DenseBlock) else "sparse",
-        "has_targets": b is not None,
-    }
-    if b is not None and rows and columns:
-        facts["target_range"] = [od.min(b), od.max(b)]
-        facts["nu_max"] = od.norm(A.T @ b, np.inf)
-    optional = {
-        "target": contents.target_name,
-        "feature_names": contents.feature_names,
-        "notes": contents.notes,
-    }
-    return facts | {name: value for name, value in optional.items() if value}
+    return describe(path, **reading)

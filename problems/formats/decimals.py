@@ -47,7 +47,7 @@ def read_number(text: Any, start: int, comma: bool) -> tuple[float, int, int]:
     a number that `settle` must finish. The text must end in a line feed.
     """
     negative = text[start] == MINUS
-    first = at = start + np.int64(negative | (text[start] == PLUS))
+    first = at = start + int(negative | (text[start] == PLUS))
     digits, mark = np.uint64(0), -1
     while is_digit(text[at]):
         digits = digits * np.uint64(10) + np.uint64(text[at] - ZERO)
@@ -71,7 +71,7 @@ def read_number(text: Any, start: int, comma: bool) -> tuple[float, int, int]:
         power += exponent
     value = _nearest(digits, power + dropped, dropped > 0)
     if value < 0.0:
-        return float_of(_NAN | start << 1 | np.int64(comma)), at, mark
+        return float_of(_NAN | start << 1 | int(comma)), at, mark
     return select(negative, -value, value), at, mark
 
 
@@ -100,7 +100,7 @@ def _leading_digits(text: Any, first: int, stop: int) -> tuple[Any, int]:
 
 def _exponent(text: Any, letter: int) -> tuple[int, int]:
     negative = text[letter + 1] == MINUS
-    first = at = letter + 1 + np.int64(negative | (text[letter + 1] == PLUS))
+    first = at = letter + 1 + int(negative | (text[letter + 1] == PLUS))
     exponent = 0
     while is_digit(text[at]):
         exponent = min(10 * exponent + text[at] - ZERO, 10**12)
@@ -122,7 +122,7 @@ def _nearest(digits: Any, power: int, truncated: bool) -> Any:
     row = np.uint64(power - _LOWEST)
     low = _upper_product(digits << np.uint64(shift), _MANTISSAS[row])
     # The table and the product are each short by less than 1; dropped digits by less than 2**shift.
-    high = low + np.uint64(2 + (np.int64(truncated) << shift))
+    high = low + np.uint64(2 + (int(truncated) << shift))
     if np.float64(low) != np.float64(high):
         return -1.0
     return float_of(bits_of(np.float64(low)) + ((_EXPONENTS[row] + 64 - shift) << 52))

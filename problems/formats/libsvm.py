@@ -236,7 +236,7 @@ def _parse(
         if end == at or not _ends_token(text[end]):
             fault_at = token
             break
-        at = end + np.int64(text[end] == SPACE)
+        at = end + int(text[end] == SPACE)
 
         if in_row:
             indices[np.uint64(entry)], values[np.uint64(entry)] = index, value

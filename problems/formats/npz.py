@@ -14,7 +14,7 @@ from opdsl.problems.formats.contents import Arrays
 from opdsl.problems.formats.limits import BYTES_PER_INDEX, require_memory
 from opdsl.problems.formats.source import Source
 
-_MATRIX_NAMES, _TARGET_NAMES = ("A", "X", "x"), ("b", "y", "Y", "target")
+_MATRIX_NAMES, _TARGET_NAMES = ("A", "X", "x", "data", "arr_0"), ("b", "y", "Y", "target", "arr_1")
 
 
 def load(source: Source) -> Arrays:
@@ -67,11 +67,11 @@ class _Archive:
         return Arrays(matrix, targets, names, target_name)
 
     def _matrix(self) -> Any:
-        if name := self._first_of(_MATRIX_NAMES):
-            return self._dense(name)
         for prefix in ("", "A_", "X_"):
             if {prefix + "data", prefix + "shape"} <= set(self.names):
                 return self._sparse(prefix)
+        if name := self._first_of(_MATRIX_NAMES):
+            return self._dense(name)
         if len(self.names) == 1:
             return self._dense(self.names[0])
         if "[Content_Types].xml" in self.archive.namelist():
@@ -127,7 +127,7 @@ class _Archive:
             kinds = ["coo"]
         if len(kinds) != 1 or kinds[0] not in ("csr", "csc", "coo", "bsr", "dia"):
             raise self.source.error(f"it needs an array {prefix}format that is 'csr' or 'csc'")
-        return kinds[0]
+        return str(kinds[0])
 
     def _first_of(self, names: tuple[str, ...]) -> str | None:
         return next((name for name in names if name in self.names), None)
@@ -157,7 +157,7 @@ class _Archive:
                 raise self.source.error(
                     f"{name} holds pickled objects, which could run code and are never loaded; "
                     "save numbers as floats, names as dtype=str, and a sparse matrix with "
-                    "opdsl.problems.write_data or scipy.sparse.save_npz"
+                    "problems.formats.write_data or scipy.sparse.save_npz"
                 )
             count = math.prod(shape)
             require_memory(

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from opdsl.comm import communicator
+from opdsl import partitions
+from opdsl.comm import Communicator, communicator
 from opdsl.kernels.errors import InputError, OperandError
+from opdsl.kernels.sparse import SparseBlock
 from opdsl.matrices import Matrix
-from opdsl.partitions import PARTITIONS
 from opdsl.problems.dataset import Dataset
 from opdsl.problems.formats import binary, libsvm, matrix_market
 from opdsl.problems.formats.contents import Arrays, Contents, Options, Placement
@@ -55,7 +56,12 @@ def read_data(
     For LIBSVM, `index_base` is 1 unless the index 0 occurs, and the number of `columns` is by
     default what the largest index needs.
     """
-    options = Options(
+    placement = Placement(communicator(comm), partition, reproducible)
+    source, kind, options = _opened(
+        path,
+        placement.comm,
+        format,
+        encoding,
         target=target,
         ignore=ignore,
         header=header,
@@ -64,9 +70,7 @@ def read_data(
         index_base=index_base,
         columns=columns,
     )
-    placement = Placement(communicator(comm), partition, reproducible)
-    source = Source(path, placement.comm, encoding)
-    kind, found = _read(source, format, options, placement, needs_target=True)
+    found = _read(source, kind, options, placement, needs_target=True)
     if found.b is None:
         fix = "add them" if kind == "binary" else "choose one of its columns with --target"
         raise source.error(f"it has a matrix but no targets b; {fix}")
@@ -87,51 +91,83 @@ def read_matrix(
     Every column of a table belongs to the matrix. Further keywords are those of `read_data`.
     """
     placement = Placement(communicator(comm), partition, reproducible)
-    return read_contents(path, placement, needs_target=False, **reading)[1].A
+    return read_contents(path, placement, needs_target=False, **reading).A
 
 
 def read_contents(
+    path: PathLike, placement: Placement, needs_target: bool, **reading: Any
+) -> Contents:
+    """All that the file has. With `needs_target`, a table gives up a column."""
+    return _read(*_opened(path, placement.comm, **reading), placement, needs_target)
+
+
+def describe(path: PathLike, **reading: Any) -> dict[str, Any]:
+    """Facts about a file, as plain values. Of a binary file, only the header is read."""
+    comm = communicator(None)
+    source, kind, options = _opened(path, comm, **reading)
+    facts = {"file": str(path), "format": kind}
+    if kind == "binary":
+        with comm.together():
+            header = binary.describe(path)
+        return facts | header
+    found = _read(source, kind, options, Placement(comm), needs_target=True)
+    A, b = found.A, found.b
+    sizes = {
+        "rows": A.shape[0],
+        "columns": A.shape[1],
+        "nonzeros": sum(comm.collect(int(np.count_nonzero(A.block.values)))),
+        "sparse": isinstance(A.block, SparseBlock),
+        "dtype": A.dtype.name,
+        "has_targets": b is not None,
+        "has_feature_names": found.feature_names is not None,
+        "bytes": source.size,
+    }
+    others = {
+        "target": found.target_name,
+        "feature_names": found.feature_names,
+        "notes": found.notes,
+    }
+    return facts | sizes | {name: value for name, value in others.items() if value}
+
+
+def _opened(
     path: PathLike,
-    placement: Placement,
-    needs_target: bool,
+    comm: Communicator,
     format: str | None = None,
     encoding: str | None = None,
-    **options: Any,
-) -> tuple[str, Contents]:
-    """The format and all that the file has. With `needs_target`, a table gives up a column."""
-    known = [field.name for field in dataclasses.fields(Options)]
-    if unknown := sorted(options.keys() - known):
-        raise OperandError(f"{unknown[0]} is not an option; the choices are {', '.join(known)}")
-    source = Source(path, placement.comm, encoding)
-    return _read(source, format, Options(**options), placement, needs_target)
-
-
-def _read(
-    source: Source, format: str | None, options: Options, placement: Placement, needs_target: bool
-) -> tuple[str, Contents]:
-    with source.comm.together():
-        if placement.partition not in PARTITIONS:
-            choices = ", ".join(PARTITIONS)
-            raise InputError(f"partition is one of {choices}, not {placement.partition!r}")
-        kind = input_format(source, format)
-        for field in dataclasses.fields(options):
-            given = getattr(options, field.name) not in (None, ())
-            if given and field.name not in _OPTIONS_OF[kind]:
-                flag = "--" + field.name.replace("_", "-")
+    **given: Any,
+) -> tuple[Source, str, Options]:
+    """The file, its format, and options that suit the format."""
+    source = Source(path, comm, encoding)
+    with comm.together():
+        known = [field.name for field in dataclasses.fields(Options)]
+        if unknown := sorted(given.keys() - known):
+            choices = ", ".join(["format", "encoding", *known])
+            raise OperandError(f"{unknown[0]} is not an option; the choices are {choices}")
+        options, kind = Options(**given), input_format(source, format)
+        for name in known:
+            if getattr(options, name) not in (None, ()) and name not in _OPTIONS_OF[kind]:
+                flag = "--" + name.replace("_", "-")
                 raise InputError(f"{source.path} has the format {kind}, which takes no {flag}")
         if kind == "binary" and not source.is_plain_file:
             raise source.error("the binary format is read in place; unpack it into a file first")
+    return source, kind, options
 
+
+def _read(
+    source: Source, kind: str, options: Options, placement: Placement, needs_target: bool
+) -> Contents:
+    partitions.agree(source.comm, partition=placement.partition, format=kind, file_size=source.size)
     if kind == "libsvm":
-        return kind, libsvm.read(source, options, placement)
+        return libsvm.read(source, options, placement)
     if kind == "binary":
-        return kind, Contents(
+        return Contents(
             *binary.read(source.path, source.comm, placement.partition, placement.reproducible)
         )
     if kind in ("csv", "tsv"):
         from opdsl.problems.formats import table
 
-        return kind, table.read(source, options, placement, needs_target)
+        return table.read(source, options, placement, needs_target)
     with source.comm.together():
         if kind == "npz":
             from opdsl.problems.formats import npz
@@ -141,7 +177,7 @@ def _read(
             arrays = Arrays(matrix_market.load(source))
         if options.target is not None:
             arrays = _with_target(source, arrays, options.target)
-    return kind, Contents(*placement.of_whole(arrays.matrix, arrays.targets), *arrays[2:])
+    return Contents(*placement.of_whole(arrays.matrix, arrays.targets), *arrays[2:])
 
 
 def _with_target(source: Source, arrays: Arrays, choice: str | int) -> Arrays:

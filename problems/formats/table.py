@@ -79,12 +79,12 @@ def _refuse_doubtful_marks(
     source: Source, layout: TableLayout, evidence: dict[int, tuple[int, str]]
 ) -> None:
     """`evidence` has the first line and cell of each kind, in the whole file."""
-    fix = "give --decimal . or --decimal , and the other mark may then group digits"
+    fix = "name the decimal mark with --decimal; the other mark may then group thousands"
     point = evidence.get(SURE_POINT) or evidence.get(DOUBTFUL_POINT)
     comma = evidence.get(SURE_COMMA) or evidence.get(DOUBTFUL_COMMA)
     if point and comma:
         (line, cell), (later_line, later_cell) = sorted([point, comma])
-        cause = f"{shown(later_cell)} and {shown(cell)} on line {line} have different marks"
+        cause = f"{shown(later_cell)} has another mark than {shown(cell)} on line {line}"
         raise source.error(f"{cause}; {fix}", later_line)
     doubtful = comma if SURE_COMMA not in evidence else None
     if layout.delimiter == ";" and SURE_POINT not in evidence:
@@ -184,6 +184,15 @@ class _Rows:
             if size > width and layout.delimiter == ",":
                 raise ValueError(f"{cause}; a number with a comma in it needs quotes")
             raise ValueError(f"{cause}; mend the row, or make it a comment with #")
+        if (
+            layout.header
+            and not any(map(cells.number, row))
+            and not all(map(cells.is_missing, row))
+        ):
+            raise ValueError(
+                f"{shown(line)} has no number; make it a comment with #, or, if it has the units "
+                f"below the names, give --header {layout.header_line}"
+            )
         numbers = []
         for j, (use, cell) in enumerate(zip(layout.uses, row + [""] * width, strict=False)):
             if use == NUMBERS:
@@ -207,7 +216,7 @@ class _Rows:
             if not math.isfinite(number.value):
                 return f"{place} has {shown(cell)}, which is too large for a float64"
             return f"{place} has {shown(cell)}, which does not fit --decimal {self.decimal}"
-        hint = "" if self.layout.header else "; if this line has the names, give it as --header"
+        hint = "" if self.layout.header else " (or give --header if this line has the names)"
         return (
             f"{place} has {shown(cell)}, which is not a number; write the column in plain "
             f"numbers, or {leave}{hint}"
@@ -240,7 +249,7 @@ def _after_text(text: Any, at: int, delimiter: int, quoted: bool) -> int:
 
 
 def _evidence(text: Any, start: int, mark: int, end: int) -> int:
-    first = start + np.int64((text[start] == MINUS) | (text[start] == PLUS))
+    first = start + int((text[start] == MINUS) | (text[start] == PLUS))
     doubtful = end - mark == 4 and 1 <= mark - first <= 3 and text[first] != ZERO
     doubtful = doubtful and is_digit(text[mark + 1]) and is_digit(text[mark + 2])
     return (SURE_POINT if text[mark] == POINT else SURE_COMMA) + int(doubtful)
@@ -254,7 +263,7 @@ def _parse_row(
     for j in range(len(uses)):
         at = _after_blanks(text, at, delimiter)
         quoted = text[at] == _QUOTE
-        start = end = at + np.int64(quoted)
+        start = end = at + int(quoted)
         if uses[j] == NUMBERS:
             comma = decimal != POINT and (quoted or delimiter != COMMA)
             value, end, mark = read_number(text, start, comma)
@@ -268,7 +277,7 @@ def _parse_row(
             end = _after_text(text, start, delimiter, quoted)
         if quoted and text[end] != _QUOTE:
             return -1
-        end += np.int64(quoted)
+        end += int(quoted)
         at = _after_blanks(text, end, delimiter)
         if text[at] == delimiter:
             at += 1

@@ -27,6 +27,7 @@ class TableLayout:
     delimiter: str
     skip: int
     header: list[str] | None
+    header_line: int
     uses: list[int]
     target: int | None
     notes: list[str]
@@ -70,13 +71,16 @@ class _Record:
     def is_comment(self) -> bool:
         return cells.is_comment(self.text, self.delimiter)
 
-    def counts_up(self, at_least: int) -> bool:
-        """Whether its numbers look like names: 0, 1, 2 or 400, 410, 420."""
+    @property
+    def counts_up(self) -> bool:
+        """Whether its numbers look like names: 0, 1 or 2019, 2020 or 400, 410, 420."""
         values = list(self.numbers.values())
         steps = {b - a for a, b in itertools.pairwise(values)}
-        whole = all(self.cells[j].isdecimal() for j in self.numbers)
-        even = len(steps) == 1 and (steps == {1} or (min(steps) > 0 and len(values) > 2))
-        return whole and even and len(values) >= at_least
+        if len(steps) != 1 or not all(self.cells[j].isdecimal() for j in self.numbers):
+            return False
+        if len(values) == 2:
+            return steps == {1} and (values[0] == 0 or 1900 <= values[0] < 2100)
+        return min(steps) > 0
 
 
 def find_layout(source: Source, options: Options, needs_target: bool) -> TableLayout:
@@ -91,11 +95,15 @@ def find_layout(source: Source, options: Options, needs_target: bool) -> TableLa
     header, skip = sample.header(options.header)
     names = sample.names(header) if header else None
     uses = sample.uses(names, skip)
-    draft = TableLayout(delimiter, skip, names, uses, None, [])
+    draft = TableLayout(delimiter, skip, names, header.first if header else 0, uses, None, [])
 
     notes = []
+    if header and header.numbers and options.header is None:
+        notes.append(f"line {header.first} is taken for the names, though it has numbers")
     if uses[0] == IGNORED:
         notes.append("column 1 has no name and is taken for row labels")
+    if empty := [str(j + 1) for j, use in enumerate(uses) if use == EMPTY]:
+        notes.append(f"columns with neither name nor values are left out: {', '.join(empty[:10])}")
     for choice in options.ignore:
         uses[find_column(source, choice, names, len(uses))] = IGNORED
     used = [j for j, use in enumerate(uses) if use == NUMBERS]
@@ -111,7 +119,7 @@ def find_layout(source: Source, options: Options, needs_target: bool) -> TableLa
             "it has no column of features beside the target; if its cells were not told apart, "
             "give --delimiter"
         )
-    return TableLayout(delimiter, skip, names, uses, target, notes)
+    return replace(draft, target=target, notes=notes)
 
 
 def default_target(names: list[str]) -> int:
@@ -191,11 +199,9 @@ class _Sample:
         for j in range(len(uses)):
             if not (names and names[j]) and not any(any(row.cells[j : j + 1]) for row in rows):
                 uses[j] = EMPTY
-        if names and names[0] in ("", "Unnamed: 0") and uses[0] == NUMBERS:
-            labels = [row.cells[0] for row in rows]
-            counted = all(map(str.isdecimal, labels)) and len(set(labels)) == len(labels)
-            if counted or 0 not in self.numeric:
-                uses[0] = IGNORED
+        unnamed = names and names[0] in ("", "Unnamed: 0")
+        if unnamed and uses[0] == NUMBERS and self._has_labels(rows):
+            uses[0] = IGNORED
         return uses
 
     def _given_header(self, line: int) -> tuple[_Record, int]:
@@ -221,9 +227,16 @@ class _Sample:
         words = len(row.words & self.numeric)
         if words > len(self.numeric & set(row.numbers)):
             return True
-        known = any(row.cells[j].lower() in TARGET_NAMES for j in row.words)
-        outer = bool(row.words & {0, len(row.cells) - 1}) or not row.cells[0]
-        return known or (outer and row.counts_up(2) and not any(r.counts_up(2) for r in self.body))
+        known = any(row.cells[j].lower() in TARGET_NAMES for j in row.words & self.numeric)
+        corner = not row.cells[0] and self._has_labels(self.body)
+        outer = corner or bool(row.words & {0, len(row.cells) - 1})
+        return known or (outer and row.counts_up and not any(r.counts_up for r in self.body))
+
+    def _has_labels(self, rows: list[_Record]) -> bool:
+        """Whether the first column has text, or a different whole number in each row."""
+        labels = [row.cells[0] for row in rows]
+        counted = all(map(str.isdecimal, labels)) and len(set(labels)) == len(labels)
+        return counted or 0 not in self.numeric
 
     def _is_title(self, row: _Record) -> bool:
         if not row.words or (len(row.cells) == self.width > 1 and not self._is_prose(row)):
@@ -250,7 +263,7 @@ class _Sample:
     def _refuse_doubtful(self, first: _Record) -> None:
         others = [row for row in self.body if row is not first]
         whole = (value.is_integer() for row in others for value in row.numbers.values())
-        if len(others) >= 2 and first.counts_up(3) and sum(whole) < len(others):
+        if len(others) >= 2 and self.width > 2 and first.counts_up and sum(whole) < len(others):
             raise self.source.error(
                 f"{shown(first.text)} may be names or data; give --header {first.first} if they "
                 "are names, and --header 0 if not",

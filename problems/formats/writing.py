@@ -1,5 +1,6 @@
 """Writing data sets and matrices, in any of the formats."""
 
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -8,7 +9,7 @@ import numpy as np
 
 from opdsl import creation, partitions
 from opdsl.kernels.dense import DenseBlock
-from opdsl.kernels.errors import InputError, ShapeError
+from opdsl.kernels.errors import FileError, InputError, ShapeError
 from opdsl.matrices import Matrix
 from opdsl.problems.dataset import Dataset
 from opdsl.problems.formats import binary, libsvm, matrix_market
@@ -65,6 +66,8 @@ def write_contents(path: PathLike, contents: Contents, format: str | None) -> li
         arrays = Arrays(_whole(A), targets, contents.feature_names, contents.target_name)
         with A.comm.together():
             if A.comm.rank == 0:
+                if kind in ("csv", "tsv"):
+                    _require_room_for_table(path, A.shape)
                 with writing(path) as file:
                     _write(file, kind, arrays, contents.index_base)
     return list(_losses(path, kind, contents))
@@ -90,9 +93,8 @@ def _write(file: IO[bytes], kind: str, arrays: Arrays, index_base: int) -> None:
 
 
 def _whole(A: Matrix) -> Any:
-    if not isinstance(A.block, DenseBlock):
-        return A.to_scipy()
-    return A.block.columns.T if A.comm.size == 1 else A.to_scipy().toarray()
+    block = A.block if A.comm.size == 1 else A.take_columns(np.arange(A.shape[1]))
+    return block.columns.T if isinstance(block, DenseBlock) else block.to_scipy()
 
 
 def _rows(arrays: Arrays) -> Iterator[list[float]]:
@@ -108,11 +110,21 @@ def _rows(arrays: Arrays) -> Iterator[list[float]]:
 
 def _require_finite(path: Path, A: Matrix, targets: Any) -> None:
     """No reader would take the file."""
-    own = np.isfinite(A.block.values).all()
-    if not all(A.comm.collect(own)) and (place := A.first_non_finite):
+    if place := A.first_non_finite:
         raise InputError(f"cannot write {path}: A[{place[0]}, {place[1]}] is {place[2]}")
     if targets is not None and len(bad := np.flatnonzero(~np.isfinite(targets))):
         raise InputError(f"cannot write {path}: b[{bad[0]}] is {targets[bad[0]]}")
+
+
+def _require_room_for_table(path: Path, shape: tuple[int, int]) -> None:
+    """A table spells out every zero of a sparse matrix."""
+    if path.suffix.lower() in COMPRESSIONS or (path.exists() and not path.is_file()):
+        return
+    if (needed := len("0.0,") * shape[0] * shape[1]) > shutil.disk_usage(path.parent).free:
+        raise FileError(
+            f"cannot write {path}: {shape[0]} x {shape[1]} cells need at least {needed / 1e9:.3g} "
+            "GB, more than the disk has free; choose a sparse format"
+        )
 
 
 def _losses(path: Path, kind: str, contents: Contents) -> Iterator[str]:
