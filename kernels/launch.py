@@ -91,11 +91,13 @@ def _definition(function: Any) -> int:
     return ctypes.addressof(keep_forever(_MethodDefinition(b"kernel", address, _FASTCALL, None)))
 
 
-def _built_in(function: Any, entry: int = 0, bound: int = 0) -> Any:
+def _built_in(function: Any, entry: int = 0, bound: int = 0) -> Callable[..., Any]:
     objects = [id(kind) for kind in (KernelError, float, int, tuple, Buffer)]
     context = np.array([entry, bound, pool.ADDRESS, *objects], np.int64)
     create = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p)
-    return create(("PyCFunction_NewEx", ctypes.pythonapi))(_definition(function), context, None)
+    new_function = create(("PyCFunction_NewEx", ctypes.pythonapi))
+    made: Callable[..., Any] = new_function(_definition(function), context, None)
+    return made
 
 
 def launcher(entry: int, bound: int = 0) -> Callable[..., int]:
@@ -105,13 +107,13 @@ def launcher(entry: int, bound: int = 0) -> Callable[..., int]:
     must be exactly a float, an int, a Buffer or an ndarray. With 0 parts, one runs under the
     interpreter lock.
     """
-    return _built_in(_launch, entry, bound)  # type: ignore[no-any-return]
+    return _built_in(_launch, entry, bound)
 
 
 @functools.cache
 def coincidence_finder() -> Callable[[tuple[Any, ...]], bytes]:
     """A function that gives, for each operand, the position of the first that is the same."""
-    return _built_in(_coincidences)  # type: ignore[no-any-return]
+    return _built_in(_coincidences)
 
 
 class Kernel:

@@ -1,7 +1,7 @@
 """Ways to make a vector."""
 
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,14 @@ import numpy as np
 from opdsl import layouts
 from opdsl.comm import Communicator, communicator
 from opdsl.expressions import Term, as_array, on_layout, stored
+from opdsl.kernels.buffer import Buffer
 from opdsl.kernels.errors import InputError, OperandError, ShapeError
 from opdsl.kernels.forms import FLOAT64
 from opdsl.layouts import Layout
 from opdsl.vectors import Vector, checked_dtype, checked_number
 
 _LAYOUTS = {"split": layouts.split, "replicated": layouts.replicated}
+_stored: Callable[[Buffer, Layout], Vector] = stored
 
 
 def vector(
@@ -29,7 +31,8 @@ def vector(
         if comm is not None and communicator(comm) is not data.layout.comm:
             return vector(data.gather(), comm=comm, layout=layout, dtype=dtype)
         chosen = _layout(layout or data.layout, data.layout.comm, len(data))
-        return on_layout(data, chosen).astype(data.dtype if dtype is None else dtype)  # type: ignore[no-any-return]
+        moved: Vector = on_layout(data, chosen)
+        return moved.astype(data.dtype if dtype is None else dtype)
     group = _group(comm, layout)
     with group.together():
         array, natural = as_array(data)
@@ -43,7 +46,7 @@ def vector(
                 f"of {dtype} on rank {group.rank}; to join the ranks' own parts use od.from_local"
             )
     chosen = _layout(layout, group, len(array))
-    return stored(chosen.take(array, dtype), chosen)  # type: ignore[no-any-return]
+    return _stored(chosen.take(array, dtype), chosen)
 
 
 def from_local(part: Any, *, comm: Any = None, layout: Layout | None = None) -> Vector:
@@ -60,7 +63,7 @@ def from_local(part: Any, *, comm: Any = None, layout: Layout | None = None) -> 
     layout = layout or layouts.between(group, np.cumsum([0, *sizes]))
     buffer = layout.allocate(dtype)
     buffer.array[:] = array
-    return stored(buffer, layout)  # type: ignore[no-any-return]
+    return _stored(buffer, layout)
 
 
 def zeros(
@@ -96,7 +99,7 @@ def full_like(x: Any, value: float, dtype: Any = None) -> Vector:
 def filled(layout: Layout, value: float, dtype: np.dtype[Any] = FLOAT64) -> Vector:
     buffer = layout.allocate(dtype)
     buffer.array.fill(value)
-    return stored(buffer, layout)  # type: ignore[no-any-return]
+    return _stored(buffer, layout)
 
 
 def concatenate(parts: Iterable[Any]) -> Vector:
@@ -110,7 +113,7 @@ def concatenate(parts: Iterable[Any]) -> Vector:
         raise ShapeError("vectors on different communicators cannot be concatenated")
     vectors = [as_vector(part, comms[0] if comms else None) for part in parts]
     layout = layouts.joined([part.layout for part in vectors])
-    whole: Vector = stored(layout.allocate(np.result_type(*(v.dtype for v in vectors))), layout)
+    whole = _stored(layout.allocate(np.result_type(*(v.dtype for v in vectors))), layout)
     start = 0
     for part in vectors:
         whole[start : start + len(part)] = part

@@ -180,7 +180,8 @@ def evaluated(vector: Term) -> Buffer:
     """Storage with the vector's value. An expression keeps it, and lets its operands go."""
     form, layout = vector._form, vector._layout
     if form.operation is forms.WHOLE:
-        return vector._operands[0]  # type: ignore[no-any-return]
+        buffer: Buffer = vector._operands[0]
+        return buffer
     buffer = layout.allocate(form.dtype)
     fusion.store(assignment(form, STORED[form.dtype]), (*vector._operands, buffer), layout)
     if type(vector) is Term._result_type:  # not a view, which must go on following its base
@@ -190,12 +191,13 @@ def evaluated(vector: Term) -> Buffer:
 
 def entries(vector: Term) -> Array:
     """This rank's part, contiguous, to read at once."""
+    buffer: Buffer
     if vector._form.operation is forms.WINDOW:
         buffer, start = vector._operands
     else:
         buffer, start = evaluated(vector), 0
     fusion.run_waiting_loops()
-    return buffer.array[start : start + vector._layout.local_size]  # type: ignore[no-any-return]
+    return buffer.array[start : start + vector._layout.local_size]
 
 
 def _cut_if_large(vectors: list[Term]) -> None:

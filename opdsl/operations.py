@@ -73,6 +73,10 @@ def _logical(ufunc: np.ufunc, code: str) -> Elementwise:
     return BY_UFUNC[ufunc]
 
 
+def _cast(to: DType) -> Elementwise:
+    return Elementwise("astype", "{0}", typing=lambda _: (to, to), on_numbers=to.type)
+
+
 def _whole_power(exponent: int, code: str) -> Elementwise:
     return Elementwise(
         f"power {exponent}",
@@ -138,15 +142,7 @@ WHERE = Elementwise(
     typing=lambda kinds: (BOOL, *[common_type(kinds[1:])] * 3),
     on_numbers=np.where,
 )
-CASTS = {
-    dtype: Elementwise(
-        "astype",
-        "{0}",
-        typing=lambda _, to=dtype: (to, to),  # type: ignore[misc]
-        on_numbers=dtype.type,
-    )
-    for dtype in forms.DTYPES
-}
+CASTS = {dtype: _cast(dtype) for dtype in forms.DTYPES}
 
 # Exponents worth a kernel of their own: `pow` is many times slower, and does not vectorise.
 POWERS = {

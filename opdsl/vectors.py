@@ -28,6 +28,7 @@ from opdsl.transfer import transfer
 
 Operator = Callable[["Vector", Any], "Vector"]
 _ALL = slice(None)
+_apply: Callable[..., "Vector"] = apply  # given a vector, it gives one
 
 
 def _operator(operation: op.Elementwise) -> Operator:
@@ -42,7 +43,7 @@ def _operator(operation: op.Elementwise) -> Operator:
         else:
             form = None
         if form is None:
-            return apply(operation, self, other)  # type: ignore[no-any-return]
+            return _apply(operation, self, other)
         result = Vector()
         result._form = form
         result._operands = self._operands + operands
@@ -57,7 +58,7 @@ def _reflected(operation: op.Elementwise) -> Operator:
 
     def method(self: "Vector", other: Any) -> "Vector":
         if type(other) is not float or (form := seen((NUMBER, self._form))) is None:
-            return apply(operation, other, self)  # type: ignore[no-any-return]
+            return _apply(operation, other, self)
         result = Vector()
         result._form = form
         result._operands = (other,) + self._operands  # noqa: RUF005  (faster than unpacking)
@@ -123,7 +124,8 @@ class Vector(Term):
     _assign = writes.assign
 
     def __pow__(self, exponent: Any) -> "Vector":
-        return power(self, exponent)  # type: ignore[no-any-return]
+        result: Vector = power(self, exponent)
+        return result
 
     @property
     def layout(self) -> Layout:

@@ -81,7 +81,8 @@ def exclusive(vector: Term) -> Buffer:
     if _other_holders(vector):
         _move_to_a_copy(vector)
     fusion.run_waiting_loops()
-    return vector._operands[0]  # type: ignore[no-any-return]
+    buffer: Buffer = vector._operands[0]
+    return buffer
 
 
 def _as_source(value: Any, layout: Layout, disposable: bool) -> tuple[Any, bool]:

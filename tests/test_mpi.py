@@ -72,11 +72,16 @@ def check_ranks_may_run_their_loops_at_different_moments():
     x, y = od.vector(np.arange(10.0)), od.vector(np.arange(20.0))
     everywhere = od.vector([1.0, 2.0], layout="replicated")
     with od.fuse():
-        first, second, small = od.sum(x), od.sum(y), od.sum(everywhere)
+        first, second = od.sum(x), od.sum(y)
         x[0] = 100.0  # only its owner has to run the waiting loops
-        assert small == 3
         third = od.sum(x)
     assert (first, second, third) == (45, 190, 145)
+    with od.fuse():
+        first, small = od.sum(x), od.sum(everywhere)
+        x[0] = 0.0
+        assert small == 3
+        second = od.sum(x)
+    assert (first, second) == (145, 45)
 
 
 def check_sub_communicators():
