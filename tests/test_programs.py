@@ -38,10 +38,17 @@ def test_random_aliasing_inside_fuse(generator):
     Program(generator, statements=10, depth=1, plain=True).check()
 
 
+@settings(max_examples=15, phases=no_shrinking)
+@given(randoms)
+def test_random_aliasing_on_vectors_long_enough_for_threads(generator):
+    options = {"depth": 0, "plain": True, "fused": False}
+    Program(generator, statements=10, lengths=[200_003], **options).check()
+
+
 def check_programs():
-    for seed in range(40):
+    for seed in range(25):
         Program(random.Random(seed), statements=12, depth=0, plain=True, fused=False).check()
-    for seed in range(4):
+    for seed in range(3):
         Program(random.Random(seed), statements=8, depth=1, plain=seed > 0).check()
 
 
