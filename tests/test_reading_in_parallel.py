@@ -56,40 +56,45 @@ def write_files(folder):
     saved(folder, "a.mtx", "%%MatrixMarket matrix coordinate real symmetric\n2 2 1\n2 1 3\n")
 
 
-def read_files(folder):
-    folder, expected = Path(folder), numbers()
+def read_files(folder, comm):
+    expected = numbers()
     for name in ("long.libsvm", "long.gz", "long.csv"):
-        data = read_data(folder / name)
+        data = read_data(folder / name, comm=comm)
         assert np.array_equal(dense(data.A), expected[:, :-1])
         assert np.array_equal(data.b.gather(), expected[:, -1])
         assert data.b.layout is data.A.row_layout
-    refusal(folder / "late-fault.libsvm", "line 9001:", "'1:x'")
-    refusal(folder / "two-faults.libsvm", "line 41:", "'a'")
-    refusal(folder / "late-zero.libsvm", "line 10:", index_base=1)
-    refusal(folder / "two-marks.csv", "line 23:", "line 2")
-    refusal(folder / "absent", "no such file")
-    assert values(folder / "late-zero.libsvm")[0] == [[0, 1, 0, 0]] * 9 + [[5, 0, 0, 6]]
-    assert values(folder / "one-line.libsvm") == ([[0, 5]], [1])
-    assert values(folder / "late-mark.csv")[0][0] == [1.234]
-    assert dense(read_matrix(folder / "a.mtx")).tolist() == [[0, 3], [3, 0]]
+    refusal(folder / "late-fault.libsvm", "line 9001:", "'1:x'", comm=comm)
+    refusal(folder / "two-faults.libsvm", "line 41:", "'a'", comm=comm)
+    refusal(folder / "late-zero.libsvm", "line 10:", index_base=1, comm=comm)
+    refusal(folder / "two-marks.csv", "line 23:", "line 2", comm=comm)
+    refusal(folder / "absent", "no such file", comm=comm)
+    assert values(folder / "late-zero.libsvm", comm=comm)[0] == [[0, 1, 0, 0]] * 9 + [[5, 0, 0, 6]]
+    assert values(folder / "one-line.libsvm", comm=comm) == ([[0, 5]], [1])
+    assert values(folder / "late-mark.csv", comm=comm)[0][0] == [1.234]
+    assert dense(read_matrix(folder / "a.mtx", comm=comm)).tolist() == [[0, 3], [3, 0]]
 
+    assert values(folder / "tall-title.csv", comm=comm) == ([[1], [3]], [2, 4])
+
+
+def write_together(folder):
     for partition, suffix in (("rows", "npz"), ("columns", "libsvm"), ("grid", "csv")):
         data = read_data(folder / "tall-title.csv", partition=partition)
         write_data(folder / f"copy.{suffix}", data)
         assert values(folder / f"copy.{suffix}", partition=partition) == ([[1], [3]], [2, 4])
-    write_coefficients(folder / "x.npy", od.vector(expected[:, 0]))
-    assert np.array_equal(np.load(folder / "x.npy"), expected[:, 0])
+    write_coefficients(folder / "x.npy", od.vector(x := numbers()[:, 0]))
+    assert np.array_equal(np.load(folder / "x.npy"), x)
     with pytest.raises(od.Error, match="does not exist"):
         write_coefficients(folder / "absent" / "x.csv", data.b)
-    if world().size > 1:
-        alone = world().mpi.Split(od.rank())
-        assert values(folder / "one-line.libsvm", comm=alone) == ([[0, 5]], [1])
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 4])
-def test_any_number_of_ranks_reads_the_same(tmp_path, ranks):
+def on_four_ranks(folder):
+    folder, rank = Path(folder), od.rank()
+    for group in (0, rank // 3, rank // 2):  # of 4 ranks, of 3 and 1, of 2 and 2
+        read_files(folder, world().mpi.Split(group))
+    write_together(folder)
+
+
+def test_one_to_four_ranks_read_the_same(tmp_path):
     write_files(tmp_path)
-    if ranks == 1:
-        read_files(tmp_path)
-    else:
-        run_function(read_files, str(tmp_path), ranks=ranks)
+    read_files(tmp_path, None)
+    run_function(on_four_ranks, str(tmp_path), ranks=4)

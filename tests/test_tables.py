@@ -151,6 +151,12 @@ def test_a_doubtful_header_is_refused_until_it_is_named(tmp_path):
     refusal(saved(tmp_path, "a.csv", "a,b,c\n-,-,s\n" + BODY), "--header 1")
 
 
+def test_unquoted_decimal_commas_are_not_taken_for_more_columns(tmp_path):
+    path = saved(tmp_path, "a.csv", "a,y\n1,5,2,5\n3,5,4,5\n")
+    refusal(path, "line 1", "2 names", "4 cells", "--header 0")
+    assert values(path, header=0) == ([[1, 5, 2], [3, 5, 4]], [5, 5])
+
+
 def test_tables_without_data(tmp_path):
     refusal(saved(tmp_path, "a.csv", "a,b,c\n"), "no row of numbers")
     refusal(saved(tmp_path, "a.csv", "x1,x2,y\n"), "no row of numbers")

@@ -133,6 +133,12 @@ def test_links_permissions_and_pipes_are_kept(tmp_path):
     assert got == [path.read_text()] and pipe.is_fifo()
 
 
+def test_an_open_descriptor_is_appended_to(tmp_path):
+    with (path := saved(tmp_path, "log", "earlier\n")).open("a") as file:
+        write_coefficients(f"/dev/fd/{file.fileno()}", od.vector([1.5]))
+    assert path.read_text() == "earlier\nfeature,coefficient\n1,1.5\n"
+
+
 def test_coefficients(tmp_path):
     x, names = od.vector([0.1, -2, 0, 4, 5]), ["=1+1", "+a", "-b", "@c", "d,e"]
     for suffix in ("out", "tsv", "json", "npy"):

@@ -49,15 +49,16 @@ def writing(path: Path) -> Iterator[IO[bytes]]:
     """A stream into `replacing(path)`, compressed if the suffix says so. One rank."""
     with _naming(path), contextlib.ExitStack() as stack:
         place = path if _is_stream(path) else stack.enter_context(replacing(path))
-        file: IO[bytes] = stack.enter_context(place.open("wb"))
+        file: IO[bytes] = stack.enter_context(place.open("ab" if place is path else "wb"))
         if compression := COMPRESSIONS.get(path.suffix.lower()):
             file = stack.enter_context(compression.open(file, "wb"))
         yield file
 
 
 def _is_stream(path: Path) -> bool:
-    """A pipe or a device is written to, never replaced."""
-    return path.is_fifo() or path.is_char_device()
+    """A pipe, a device or an open descriptor is written to, never replaced."""
+    is_descriptor = path.parent == Path("/dev/fd") or str(path) in ("/dev/stdout", "/dev/stderr")
+    return is_descriptor or path.is_fifo() or path.is_char_device()
 
 
 def _new_draft(path: Path) -> Path:

@@ -173,6 +173,7 @@ class _Sample:
             return named[-1], named[-1].last
         first = next((row for row in self.rows if not self._is_title(row)), self.body[0])
         if given is None:
+            self._refuse_short_names([row for row in above if row.first < first.first])
             self._refuse_doubtful(first)
             return self._commented_header(first), first.first - 1
         return None, first.first - 1
@@ -256,9 +257,19 @@ class _Sample:
         if full and upper.last + 1 == lower.first and not self._is_prose(upper):
             raise self.source.error(
                 f"both this line and line {lower.first} have text where numbers belong; give the "
-                f"line of the names, as in --header {upper.first}",
+                f"line of the names: --header {upper.first} or --header {lower.first}",
                 upper.first,
             )
+
+    def _refuse_short_names(self, titles: list[_Record]) -> None:
+        """Unquoted decimal commas give the rows more cells than there are names."""
+        for row in titles[-1:]:
+            if len(row.words) == len(row.cells) > 1 and not self._is_prose(row):
+                raise self.source.error(
+                    f"it has {len(row.cells)} names, but the rows have {self.width} cells; a "
+                    "number with a comma in it needs quotes. If it is a title, give --header 0",
+                    row.first,
+                )
 
     def _refuse_doubtful(self, first: _Record) -> None:
         others = [row for row in self.body if row is not first]
