@@ -7,9 +7,10 @@ import numpy as np
 from opdsl.kernels.binned import add, sum_at
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.launch import Kernel
-from opdsl.kernels.primitives import add_in_any_order, on_stack, words_at
+from opdsl.kernels.primitives import add_in_any_order, bytes_at, on_stack, prefetch, words_at
 
 _ROWS_IN_CACHE = 2048
+_STRIDE, _AHEAD = 64, 192  # entries from one prefetch to the next, and to its use
 
 
 @Kernel
@@ -98,10 +99,18 @@ def _four_columns(j: int, apart: int, last: int) -> tuple[int, int, int, int]:
 def _four_dots(A: Array, four: Any, r: Array, top: int, bottom: int) -> Any:
     a, b, c, d = A[four[0]], A[four[1]], A[four[2]], A[four[3]]
     sa = sb = sc = sd = 0.0
-    for i in range(np.uint64(top), np.uint64(bottom)):
-        sa, sb = add_in_any_order(sa, a[i] * r[i]), add_in_any_order(sb, b[i] * r[i])
-        sc, sd = add_in_any_order(sc, c[i] * r[i]), add_in_any_order(sd, d[i] * r[i])
+    for start in range(top, bottom, _STRIDE):
+        for k in range(4):
+            _prefetch(A, four[k] * A.shape[1] + start + _AHEAD)
+        for i in range(np.uint64(start), np.uint64(min(bottom, start + _STRIDE))):
+            sa, sb = add_in_any_order(sa, a[i] * r[i]), add_in_any_order(sb, b[i] * r[i])
+            sc, sd = add_in_any_order(sc, c[i] * r[i]), add_in_any_order(sd, d[i] * r[i])
     return sa, sb, sc, sd
+
+
+def _prefetch(A: Array, position: int) -> None:
+    for line in range(0, _STRIDE * A.itemsize, 64):
+        prefetch(bytes_at(A.ctypes.data), position * A.itemsize + line)
 
 
 @Kernel
@@ -121,6 +130,8 @@ def column_squares_binned(part: int, parts: int, A: Array, block: int, sums: Arr
 
 def _squares(column: Array, top: int, bottom: int) -> float:
     total = 0.0
-    for i in range(np.uint64(top), np.uint64(bottom)):
-        total = add_in_any_order(total, np.float64(column[i]) * column[i])
+    for start in range(top, bottom, _STRIDE):
+        _prefetch(column, start + 4 * _AHEAD)
+        for i in range(np.uint64(start), np.uint64(min(bottom, start + _STRIDE))):
+            total = add_in_any_order(total, np.float64(column[i]) * column[i])
     return total

@@ -1,12 +1,13 @@
 """One rank's part of a sparse matrix, by columns, and its products."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from opdsl.kernels import sparse_products as products
-from opdsl.kernels.binned import Sums
+from opdsl.kernels.binned import Sums, Window
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import InputError
 from opdsl.kernels.launch import Kernel
@@ -50,8 +51,10 @@ class SparseBlock:
     @classmethod
     def checked(cls, height: int, starts: Array, rows: Array, values: Array, copy: bool) -> Self:
         """From CSC arrays with any integer indices, which may be unsorted or repeated."""
-        starts = np.asarray(starts, np.int64).view(np.uint64)
+        starts = np.ascontiguousarray(starts, np.int64).view(np.uint64)
         rows = np.ascontiguousarray(rows)
+        if rows.dtype not in (np.int32, np.int64, np.uint32, np.uint64):
+            rows = rows.astype(np.int64)
         state = _state(height, starts, rows) if len(rows) == len(values) else _BROKEN
         if state == _BROKEN:
             raise InputError("the sparse matrix is damaged: an index points outside it")
@@ -64,8 +67,8 @@ class SparseBlock:
             return cls.checked(height, ordered.indptr, ordered.indices, ordered.data, False)
         index = np.dtype(index_type(height))
         rows = rows.view(index) if rows.itemsize == index.itemsize else rows.astype(index)
-        arrays = [np.array(a, order="C", copy=copy or None) for a in (starts, rows, values)]
-        return cls(height, *arrays)
+        kept = [np.array(a, order="C", copy=copy or None) for a in (starts, rows, values)]
+        return cls(height, *kept)
 
     @classmethod
     def from_rows(cls, width: int, starts: Array, columns: Array, values: Array) -> Self:
@@ -106,22 +109,26 @@ class SparseBlock:
 
     def multiply_transposed(self, r: Array, out: Array) -> None:
         """out = A'r. An entry's bits depend on its column and r alone."""
-        products.multiply_transposed.in_parts(self._parts(), *self._arrays, r, out)
+        products.multiply_transposed.in_parts(self._parts(), *self._arrays, *self._labels, r, out)
 
     def column_squares(self, out: Array) -> None:
-        products.column_squares.in_parts(self._parts(), self.starts, self.values, out)
+        products.column_squares.in_parts(
+            self._parts(), self.starts, self.values, *self._labels, out
+        )
 
-    def row_sums(self, x: Array, block: int, skip_zeros: bool) -> Sums:
-        """A x, in a form that does not depend on any cuts. Only dense data needs `block`."""
-        parts = self._parts(4 * self.height)
-        sums = Sums(self.height, parts)
-        products.multiply_binned.in_parts(parts, *self._arrays, x, sums.words, int(skip_zeros))
+    def row_sums(self, x: Array, window: Window, skip_zeros: bool) -> Sums:
+        """A x, in a form that does not depend on any cuts."""
+        parts = self._parts(8 * self.height)
+        sums = Sums(self.height, parts, window)
+        target = sums.words, sums.pairs, *window
+        products.multiply_binned.in_parts(parts, *self._arrays, x, *target, int(skip_zeros))
         return sums
 
-    def column_sums(self, r: Array | None, block: int) -> Sums:
+    def column_sums(self, r: Array | None, window: Window) -> Sums:
         """A'r, or without r the squares, in a form that does not depend on any cuts."""
-        sums, r = Sums(self.shape[1]), np.empty(0) if r is None else r
-        products.column_sums_binned.in_parts(self._parts(), *self._arrays, r, sums.words)
+        sums, r = Sums(self.shape[1], 1, window), np.empty(0) if r is None else r
+        target = sums.words, sums.pairs, *window
+        products.column_sums_binned.in_parts(self._parts(), *self._arrays, r, *target)
         return sums
 
     def seek(self, begin: Array, end: Array, row: int) -> Array:
@@ -135,7 +142,7 @@ class SparseBlock:
     def copy_runs(
         self, begin: Array, end: Array, target: "SparseBlock", places: Array, shift: int = 0
     ) -> None:
-        """Put each run `begin[c]:end[c]` at `places[c]` of the target, `shift` rows further down."""
+        """Put each run `begin[c]:end[c]` at `places[c]` of the target, `shift` rows lower."""
         _copy_runs(self.rows, self.values, begin, end, shift, target.rows, target.values, places)
 
     def runs(self, begin: Array, end: Array, height: int, shift: int = 0) -> "SparseBlock":
@@ -172,6 +179,14 @@ class SparseBlock:
     def _arrays(self) -> tuple[Array, Array, Array]:
         return self.starts, self.rows, self.values
 
+    @cached_property
+    def _labels(self) -> tuple[Array, Array]:
+        """Only those of flat windows are ever touched, and take memory."""
+        flat = np.empty(-(-self.shape[1] // products.WINDOW), np.uint8)
+        labels = np.empty(len(self.values), np.uint8)
+        products.label_windows.in_parts(self._parts(), self.starts, flat, labels)
+        return flat, labels
+
     def _parts(self, overhead: int = 0) -> int:
         """How many threads pay, if each adds the cost of `overhead` nonzeros."""
         return parts_for(len(self.values) // max(_GRAIN, overhead))
@@ -186,17 +201,24 @@ def _state(height: int, starts: Array, rows: Array) -> int:
 @Kernel
 def _inspect(height: int, starts: Array, rows: Array) -> int:
     """Counts over all entries at once: a loop for each short column would be slow."""
-    outside = descents = 0
-    for k in range(np.uint64(len(rows))):
-        outside |= (np.int64(rows[k]) < 0) | (np.int64(rows[k]) >= height)
-    for k in range(np.uint64(1), np.uint64(len(rows))):
-        descents += rows[k] <= rows[k - np.uint64(1)]
-    for j in range(np.uint64(1), np.uint64(len(starts))):
-        start, before = starts[j], starts[j - np.uint64(1)]
-        outside |= (start < before) | (start > np.uint64(len(rows)))
-        if before < start < np.uint64(len(rows)):
-            descents -= rows[start] <= rows[start - np.uint64(1)]
-    return _BROKEN if outside else _UNORDERED if descents else _CANONICAL
+    one, size, backwards = np.uint64(1), np.uint64(len(rows)), 0
+    for j in range(one, np.uint64(len(starts))):
+        backwards |= starts[j] < starts[j - one]
+    if backwards or len(rows) == 0:
+        return _BROKEN if backwards else _CANONICAL
+    lowest = highest = rows[0]
+    descents = 0
+    for k in range(one, size):
+        lowest, highest = min(lowest, rows[k]), max(highest, rows[k])
+        descents += rows[k] <= rows[k - one]
+    if lowest < 0 or np.uint64(highest) >= np.uint64(height):
+        return _BROKEN
+    for j in range(one, np.uint64(len(starts))):  # a column may begin below the last one's end
+        start = starts[j]
+        if start == size:
+            break
+        descents -= (starts[j - one] < start) & (rows[start] <= rows[max(start, one) - one])
+    return _UNORDERED if descents else _CANONICAL
 
 
 @Kernel

@@ -4,13 +4,30 @@ from typing import Any
 
 import numpy as np
 
-from opdsl.kernels.binned import add, add_many, sum_at
+from opdsl.kernels.binned import add, in_window, sum_at, window_digits
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.launch import Kernel
-from opdsl.kernels.primitives import floats_at, on_stack
+from opdsl.kernels.primitives import (
+    add_in_any_order,
+    bits_of,
+    bytes_at,
+    floats_at,
+    on_stack,
+    prefetch,
+    select,
+    words_at,
+)
 
 _COLUMN_COST = 4  # starting on a column takes as long as this many nonzeros
 _BATCH = 256
+_GROUP = 32  # entries of x that are tested for zero at once
+_AHEAD = 256  # nonzeros between a prefetch and its use
+
+# Where columns are short, the end of each is a mispredicted branch that costs more than its
+# entries. A window of such columns is flat: one loop takes its entries, each labelled with its
+# column. A short column is summed in the same order there as anywhere else.
+WINDOW = 256
+_SHORT, _FLAT_MEAN = 64, 8
 
 
 def first_column(starts: Array, part: int, parts: int) -> Any:
@@ -59,15 +76,16 @@ def multiply(
     y = out[part % len(out)]
     for i in range(np.uint64(top), np.uint64(bottom)):
         y[i] = 0.0
-    for j in range(first, last):
-        factor = x[j]
-        if factor != 0.0 or not skip_zeros:
-            start, stop = starts[j], starts[j + np.uint64(1)]
-            if by_rows:
-                start = first_from_row(rows, start, stop, top)
-                stop = first_from_row(rows, start, stop, bottom)
-            for k in range(start, stop):
-                y[rows[k]] += values[k] * factor
+    for group in range(np.int64(first), np.int64(last), _GROUP):
+        for j in _columns_to_visit(x, group, np.int64(last), skip_zeros):
+            factor = x[j]
+            if factor != 0.0 or not skip_zeros:
+                start, stop = starts[j], starts[j + np.uint64(1)]
+                if by_rows:
+                    start = first_from_row(rows, start, stop, top)
+                    stop = first_from_row(rows, start, stop, bottom)
+                for k in range(start, stop):
+                    y[rows[k]] += values[k] * factor
 
 
 @Kernel
@@ -79,55 +97,190 @@ def multiply_binned(
     values: Array,
     x: Array,
     sums: Array,
+    pairs: Array,
+    high: float,
+    low: float,
+    least: int,
     skip_zeros: int,
 ) -> None:
-    for j in range(first_column(starts, part, parts), first_column(starts, part + 1, parts)):
-        factor = x[j]
-        if factor != 0.0 or not skip_zeros:
-            for k in range(starts[j], starts[j + np.uint64(1)]):
-                add(sum_at(sums, part, rows[k]), values[k] * factor)
+    first, last = first_column(starts, part, parts), first_column(starts, part + 1, parts)
+    own = pairs[part].ctypes.data
+    for group in range(np.int64(first), np.int64(last), _GROUP):
+        for j in _columns_to_visit(x, group, np.int64(last), skip_zeros):
+            factor, k, stop = x[j], starts[j], starts[j + np.uint64(1)]
+            while k < stop and (factor != 0.0 or not skip_zeros):
+                while k < stop and in_window(values[k] * factor, least):
+                    pair = words_at(own + 16 * np.int64(rows[k]))
+                    upper, lower = window_digits(values[k] * factor, high, low)
+                    pair[0] += upper
+                    pair[1] += lower
+                    k += np.uint64(1)
+                if k < stop:
+                    add(sum_at(sums, part, rows[k]), values[k] * factor)
+                    k += np.uint64(1)
+
+
+def _columns_to_visit(x: Array, group: Any, last: Any, skip_zeros: int) -> range:
+    """The columns of the group that begins here, or none if x is zero in all of them."""
+    stop = min(last, group + _GROUP)
+    if skip_zeros and stop == group + _GROUP:
+        bits = 0
+        for k in range(_GROUP):
+            bits |= bits_of(x[np.uint64(group + k)])
+        stop = stop if bits << 1 else group
+    return range(np.uint64(group), np.uint64(stop))
+
+
+@Kernel
+def label_windows(part: int, parts: int, starts: Array, flat: Array, labels: Array) -> None:
+    """Finds the flat windows, and gives each of their entries its column in the window."""
+    n, one = len(starts) - 1, np.uint64(1)
+    for window in range(part, len(flat), parts):
+        first, last = np.uint64(window * WINDOW), np.uint64(min(n, (window + 1) * WINDOW))
+        start, stop, longest = starts[first], starts[last], np.uint64(0)
+        for j in range(first, last):
+            longest = max(longest, starts[j + one] - starts[j])
+        flat[window] = longest < _SHORT and stop - start <= _FLAT_MEAN * WINDOW
+        if not flat[window]:
+            continue
+        # Eight labels at a time, without a branch; the next columns write over the excess.
+        for j in range(first, last):
+            k, end = starts[j], starts[j + one]
+            if k + np.uint64(8) <= stop:
+                for ahead in range(8):
+                    labels[k + np.uint64(ahead)] = j - first
+                k += np.uint64(8)
+            while k < end:
+                labels[k] = j - first
+                k += one
 
 
 @Kernel
 def multiply_transposed(
-    part: int, parts: int, starts: Array, rows: Array, values: Array, r: Array, out: Array
+    part: int,
+    parts: int,
+    starts: Array,
+    rows: Array,
+    values: Array,
+    flat: Array,
+    labels: Array,
+    r: Array,
+    out: Array,
 ) -> None:
-    one, two = np.uint64(1), np.uint64(2)
-    for j in range(first_column(starts, part, parts), first_column(starts, part + 1, parts)):
-        k, stop = starts[j], starts[j + one]
-        even = odd = 0.0  # two sums, so that an addition need not wait for the last
-        while k + one < stop:
-            even += values[k] * r[rows[k]]
-            odd += values[k + one] * r[rows[k + one]]
-            k += two
-        if k < stop:
-            even += values[k] * r[rows[k]]
-        out[j] = even + odd
+    first, last = first_column(starts, part, parts), first_column(starts, part + 1, parts)
+    for window in range(np.int64(first) // WINDOW, -(-np.int64(last) // WINDOW)):
+        left, right, sums = _window(window, first, last, out)
+        if flat[window]:
+            for k in range(starts[left], starts[right]):
+                sums[labels[k]] += values[k] * r[rows[k]]
+        else:
+            for j in range(left, right):
+                out[j] = _dot(rows, values, starts[j], starts[j + np.uint64(1)], r)
+
+
+@Kernel
+def column_squares(
+    part: int, parts: int, starts: Array, values: Array, flat: Array, labels: Array, out: Array
+) -> None:
+    first, last = first_column(starts, part, parts), first_column(starts, part + 1, parts)
+    for window in range(np.int64(first) // WINDOW, -(-np.int64(last) // WINDOW)):
+        left, right, sums = _window(window, first, last, out)
+        if flat[window]:
+            for k in range(starts[left], starts[right]):
+                sums[labels[k]] += np.float64(values[k]) * values[k]
+        else:
+            for j in range(left, right):
+                out[j] = _squares(values, starts[j], starts[j + np.uint64(1)])
+
+
+def _window(window: int, first: Any, last: Any, out: Array) -> tuple[Any, Any, Any]:
+    """Clears its columns within `first:last`. Gives their range, and `out` from its start on."""
+    left = max(first, np.uint64(window * WINDOW))
+    right = min(last, np.uint64((window + 1) * WINDOW))
+    for j in range(left, right):
+        out[j] = 0.0
+    return left, right, floats_at(out.ctypes.data + 8 * WINDOW * window)
+
+
+def _dot(rows: Array, values: Array, start: Any, stop: Any, r: Array) -> float:
+    one, total = np.uint64(1), 0.0
+    if stop - start >= np.uint64(_SHORT):
+        odd = 0.0  # a second sum, so that an addition need not wait for the last
+        while start + np.uint64(8) <= stop:
+            _prefetch(values, start)
+            _prefetch(rows, start)
+            for _ in range(4):
+                total += values[start] * r[rows[start]]
+                odd += values[start + one] * r[rows[start + one]]
+                start += np.uint64(2)
+        total += odd
+    while start < stop:
+        total += values[start] * r[rows[start]]
+        start += one
+    return total
+
+
+def _squares(values: Array, start: Any, stop: Any) -> float:
+    total = 0.0
+    if stop - start >= np.uint64(_SHORT):
+        for k in range(start, stop):
+            total = add_in_any_order(total, np.float64(values[k]) * values[k])
+        return total
+    while start < stop:
+        total += np.float64(values[start]) * values[start]
+        start += np.uint64(1)
+    return total
+
+
+def _prefetch(array: Array, k: Any) -> None:
+    prefetch(bytes_at(array.ctypes.data), (np.int64(k) + _AHEAD) * array.itemsize)
 
 
 @Kernel
 def column_sums_binned(
-    part: int, parts: int, starts: Array, rows: Array, values: Array, r: Array, sums: Array
+    part: int,
+    parts: int,
+    starts: Array,
+    rows: Array,
+    values: Array,
+    r: Array,
+    sums: Array,
+    pairs: Array,
+    high: float,
+    low: float,
+    least: int,
 ) -> None:
     """A'r; with an empty r, the squared norms of the columns."""
     terms = floats_at(on_stack(_BATCH))
     for j in range(first_column(starts, part, parts), first_column(starts, part + 1, parts)):
-        stop = np.int64(starts[j + np.uint64(1)])
+        stop, uppers, lowers = np.int64(starts[j + np.uint64(1)]), 0, 0
         for start in range(np.int64(starts[j]), stop, _BATCH):
-            count = min(_BATCH, stop - start)
+            count: Any = min(_BATCH, stop - start)
+            _gather(rows, values, r, start, count, terms)
+            outside = False
             for t in range(count):
-                k = np.uint64(start + t)
-                terms[t] = values[k] * (r[rows[k]] if len(r) else np.float64(values[k]))
-            add_many(sum_at(sums, 0, j), terms, count)
+                inside = in_window(terms[t], least)
+                upper, lower = window_digits(select(inside, terms[t], 0.0), high, low)
+                uppers, lowers, outside = uppers + upper, lowers + lower, outside | (not inside)
+            for t in range(count * outside):
+                if not in_window(terms[t], least):
+                    add(sum_at(sums, 0, j), terms[t])
+        pairs[0, j, 0], pairs[0, j, 1] = uppers, lowers
 
 
-@Kernel
-def column_squares(part: int, parts: int, starts: Array, values: Array, out: Array) -> None:
-    for j in range(first_column(starts, part, parts), first_column(starts, part + 1, parts)):
-        total = 0.0
-        for k in range(starts[j], starts[j + np.uint64(1)]):
-            total += np.float64(values[k]) * values[k]
-        out[j] = total
+def _gather(rows: Array, values: Array, r: Array, start: Any, count: int, terms: Any) -> None:
+    """A loop of its own, so that many loads of r are under way at once."""
+    t = 0
+    while t + 8 <= count and len(r):
+        _prefetch(values, start + t)
+        _prefetch(rows, start + t)
+        for _ in range(8):
+            terms[t] = values[np.uint64(start + t)] * r[rows[np.uint64(start + t)]]
+            t += 1
+    while t < count:
+        k = np.uint64(start + t)
+        terms[t] = values[k] * (r[rows[k]] if len(r) else np.float64(values[k]))
+        t += 1
 
 
 @Kernel

@@ -127,14 +127,15 @@ def layout_of(comm: Communicator, pieces: Iterable[Piece]) -> Layout:
     pieces = tuple(pieces)
     pieces = tuple(piece for piece in pieces if piece.size) or pieces[:1]
     key = tuple(piece.key for piece in pieces)
-    return comm.layouts.get(key) or comm.layouts.setdefault(key, Layout(comm, pieces))
+    layout: Layout = comm.layouts.get(key) or comm.layouts.setdefault(key, Layout(comm, pieces))
+    return layout
 
 
 def split(comm: Communicator, size: int) -> Layout:
     """The default: contiguous shares, cut at block edges."""
     if (layout := comm.layouts.get(size)) is None:
         layout = comm.layouts[size] = between(comm, default_edges(size, comm.size))
-    return layout  # type: ignore[no-any-return]
+    return layout
 
 
 def between(comm: Communicator, edges: Array) -> Layout:

@@ -9,7 +9,7 @@ from opdsl import reductions
 from opdsl.comm import Communicator
 from opdsl.expressions import Term, as_array, entries, on_layout, stored
 from opdsl.functions import isfinite
-from opdsl.kernels.binned import Sums, round_into
+from opdsl.kernels.binned import Sums, Window, largest_bits
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.dense import DenseBlock
 from opdsl.kernels.errors import InputError, RangeError, ShapeError
@@ -61,8 +61,7 @@ class Matrix:
         if self.column_layout.replicated:
             self.block.multiply(local, result.array, finite, in_order=self.reproducible)
         elif self.reproducible:
-            sums = self.block.row_sums(local, self.plan.columns.block, finite)
-            _combine(sums, self._across, result.array)
+            _combine(self._binned_row_sums(local, finite), self._across, result.array)
         else:
             self.block.multiply(local, result.array, finite)
             self._across.allreduce(result.array)
@@ -134,11 +133,27 @@ class Matrix:
             _sum_columns(self.block, r, result.array)
             self._complete_zones(r, result.array)
         elif self.reproducible:
-            _combine(self.block.column_sums(r, self.plan.rows.block), self._down, result.array)
+            _combine(self._binned_column_sums(r), self._down, result.array)
         else:
             _sum_columns(self.block, r, result.array)
             self._down.allreduce(result.array)
         return stored(result, self.column_layout)  # type: ignore[no-any-return]
+
+    def _binned_row_sums(self, x: Array, skip_zeros: bool) -> Sums:
+        if isinstance(self.block, DenseBlock):
+            return self.block.row_sums(x, self.plan.columns.block, skip_zeros)
+        bound = self._largest_entry * _largest(x, self._across)
+        return self.block.row_sums(x, Window.below(bound, self.shape[1]), skip_zeros)
+
+    def _binned_column_sums(self, r: Array | None) -> Sums:
+        if isinstance(self.block, DenseBlock):
+            return self.block.column_sums(r, self.plan.rows.block)
+        factor = self._largest_entry if r is None else _largest(r, self._down)
+        return self.block.column_sums(r, Window.below(self._largest_entry * factor, self.shape[0]))
+
+    @cached_property
+    def _largest_entry(self) -> float:
+        return _largest(self.block.values, self.comm)
 
     def _complete_zones(self, r: Array | None, sums: Array) -> None:
         if not (self._overlap and self._overlap.zones):
@@ -220,12 +235,18 @@ def _sum_columns(block: Block, r: Array | None, out: Array) -> None:
         block.multiply_transposed(r, out)
 
 
+def _largest(array: Array, comm: Communicator) -> float:
+    bits = np.array([largest_bits(array)])
+    comm.allreduce(bits, "MAX")
+    return float(bits.view(FLOAT64)[0])
+
+
 def _combine(sums: Sums, comm: Communicator, out: Array) -> None:
     scales = sums.scales()
     comm.allreduce(scales, "MIN")
     digits = sums.digits(scales)
     comm.allreduce(digits)
-    round_into(out, scales, digits)
+    sums.round_into(out, scales, digits)
 
 
 def _as_type(x: Vector, dtype: np.dtype[Any]) -> Vector:

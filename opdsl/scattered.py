@@ -32,7 +32,7 @@ class Scattered:
 
     @cached_property
     def placement(self) -> Any:
-        return self.size, hashlib.sha256(self.owners).hexdigest()
+        return self.size, hashlib.sha256(self.owners.data).hexdigest()
 
     @property
     def key(self) -> Any:

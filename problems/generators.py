@@ -156,7 +156,7 @@ def _distinct(key: int, count: int, n: int) -> Array:
     """One index from each of `count` equal stretches of range(n)."""
     edges = np.array([k * n // max(count, 1) for k in range(count + 1)], np.int64)
     raw = np.random.PCG64(key).random_raw(count) >> 1
-    return edges[:-1] + raw.astype(np.int64) % np.diff(edges)  # type: ignore[no-any-return]
+    return edges[:-1] + raw.astype(np.int64) % np.diff(edges)
 
 
 def _normals(key: int, columns: range, rows: range, dtype: np.dtype[Any]) -> Array:

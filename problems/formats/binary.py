@@ -84,7 +84,7 @@ def write(
     if sparse and (A.plan.grid[0] > 1 or isinstance(A.plan.columns, Scattered)):
         A = partitions.matrix(A, partition="nonzeros")  # a share is then one stretch of the file
     names = group.broadcast(names)
-    header = Header(*A.shape, A.nonzeros, sparse, A.dtype, b is not None, len(names))
+    header = Header(A.shape[0], A.shape[1], A.nonzeros, sparse, A.dtype, b is not None, len(names))
     parts = list(_parts_of(A, header))
     if b is not None:
         parts.append((header.targets_at + 8 * (b.layout.contiguous_start or 0), entries(b)))
