@@ -12,41 +12,49 @@ import numpy as np
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.dense import DenseBlock
 from opdsl.kernels.launch import Kernel
+from opdsl.kernels.pool import parts_for
 from opdsl.kernels.primitives import add_in_any_order
 from opdsl.kernels.sparse import SparseBlock
 
 _SPARSE, _DENSE, _GRAM = range(3)
+_GRAIN = 50_000  # the entries that pay for a thread
+_CHUNK = 16
 
 
 @dataclass(frozen=True)
 class Columns:
-    """Columns less their `means`, which are subtracted on the fly, so that zeros stay implicit."""
+    """Columns less `means` times `unit`, subtracted on the fly so that zeros stay implicit.
+
+    `unit` is empty where nothing is subtracted.
+    """
 
     kind: int
     starts: Array
     rows: Array
     values: Array
     means: Array
+    unit: Array
 
     @classmethod
-    def of(cls, block: DenseBlock | SparseBlock, means: Array) -> Self:
+    def of(cls, block: DenseBlock | SparseBlock, means: Array, unit: Array) -> Self:
         if isinstance(block, SparseBlock):
-            return cls(_SPARSE, block.starts, block.rows, block.values, means)
-        return cls._dense(_DENSE, block.columns, means)
+            return cls(_SPARSE, block.starts, block.rows, block.values, means, unit)
+        return cls._dense(_DENSE, block.columns, means, unit)
 
     @classmethod
     def of_gram(cls, gram: Array) -> Self:
-        return cls._dense(_GRAM, gram, np.zeros(len(gram)))
+        return cls._dense(_GRAM, gram, np.zeros(len(gram)), np.empty(0))
 
     @classmethod
-    def _dense(cls, kind: int, columns: Array, means: Array) -> Self:
+    def _dense(cls, kind: int, columns: Array, means: Array, unit: Array) -> Self:
         starts = np.arange(len(columns) + 1, dtype=np.uint64) * np.uint64(columns.shape[1])
-        return cls(kind, starts, np.empty(0, np.uint32), columns.ravel(), means)
+        return cls(kind, starts, np.empty(0, np.uint32), columns.ravel(), means, unit)
 
     def correlate(self, which: Array, carrier: Array) -> Array:
         """The gradient's entries for these columns."""
         out = np.empty(len(which))
-        _correlate(*vars(self).values(), which, carrier, out)
+        entries = len(which) * len(self.values) // max(len(self.starts) - 1, 1)
+        _correlate.in_parts(parts_for(entries // _GRAIN), *vars(self).values(), which, carrier, out)
         return out
 
     def combine(self, which: Array, steps: Array, carrier: Array) -> Array:
@@ -63,9 +71,9 @@ class Columns:
         penalty: Array,
         ridge: float,
         positive: bool,
-    ) -> int:
-        """Minimise over each variable in turn. Returns how many changed sign, or left zero."""
-        return _sweep(*vars(self).values(), x, carrier, curvature, penalty, ridge, int(positive))
+    ) -> None:
+        """Minimise over each variable in turn."""
+        _sweep(*vars(self).values(), x, carrier, curvature, penalty, ridge, int(positive))
 
 
 def _dot(kind: int, starts: Array, rows: Array, values: Array, j: Any, carrier: Array) -> Any:
@@ -96,27 +104,33 @@ def _add(
             carrier[i] += step * values[start + i]
 
 
-def _total(carrier: Array) -> float:
+def _along(unit: Array, carrier: Array) -> float:
     total = 0.0
-    for i in range(np.uint64(len(carrier))):
-        total = add_in_any_order(total, carrier[i])
+    for i in range(np.uint64(len(unit))):
+        total = add_in_any_order(total, unit[i] * carrier[i])
     return total
 
 
 @Kernel
 def _correlate(
+    part: int,
+    parts: int,
     kind: int,
     starts: Array,
     rows: Array,
     values: Array,
     means: Array,
+    unit: Array,
     which: Array,
     carrier: Array,
     out: Array,
 ) -> None:
-    total = _total(carrier)
-    for k in range(len(which)):
-        out[k] = _dot(kind, starts, rows, values, which[k], carrier) - means[which[k]] * total
+    total = _along(unit, carrier)
+    for first in range(_CHUNK * part, len(which), _CHUNK * parts):  # dense columns may lie together
+        for k in range(first, min(first + _CHUNK, len(which))):
+            out[k] = _dot(kind, starts, rows, values, which[k], carrier)
+            if len(unit):
+                out[k] -= means[which[k]] * total
 
 
 @Kernel
@@ -126,6 +140,7 @@ def _combine(
     rows: Array,
     values: Array,
     means: Array,
+    unit: Array,
     which: Array,
     steps: Array,
     out: Array,
@@ -142,14 +157,15 @@ def _sweep(
     rows: Array,
     values: Array,
     means: Array,
+    unit: Array,
     x: Array,
     carrier: Array,
     curvature: Array,
     penalty: Array,
     ridge: float,
     positive: int,
-) -> int:
-    total, changes = _total(carrier), 0
+) -> None:
+    total, unit_square = _along(unit, carrier), _along(unit, unit)
     for j in range(len(x)):
         g = _dot(kind, starts, rows, values, j, carrier) - means[j] * total + ridge * x[j]
         pull = curvature[j] * x[j] - g
@@ -160,7 +176,5 @@ def _sweep(
             new = (pull + penalty[j]) / curvature[j]
         if new != x[j]:
             _add(kind, starts, rows, values, j, new - x[j], carrier)
-            total += (new - x[j]) * means[j] * len(carrier)
-            changes += new * x[j] <= 0.0
+            total += (new - x[j]) * means[j] * unit_square
             x[j] = new
-    return changes

@@ -26,6 +26,7 @@ def _number(description: str, test: Callable[[Any], bool], kind: type = numbers.
 POSITIVE = _number("a positive number", lambda v: 0 < v < math.inf)
 NOT_NEGATIVE = _number("a number, 0 or more", lambda v: v >= 0)
 FINITE_NOT_NEGATIVE = _number("a finite number, 0 or more", lambda v: 0 <= v < math.inf)
+UP_TO_ONE = _number("from 0 to 1", lambda v: 0 <= v <= 1)
 WHOLE = _number("a whole number, 0 or more", lambda v: v >= 0 and (v == math.inf or v % 1 == 0))
 FUNCTION = Allowed("a function", callable)
 

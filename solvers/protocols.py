@@ -125,7 +125,7 @@ class Form(abc.ABC):
         return Point(self, x)
 
     def line(self, origin: Point, d: Vector, slope: float) -> Line:
-        """`slope` is what the method has at hand: g'd, plus any penalty's change up to alpha = 1."""
+        """`slope` is g'd, plus any penalty's change up to alpha = 1: the method has it."""
         return Line(origin, d, slope)
 
     def repair(self, x: Vector) -> Vector:
@@ -153,8 +153,8 @@ class Composite(Form):
     metric: Vector
 
     @abc.abstractmethod
-    def penalty(self, x: Vector) -> Vector:
-        """The penalty of each entry."""
+    def penalty_change(self, x: Vector, d: Vector) -> Vector:
+        """In each entry, penalty(x + d) - penalty(x), accurate also where d is tiny."""
 
     @abc.abstractmethod
     def prox(self, x: Vector, step: Vector) -> Vector:

@@ -17,8 +17,8 @@ from opdsl.solvers.state import State
 def proximal_bb(
     problem: Composite, state: State, *, memory: Count = 10, line_search: LineSearch = ARMIJO
 ) -> Iterator[State]:
-    """Minimise a smooth function plus a penalty h, given the prox of h."""
-    M, h, prox = problem.metric, problem.penalty, problem.prox
+    """Minimise a smooth function plus a penalty, given the penalty's prox."""
+    M, prox = problem.metric, problem.prox
     if state.iteration == 0:
         state.step, state.recent = 1.0, [state.f]
     d = od.zeros_like(state.x)
@@ -27,7 +27,7 @@ def proximal_bb(
         x, g = state.x, state.g
         with od.fuse():
             d[:] = prox(x - state.step * M * g, state.step * M) - x
-            delta = od.sum(g * d + (h(x + d) - h(x)))
+            delta = od.sum(g * d + problem.penalty_change(x, d))
 
         line = problem.line(state.point, d, delta)
         alpha = line_search(line, max(state.recent), 1.0)

@@ -21,14 +21,18 @@ class CompositeForm(LassoForm, Separable):
 
     variables = own_gradient = coefficients  # type: ignore[assignment]
 
-    def penalty(self, x: Vector) -> Vector:
-        return self.model.penalty * abs(x)
+    def penalty_change(self, x: Vector, d: Vector) -> Vector:
+        along = od.where(x < 0, -d, d)
+        return self.model.penalty * od.maximum(along, -2 * abs(x) - along)  # type: ignore[no-any-return]
 
     def prox(self, x: Vector, step: Vector) -> Vector:
         threshold = step * self.model.penalty
         if self.model.positive:
             return od.maximum(x - threshold, 0.0)  # type: ignore[no-any-return]
         return x - od.clip(x, -threshold, threshold)
+
+    def in_use(self, z: Vector) -> Vector:
+        return z != 0
 
     def at(self, x: Vector) -> Fit:
         return _CompositeFit(self, x)
@@ -42,9 +46,8 @@ class CompositeForm(LassoForm, Separable):
         return _BoundingLine(origin, d, slope)
 
     def margins(self, point: Point) -> Vector:
-        """The distance of the residual to each column's dual constraint."""
         model = self.model
-        margin = (model.penalty - model.pull(point.g)) * model.scale
+        margin = model.margin(point.g)
         # The optimal residual is within this of the present one, by the gap's strong concavity.
         radius = (
             math.inf if model.has_free else math.sqrt(2 * point.optimality * model.data.half_bb)

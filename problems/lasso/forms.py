@@ -9,13 +9,15 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.internal import ShapeError, kept
 from opdsl.problems.lasso.model import Model
+from opdsl.problems.lasso.screening import Screen
 from opdsl.solvers.protocols import Form, Line, Point, check_finite
 from opdsl.solvers.result import Solution
 
 
 class LassoForm(Form):
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, projected: bool) -> None:
         self.model = model
+        self.screen = Screen(model) if projected and Screen.suits(model) else None
 
     @abc.abstractmethod
     def coefficients(self, z: Vector) -> Vector:
@@ -28,6 +30,10 @@ class LassoForm(Form):
     @abc.abstractmethod
     def own_gradient(self, g: Vector) -> Vector:
         """The gradient in the form's variables, from that of the smooth part in x."""
+
+    @abc.abstractmethod
+    def in_use(self, z: Vector) -> Vector:
+        """For each column, whether one of its variables is not zero."""
 
     def start(self, x0: Any) -> Vector:
         data = self.model.data
@@ -65,6 +71,7 @@ class Fit(Point):
 
     form: LassoForm
     is_carried = False
+    origin_x: Vector  # of that line, until the gradient is known
 
     @cached_property
     def r(self) -> Vector:
@@ -76,12 +83,19 @@ class Fit(Point):
 
     @cached_property
     def smooth_gradient(self) -> Vector:
-        model = self.form.model
-        self.form.counts["gradient_evaluations"] += 1
+        form, data = self.form, self.form.model.data
+        form.counts["gradient_evaluations"] += 1
+        if form.screen and not self.is_carried:
+            form.screen.forget()
         if not self.is_carried and self._is_zero:
-            return model.data.gradient_at_zero
-        self.form.counts["products"] += 1
-        return model.with_ridge(model.data.A.T @ self.r, self.form.coefficients(self.x))
+            return data.gradient_at_zero
+        form.counts["products"] += 1
+        if form.screen and self.is_carried:
+            correlation = form.screen.correlation(self.r, form.in_use(self.x) | form.in_use(self.origin_x))
+            del self.origin_x
+        else:
+            correlation = data.A.T @ self.r
+        return form.model.with_ridge(correlation, form.coefficients(self.x))
 
     @cached_property
     def g(self) -> Vector:
@@ -121,4 +135,6 @@ class QuadraticLine(Line):
         point = self.origin.form.at(self.origin.x + alpha * self.d)
         point.is_carried, point.f = True, self._value(alpha)
         point.r = kept(self.origin.r + alpha * self.q)
+        if point.form.screen:
+            point.origin_x = self.origin.x
         return point

@@ -8,30 +8,34 @@ import opdsl as od
 from opdsl import Matrix, Vector
 from opdsl.internal import kept, when_known
 
+_EPSILON = 2.0**-52
 _ROUNDING = 1e-13  # a column whose spread is less than this share of its square is constant
 
 
 class Data:
     """A and b, with what can be computed before the penalty is known.
 
-    With an intercept, both are centred. A is so only implicitly: products subtract a mean.
+    An intercept is a multiple of the column `unit`, usually all ones. It is eliminated by centring:
+    removing that direction from b and, implicitly, from every product with A.
     """
 
-    def __init__(self, A: Matrix, b: Vector, intercept: bool) -> None:
-        self.A, self.intercept = A, intercept
-        self.rows = A.shape[0]
-        self.b_mean = od.sum(b) / self.rows if intercept else 0.0
-        is_constant = intercept and od.max(b) == od.min(b)
-        self.b = od.zeros_like(b) if is_constant else self.centred(b)
-        self.half_bb = 0.5 * od.dot(self.b, self.b)
+    def __init__(self, A: Matrix, b: Vector, unit: Vector | None) -> None:
+        self.A, self.b, self.unit = A, b, unit
         self.squares = A.column_squares()
-        if intercept:
-            self.means = kept((A.T @ od.ones_like(b)) / self.rows)
-            spread = self.squares - self.rows * self.means**2
+        if unit is not None:
+            self.unit_square = od.dot(unit, unit)
+            self.b = self.centred(self.centred(b))  # twice, for a mean that dwarfs the spread
+            if od.norm(self.b) <= _EPSILON * od.norm(b):
+                self.b = od.zeros_like(b)
+            self.means = kept((A.T @ unit) / self.unit_square)
+            spread = self.squares - self.unit_square * self.means**2
             self.squares = od.where(spread > _ROUNDING * self.squares, spread, 0.0).copy()
+        self.half_bb = 0.5 * od.dot(self.b, self.b)
 
     def centred(self, r: Vector) -> Vector:
-        return kept(r - od.sum(r) / self.rows) if self.intercept else r
+        if self.unit is None:
+            return r
+        return kept(r - od.dot(self.unit, r) / self.unit_square * self.unit)
 
     def image(self, x: Vector) -> Vector:
         return self.centred(self.A @ x)
@@ -72,6 +76,10 @@ class Model:
     def pull(self, g: Vector) -> Vector:
         """How hard the gradient pulls each variable away from zero."""
         return -g if self.positive else abs(g)
+
+    def margin(self, g: Vector) -> Vector:
+        """How far the residual is from making each zero variable move; negative once it does."""
+        return (self.penalty - self.pull(g)) * self.scale
 
     def square(self, x: Vector, r: Vector) -> float:
         """Twice the smooth part: |r|^2 + ridge |x|^2."""

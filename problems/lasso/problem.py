@@ -22,8 +22,9 @@ from opdsl.solvers.protocols import Form, Method, Problem, Settings, check_finit
 class Lasso(Problem):
     """min 0.5 |Ax + c - b|^2 + nu sum(weights |x|) + 0.5 ridge |x|^2. Collective.
 
-    The constant c is 0 unless `intercept` is set; `positive` adds x >= 0. Give `nu`, or `nu_ratio`
-    for that share of `nu_max`. `tol` bounds the duality gap over 0.5 b'b.
+    The constant c is 0 unless `intercept` is true; for rows that were scaled, give the column that
+    c multiplies instead. `positive` adds x >= 0. Give `nu`, or `nu_ratio` for that share of
+    `nu_max`. `tol` bounds the duality gap over 0.5 b'b.
     A NumPy or SciPy A may be read in place: it is never changed, and must not be during a solve.
     """
 
@@ -39,7 +40,7 @@ class Lasso(Problem):
         weights: Any = None,
         ridge: float = 0.0,
         positive: bool = False,
-        intercept: bool = False,
+        intercept: Any = False,
     ) -> None:
         if (nu is None) == (nu_ratio is None):
             raise InputError("give one of nu and nu_ratio")
@@ -55,7 +56,14 @@ class Lasso(Problem):
         if weights is not None:
             given = self.weights = _along(weights, "weights", self.A.column_layout, "columns")
             refuse_where(given < 0, lambda i: f"weights[{i}] is {given[i]}; it must be 0 or more")
-        self.ridge, self.positive, self.intercept = float(ridge), bool(positive), bool(intercept)
+        self.ridge, self.positive = float(ridge), bool(positive)
+        self._unit = None
+        if np.ndim(intercept):
+            self._unit = _along(intercept, "intercept", self.A.row_layout, "rows")
+            POSITIVE.check("the norm of the intercept's column", od.norm(self._unit))
+        elif intercept:
+            self._unit = od.ones_like(self.b)
+        self.intercept = self._unit is not None
         self._data: dict[bool, Data] = {}
         self._nu, self._nu_ratio = nu, nu_ratio
         self._data_for(False)
@@ -70,12 +78,14 @@ class Lasso(Problem):
 
     @property
     def nu_max(self) -> float:
-        """The smallest nu at which x = 0 is optimal, if no weight is 0: max |A'b| in the plain case."""
+        """The least nu at which x = 0 is optimal, if no weight is 0. Plainly, max |A'b|."""
         return self._nu_max_for(False)
 
     def intercept_at(self, x: Any) -> float:
         """The best constant c for the coefficients x; 0 without `intercept`."""
-        return od.sum(self.b - self.A @ x) / len(self.b) if self.intercept else 0.0
+        if self._unit is None:
+            return 0.0
+        return od.dot(self._unit, self.b - self.A @ x) / od.dot(self._unit, self._unit)
 
     def path(
         self, nus: Iterable[float] | int = 20, *, lowest_ratio: float = 0.01, **options: Any
@@ -112,13 +122,14 @@ class Lasso(Problem):
         model = Model(
             data, penalty if weighted is None else weighted.copy(), self.ridge, self.positive
         )
-        return (SplitForm if issubclass(SplitForm, method.needs) else CompositeForm)(model)
+        return (SplitForm if issubclass(SplitForm, method.needs) else CompositeForm)(model, method.projected)
 
     def _data_for(self, reproducible: bool) -> Data:
         reproducible = reproducible and not self.A.reproducible
         if reproducible not in self._data:
             A = self.A.as_reproducible() if reproducible else self.A
-            data = Data(A, od.vector(self.b, layout=A.row_layout), self.intercept)
+            unit = None if self._unit is None else od.vector(self._unit, layout=A.row_layout)
+            data = Data(A, od.vector(self.b, layout=A.row_layout), unit)
             _check_range(data)
             self._data[reproducible] = data
         return self._data[reproducible]

@@ -48,14 +48,16 @@ class _Restricted:
         is_vector = isinstance(model.penalty, Vector)
         self.penalty = take(model.penalty) if is_vector else np.full(len(indices), model.penalty)  # type: ignore[arg-type]
         self.unit = take(model.stationarity_unit) if model.has_free else np.ones(len(indices))
-        means = take(data.means) if data.intercept else np.zeros(len(indices))
+        means = np.zeros(len(indices)) if data.unit is None else take(data.means)
         if _gram_pays(model, len(indices)):
-            self.columns = Columns.of_gram(
-                data.A.gram(indices) - data.rows * np.outer(means, means)
-            )
+            gram = data.A.gram(indices)
+            if data.unit is not None:
+                gram -= data.unit_square * np.outer(means, means)
+            self.columns = Columns.of_gram(gram)
             self.carrier = self.first_g - model.ridge * self.x
         else:
-            self.columns = Columns.of(data.A.take_columns(indices), means)
+            unit = np.empty(0) if data.unit is None else data.unit.gather()
+            self.columns = Columns.of(data.A.take_columns(indices), means, unit)
             self.carrier = r.gather()
 
     def sweep(self) -> None:

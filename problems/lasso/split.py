@@ -29,6 +29,10 @@ class SplitForm(LassoForm, Smooth):
     def project(self, x: Vector) -> Vector:
         return od.maximum(x, 0.0)  # type: ignore[no-any-return]
 
+    def in_use(self, z: Vector) -> Vector:
+        n = len(self.model.scale)
+        return z != 0 if self.model.positive else (z[:n] != 0) | (z[n:] != 0)
+
     def at(self, x: Vector) -> Fit:
         return _SplitFit(self, x)
 

@@ -1,0 +1,3 @@
+"""The command line, plots, and adapters to other libraries."""
+
+__all__: list[str] = []

@@ -1,0 +1,65 @@
+"""The `opdsl` command. What is slow to import is imported by the commands that need it."""
+
+import json
+import sys
+from typing import Any
+
+import click
+
+import opdsl as od
+from opdsl.frontends.file_commands import convert, describe_file, reading_options
+from opdsl.frontends.lasso_commands import demo, lasso
+from opdsl.frontends.reporting import BAD_INPUT, print_fields
+from opdsl.kernels import linker
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(od.__version__, "-v", "--version", message="opdsl %(version)s")
+def opdsl() -> None:
+    """Solve optimisation problems. Every command also runs under mpiexec.
+
+    The exit status is 0 for an optimal result, 1 for any other, and 2 for bad input.
+    """
+
+
+@opdsl.command()
+@click.argument("file", required=False)
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@reading_options
+def info(file: str | None, as_json: bool, reading: dict[str, Any]) -> None:
+    """Describe FILE or, without one, this installation."""
+    from opdsl.frontends.installation import describe_installation
+
+    facts = describe_installation() if file is None else describe_file(file, **reading)
+    if as_json:
+        od.print(json.dumps(facts))
+    else:
+        print_fields(facts)
+
+
+for _command in (convert, demo, lasso):
+    opdsl.add_command(_command)
+
+
+def main() -> None:
+    if sys.stderr.isatty():
+        linker.on_compile.append(_say_once_that_it_compiles)
+    try:
+        status = opdsl.main(prog_name="opdsl", standalone_mode=False)
+    except click.ClickException as error:
+        error.show()
+        status = BAD_INPUT
+    except od.Error as error:
+        sys.stderr.write(f"opdsl: error: {error}\n")  # one write, so that ranks do not interleave
+        status = BAD_INPUT
+    except MemoryError as error:
+        sys.stderr.write(f"opdsl: error: out of memory. {error}\n")
+        status = BAD_INPUT
+    except click.Abort:
+        status = 130
+    sys.exit(status or 0)
+
+
+def _say_once_that_it_compiles() -> None:
+    linker.on_compile.clear()
+    click.echo("compiling kernels; they are kept for later runs", err=True)

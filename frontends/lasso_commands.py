@@ -1,0 +1,135 @@
+"""`opdsl lasso`, and `opdsl demo`, which solves a generated one."""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import opdsl as od
+from opdsl.frontends.file_commands import reading_options, show_notes
+from opdsl.frontends.reporting import NOT_OPTIMAL, OPTIMAL, Request, result_fields, solving_options
+from opdsl.partitions import PARTITIONS
+
+if TYPE_CHECKING:
+    from opdsl.problems import Dataset, Lasso
+    from opdsl.solvers import Result
+
+_NOT_NEGATIVE = click.FloatRange(min=0)
+
+
+@click.command()
+@click.argument("file")
+@click.option("--nu", type=_NOT_NEGATIVE, help="The weight of the l1 norm.")
+@click.option("--nu-ratio", type=_NOT_NEGATIVE, help="nu as a share of max|A'b|.")
+@click.option(
+    "--path",
+    "steps",
+    metavar="N",
+    type=click.IntRange(min=2),
+    help="Solve for N values, from max|A'b| down to nu.",
+)
+@click.option("--ridge", type=_NOT_NEGATIVE, default=0.0, help="Add this times |x|^2 / 2.")
+@click.option("--positive", is_flag=True, help="Require x >= 0.")
+@click.option("--intercept", is_flag=True, help="Fit a constant too, without a penalty.")
+@click.option("--partition", type=click.Choice(PARTITIONS), default="auto", help="How to split A.")
+@solving_options
+@reading_options
+def lasso(
+    file: str,
+    steps: int | None,
+    partition: str,
+    request: Request,
+    reading: dict[str, Any],
+    **model: Any,
+) -> int:
+    """Minimise |Ax - b|^2 / 2 + nu |x|_1 for the data in FILE.
+
+    FILE is LIBSVM, CSV, TSV, .npz or opdsl's binary format, perhaps compressed.
+    """
+    if (model["nu"] is None) == (model["nu_ratio"] is None):
+        raise click.UsageError("give one of --nu and --nu-ratio")
+    if steps and not (model["nu"] or model["nu_ratio"]):
+        raise click.UsageError("--path needs a nu above 0, since it steps down in the logarithm")
+
+    from opdsl import problems
+
+    request.check_files(keep=file)
+    reproducible = request.options["reproducible"]
+    data = problems.read_data(file, partition=partition, reproducible=reproducible, **reading)
+    if not request.quiet:
+        show_notes(data.notes)
+    problem = problems.Lasso(data.A, data.b, **model)
+    return _trace_path(problem, data, steps, request) if steps else _solve(problem, data, request)
+
+
+@click.command()
+@click.argument("name", type=click.Choice(["lasso"]), default="lasso")
+@solving_options
+def demo(name: str, request: Request) -> int:
+    """Solve a generated problem: a sparse LASSO with 2,000 rows and 50,000 columns."""
+    from opdsl import problems
+
+    request.check_files()
+    data = problems.random_sparse(2000, 50_000, 0.005, reproducible=request.options["reproducible"])
+    return _solve(problems.Lasso(data.A, data.b, nu_ratio=0.1), data, request)
+
+
+def _solve(problem: "Lasso", data: "Dataset", request: Request) -> int:
+    from opdsl import solvers
+    from opdsl.frontends import plots
+    from opdsl.problems import formats
+
+    result = solvers.solve(problem, **request.options)
+    fields = _fields(problem, problem.nu, result)
+    request.report(fields)
+    if request.output:
+        formats.write_coefficients(
+            request.output,
+            result.x,
+            data.feature_names,
+            intercept=fields.get("intercept"),
+            index_base=data.index_base,
+        )
+    if request.plot:
+        plots.draw_convergence(result, request.plot)
+    return OPTIMAL if result.status == "optimal" else NOT_OPTIMAL
+
+
+def _trace_path(problem: "Lasso", data: "Dataset", steps: int, request: Request) -> int:
+    from opdsl.frontends import plots
+    from opdsl.problems import formats
+
+    ratio = problem.nu / problem.nu_max if problem.nu < problem.nu_max else 1.0
+    path = problem.path(steps, lowest_ratio=ratio, **request.options)
+    each = [_fields(problem, nu, result) for nu, result in path]
+    worst = next((fields for fields in each if fields["status"] != "optimal"), each[-1])
+    columns = "nu", "status", "objective", "nonzeros", "iterations"
+    request.report(
+        each[-1]
+        | {name: worst[name] for name in ("status", "message")}
+        | {
+            name: sum(f[name] for f in each)
+            for name in ("iterations", "seconds", "compile_seconds")
+        }
+        | {"path": [{name: fields[name] for name in columns} for fields in each]}
+    )
+    nus, xs = [nu for nu, _ in path], [result.x for _, result in path]
+    if request.output:
+        formats.write_coefficient_path(
+            request.output,
+            nus,
+            xs,
+            data.feature_names,
+            intercepts=[fields["intercept"] for fields in each] if problem.intercept else None,
+            index_base=data.index_base,
+        )
+    if request.plot:
+        plots.draw_path(nus, xs, data.feature_names, data.index_base, request.plot)
+    return OPTIMAL if worst["status"] == "optimal" else NOT_OPTIMAL
+
+
+def _fields(problem: "Lasso", nu: float, result: "Result") -> dict[str, Any]:
+    rows, columns = problem.A.shape
+    fields = {"nu": nu, "rows": rows, "columns": columns, "nonzeros": int(od.norm(result.x, 0))}
+    if problem.intercept:
+        fields["intercept"] = problem.intercept_at(result.x)
+    return result_fields(result) | fields

@@ -1,0 +1,81 @@
+"""Pictures of a run, drawn by rank 0 with Matplotlib. All ranks call these."""
+
+import contextlib
+import functools
+import importlib.util
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import opdsl as od
+from opdsl import Vector
+from opdsl.kernels.errors import InputError, UnsupportedError
+from opdsl.problems.formats.atomic import writing
+from opdsl.selection import Selection, kth_smallest
+from opdsl.solvers import Result
+
+_FORMATS = (".png", ".svg", ".pdf")
+_MAX_CURVES, _MAX_LABELS = 300, 10
+
+
+def check_can_draw(path: str) -> None:
+    if Path(path).suffix.lower() not in _FORMATS:
+        raise InputError(f"cannot draw {path}: the name must end in one of {', '.join(_FORMATS)}")
+    if importlib.util.find_spec("matplotlib") is None:
+        raise UnsupportedError("drawing needs Matplotlib: pip install matplotlib")
+
+
+def draw_convergence(result: Result, path: str) -> None:
+    with result.x.layout.comm.together():
+        if result.x.layout.comm.rank == 0:
+            iterations, objectives, optimality, _ = np.array(result.history).T
+            with _figure(path, rows=2) as (above, below):
+                style = ".-" if len(iterations) < 100 else "-"
+                above.plot(iterations, objectives, style)
+                above.set_title(f"{result.method}: {result.status}, {result.iterations} iterations")
+                above.set_ylabel("objective")
+                below.plot(iterations, optimality, style)
+                if (optimality > 0).any():
+                    below.set_yscale("log", nonpositive="mask")
+                below.set(xlabel="iteration", ylabel="optimality")
+                below.xaxis.get_major_locator().set_params(integer=True)
+
+
+def draw_path(
+    nus: Sequence[float], xs: Sequence[Vector], names: Sequence[str] | None, base: int, path: str
+) -> None:
+    """The largest coefficients against nu. Features without names are numbered from `base`."""
+    size = functools.reduce(od.maximum, map(abs, xs)).copy()
+    shown = Selection((size > 0) & (-size <= kth_smallest(-size, min(_MAX_CURVES, len(size)))))
+    curves = np.array([shown.take(x) for x in xs]).T
+    with size.layout.comm.together():
+        if size.layout.comm.rank == 0:
+            with _figure(path, rows=1) as (axes,):
+                for place, k in enumerate(np.argsort(-abs(curves).max(axis=1))):
+                    index = int(shown.indices[k])
+                    label = names[index] if names else f"feature {index + base}"
+                    if place < _MAX_LABELS:
+                        axes.plot(nus, curves[k], label=label.replace("$", r"\$"))
+                    else:
+                        axes.plot(nus, curves[k], color="0.75", linewidth=0.6, zorder=1)
+                axes.set(xlabel="nu", ylabel="coefficient", title="Regularisation path")
+                if min(nus) > 0:
+                    axes.set_xscale("log")
+                axes.invert_xaxis()
+                if len(curves):
+                    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+
+
+@contextlib.contextmanager
+def _figure(path: str, rows: int) -> Iterator[Any]:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7.5, 4.8), layout="constrained")
+    panels = figure.subplots(rows, sharex=True, squeeze=False)[:, 0]
+    for axes in panels:
+        axes.grid(alpha=0.3)
+    yield panels
+    with writing(Path(path)) as file:
+        figure.savefig(file, format=Path(path).suffix.lower()[1:], dpi=130)

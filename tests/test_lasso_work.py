@@ -1,0 +1,76 @@
+"""What a LASSO iteration costs, and that it can be repeated bit for bit."""
+
+import hashlib
+import itertools
+import tracemalloc
+
+import numpy as np
+import pytest
+from lasso_cases import METHODS, instance
+from support import run_function
+
+import opdsl as od
+from opdsl import problems, solvers
+from opdsl.partitions import PARTITIONS
+
+
+def count_the_work_of_spg():
+    data = problems.random_sparse(200, 40_000, 0.02, partition="columns")
+    problem = problems.Lasso(data.A, data.b, nu_ratio=0.01)
+    seen = []
+
+    def watch(state):
+        seen.append(od.counters())
+        if state.iteration == 10:
+            tracemalloc.reset_peak()
+            memory.append(tracemalloc.get_traced_memory()[0])
+        elif state.iteration == 60:
+            memory.append(tracemalloc.get_traced_memory()[1])
+
+    memory = []
+    tracemalloc.start()
+    result = solvers.solve(problem, method="spg", callback=watch, max_iter=60)
+    tracemalloc.stop()
+    assert result.iterations == 60 and result.counts["redistributions"] == 0
+    assert result.counts["products"] <= 2 * 60 + 4
+    vote_on_the_callback = od.num_ranks() > 1
+    for before, after in itertools.pairwise(seen[2:]):
+        work = after - before
+        assert work.passes <= 8 and work.compilations == 0
+        assert work.allreduces == 3 + vote_on_the_callback
+    assert memory[1] - memory[0] < 0.5 * 8 * data.A.column_layout.local_size
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_an_spg_iteration_has_a_fixed_cost_and_allocates_no_vector(ranks):
+    run_function(count_the_work_of_spg, ranks=ranks)
+
+
+def print_reproducible_runs():
+    cases = instance(30, 200, sparse=True), instance(150, 12)
+    for (A, b), partition, method in itertools.product(cases, PARTITIONS, METHODS):
+        if partition == "auto" or method == "working-set":
+            matrix = od.matrix(A, partition=partition)
+            problem = problems.Lasso(matrix, b, nu_ratio=0.1, intercept=A.shape[0] > 100)
+            result = solvers.solve(problem, method=method, reproducible=True, max_iter=25)
+            bits = hashlib.sha256(result.x.gather().tobytes()).hexdigest()
+            od.print(partition, method, result.iterations, result.objective.hex(), bits)
+
+
+def test_a_reproducible_solve_has_the_same_bits_on_any_number_of_ranks():
+    runs = [run_function(print_reproducible_runs, ranks=ranks).stdout for ranks in (1, 2, 3, 4)]
+    assert len(runs[0].splitlines()) == 2 * (len(PARTITIONS) + 2)
+    assert runs[1:] == [runs[0]] * 3
+
+
+def print_threaded_runs():
+    for data in problems.random_sparse(500, 30_000, 0.02), problems.random_dense(100, 4000):
+        for method in METHODS:
+            problem = problems.Lasso(data.A, data.b, nu_ratio=0.3)
+            result = solvers.solve(problem, method=method, reproducible=True)
+            print(result.status, result.iterations, np.sum(result.x.gather() ** 2).hex())
+
+
+def test_a_reproducible_solve_has_the_same_bits_on_one_thread_and_two():
+    one, two = (run_function(print_threaded_runs, env={"OPDSL_NUM_THREADS": n}) for n in (1, 2))
+    assert one.stdout == two.stdout and one.stdout.count("optimal") == 6

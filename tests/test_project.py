@@ -1,0 +1,86 @@
+"""The layers, the manual's examples, and the package as it is installed."""
+
+import ast
+import json
+import re
+import shutil
+import sys
+import zipfile
+
+import pytest
+from support import ROOT, run, run_function
+
+LAYERS = ["kernels", "opdsl", "solvers", "problems", "frontends"]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def imports_by_file(layer):
+    for path in (ROOT / layer).rglob("*.py"):
+        if path.resolve().relative_to(ROOT).parts[0] == layer:
+            names = set()
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+                if isinstance(node, ast.Import):
+                    names |= {alias.name for alias in node.names}
+                elif isinstance(node, ast.ImportFrom):
+                    names |= {f"{node.module}.{alias.name}" for alias in node.names}
+            yield path.relative_to(ROOT).as_posix(), names
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_one_way(layer):
+    files = dict(imports_by_file(layer))
+    assert files
+    for path, names in files.items():
+        for package, inner, *_ in (f"{name}.".split(".") for name in names):
+            if package == "opdsl":
+                imported = inner if inner in LAYERS else "opdsl"
+                assert LAYERS.index(imported) <= LAYERS.index(layer), path
+                assert (layer, imported) != ("solvers", "kernels"), path
+
+
+def test_numba_and_mpi_are_imported_in_one_place():
+    def importers(package):
+        files = (item for layer in LAYERS for item in imports_by_file(layer))
+        return {path for path, names in files if any(n.split(".")[0] == package for n in names)}
+
+    assert importers("mpi4py") == {"opdsl/comm.py"}
+    assert importers("numba") == {"kernels/compiler.py", "kernels/lowering.py"}
+
+
+def examples_of(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def run_examples(name):
+    page, namespace = ROOT / name, {"__name__": "__main__"}
+    for number, source in enumerate(examples_of(page), 1):
+        exec(compile(source, f"{page.name}, example {number}", "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if examples_of(p)], ids=lambda p: p.name)
+def test_the_examples_of_the_manual_run_on_one_rank_and_two(page, tmp_path):
+    for ranks in (1, 2):
+        run_function(run_examples, str(page.relative_to(ROOT)), ranks=ranks, cwd=tmp_path)
+
+
+def test_the_manual_links_to_files_that_exist_and_the_readme_to_every_page():
+    linked = {}
+    for page in PAGES:
+        targets = re.findall(r"\]\((?!https?:)([^)#\s]+\.\w+)[^)]*\)", page.read_text("utf-8"))
+        linked[page] = {(page.parent / target).resolve() for target in targets}
+        assert [path for path in linked[page] if not path.exists()] == []
+    assert linked[PAGES[0]] >= set(PAGES[1:])
+
+
+def test_a_wheel_built_from_the_sdist_solves_outside_the_checkout(tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(ROOT, source, symlinks=True, ignore=shutil.ignore_patterns(".*", "*.egg-info"))
+    run([sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, source])
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        assert {re.split("[/-]", name)[0] for name in wheel.namelist()} == {"opdsl"}
+        wheel.extractall(tmp_path / "site")
+    (tmp_path / "data.libsvm").write_text("3 1:1\n1 2:1\n")
+    script = "from opdsl.frontends import cli; assert '/site/' in cli.__file__; cli.main()"
+    command = [sys.executable, "-c", script, "lasso", "data.libsvm", "--nu", 1, "--json"]
+    done = run(command, cwd=tmp_path, env={"PYTHONPATH": tmp_path / "site"})
+    assert json.loads(done.stdout)["objective"] == pytest.approx(3)
