@@ -80,10 +80,9 @@ class SparseBlock:
         return cls(height, by_columns[:-1], rows, moved)
 
     @classmethod
-    def blank(cls, height: int, counts: Array, dtype: np.dtype[Any]) -> Self:
-        """Zeroed room for this many entries in each column, to be filled through `copy_runs`."""
-        starts = offsets_of(counts).view(np.uint64)
-        size = int(starts[-1])
+    def blank(cls, height: int, offsets: Array, dtype: np.dtype[Any]) -> Self:
+        """Zeroed room for columns that begin at these offsets, to be filled by `copy_runs`."""
+        starts, size = offsets.view(np.uint64), int(offsets[-1])
         return cls(height, starts, np.zeros(size, index_type(height)), np.zeros(size, dtype))
 
     @property
@@ -147,7 +146,7 @@ class SparseBlock:
 
     def runs(self, begin: Array, end: Array, height: int, shift: int = 0) -> "SparseBlock":
         """A block with one column for each run."""
-        made = SparseBlock.blank(height, end - begin, self.values.dtype)
+        made = SparseBlock.blank(height, offsets_of(end - begin), self.values.dtype)
         self.copy_runs(begin, end, made, made.offsets[:-1], shift)
         return made
 

@@ -233,7 +233,8 @@ def _squares(values: Array, start: Any, stop: Any) -> float:
 
 
 def _prefetch(array: Array, k: Any) -> None:
-    prefetch(bytes_at(array.ctypes.data), (np.int64(k) + _AHEAD) * array.itemsize)
+    ahead: Any = np.int64(k) + _AHEAD
+    prefetch(bytes_at(array.ctypes.data), ahead * array.itemsize)
 
 
 @Kernel

@@ -7,7 +7,7 @@ import numpy as np
 
 from opdsl import reductions
 from opdsl.comm import Communicator
-from opdsl.expressions import Term, as_array, entries, on_layout, stored
+from opdsl.expressions import Term, Traced, as_array, entries, on_layout, stored
 from opdsl.functions import isfinite
 from opdsl.kernels.binned import Sums, Window, largest_bits
 from opdsl.kernels.buffer import Array
@@ -56,6 +56,8 @@ class Matrix:
         return Transposed(self)
 
     def __matmul__(self, x: Any) -> Vector:
+        if isinstance(x, Traced):
+            return x._take_over(Matrix, self, x, False)  # type: ignore[no-any-return]
         local, dtype = self._operand(x, transposed=False)
         result, finite = self.row_layout.allocate(FLOAT64), self.first_non_finite is None
         if self.column_layout.replicated:
@@ -68,6 +70,8 @@ class Matrix:
         return _as_type(stored(result, self.row_layout), dtype)
 
     def __rmatmul__(self, r: Any) -> Vector:
+        if isinstance(r, Traced):
+            return r._take_over(Matrix, self, r, True)  # type: ignore[no-any-return]
         local, dtype = self._operand(r, transposed=True)
         return _as_type(self._column_sums(local), dtype)
 

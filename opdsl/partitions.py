@@ -131,9 +131,9 @@ def _dealt(data: Any, comm: Communicator, partition: str, reproducible: bool, co
 
 def agree(comm: Communicator, **arguments: Any) -> None:
     """Check `partition`, and that all ranks gave the same: else they would hang, or go wrong."""
-    with comm.together():
-        check_name(arguments["partition"])
     first, *others = comm.collect(arguments)
+    for given in (first, *others):
+        check_name(given["partition"])
     for rank, other in enumerate(others, 1):
         for name, value in first.items():
             if other[name] != value:

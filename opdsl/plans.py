@@ -152,8 +152,16 @@ def _outside_in(offsets: Array, ranks: int) -> Scattered:
     turns = np.arange(ranks)
     order = np.where(turns % 2, ranks - 1 - turns // 2, turns // 2)
     owners = np.empty(len(offsets) - 1, np.min_scalar_type(ranks - 1))
-    _deal(offsets, np.zeros(np.diff(offsets).max() + 1, np.int64), order, owners)
+    _deal(offsets, np.zeros(_longest(offsets) + 1, np.int64), order, owners)
     return Scattered(owners, block_for(len(owners)))
+
+
+@Kernel
+def _longest(offsets: Array) -> int:
+    longest = 0
+    for j in range(len(offsets) - 1):
+        longest = max(longest, offsets[j + 1] - offsets[j])
+    return longest
 
 
 @Kernel

@@ -33,15 +33,17 @@ class SharedFile:
                 self.size = os.fstat(self._plain.fileno()).st_size
             # MPI-IO takes what precedes a colon for the name of a file system.
             if group.size > 1 and all(group.collect(":" not in place and place.isprintable())):
-                with self._naming():
+                with group.together(), self._naming():
                     self._handle = group.open_file(place, writing)
             stack.pop_all()
 
     def close(self) -> None:
-        with self._naming():
-            self._plain.close()
+        """What was written is then on the disk."""
+        with self._group.together(), self._naming(), self._plain:
             if self._handle is not None:
                 self._handle.Close()
+            if self._plain.writable():
+                os.fsync(self._plain.fileno())
 
     def read(self, offset: int, out: Array) -> None:
         """Fill a contiguous array with the bytes from `offset` on."""

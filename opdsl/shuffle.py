@@ -10,7 +10,7 @@ import numpy as np
 from opdsl.comm import Communicator
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.dense import DenseBlock
-from opdsl.kernels.sparse import SparseBlock, index_type
+from opdsl.kernels.sparse import SparseBlock, index_type, offsets_of
 from opdsl.pieces import Ranges
 from opdsl.plans import Plan
 
@@ -44,15 +44,13 @@ class Tile(NamedTuple):
         return self.block.runs(*self.runs(plan, rank), len(band), self.top - band.start)
 
 
-def count_entries(plan: Plan, tiles: Iterable[Tile]) -> Array:
-    """How many entries this rank will get in each of its columns. Values are not looked at."""
+def count_entries(counts: Array, plan: Plan, tiles: Iterable[Tile]) -> None:
+    """Add how many entries this rank will get in each of its columns. Values are not looked at."""
     comm = plan.comm
-    counts = np.zeros(plan.columns.count(comm.rank), np.int64)
     for tile in tiles:
         runs = (tile.runs(plan, rank) for rank in range(comm.size))
         for columns, lengths in _announced(plan, tile, [end - begin for begin, end in runs]):
             counts[columns] += lengths
-    return counts
 
 
 def fill(block: SparseBlock, plan: Plan, tiles: Iterable[Tile]) -> None:
@@ -67,9 +65,9 @@ def fill(block: SparseBlock, plan: Plan, tiles: Iterable[Tile]) -> None:
         rows = comm.all_to_all([part.rows.astype(index, copy=False) for part in parts])
         values = comm.all_to_all([part.values for part in parts])
         for (columns, lengths), *entries in zip(announced, rows, values, strict=True):
-            end = np.cumsum(lengths)
-            arrived = SparseBlock(block.height, np.append(0, end).view(np.uint64), *entries)
-            arrived.copy_runs(end - lengths, end, block, cursors[columns])
+            edges = offsets_of(lengths)
+            arrived = SparseBlock(block.height, edges.view(np.uint64), *entries)
+            arrived.copy_runs(edges[:-1], edges[1:], block, cursors[columns])
             cursors[columns] += lengths
     block.offsets[1:] = cursors
     block.offsets[0] = 0
@@ -87,9 +85,9 @@ def sparse(plan: Plan, block: SparseBlock, top: int, offsets: Array) -> SparseBl
         Tile(replace(block, starts=block.starts[left : right + 1]), top, left, ahead[left:right])
         for left, right in itertools.pairwise(edges)
     ]
-    own = SparseBlock.blank(
-        len(plan.band(plan.comm.rank)), count_entries(plan, tiles), block.values.dtype
-    )
+    counts = np.zeros(plan.columns.count(plan.comm.rank), np.int64)
+    count_entries(counts, plan, tiles)
+    own = SparseBlock.blank(len(plan.band(plan.comm.rank)), offsets_of(counts), block.values.dtype)
     fill(own, plan, tiles)
     return own
 
@@ -126,7 +124,7 @@ def all_gathered(
     counts[columns] = np.diff(part.offsets)
     above = comm.sum_before(counts)
     comm.allreduce(counts)
-    block = SparseBlock.blank(shape[0], counts, part.values.dtype)
+    block = SparseBlock.blank(shape[0], offsets_of(counts), part.values.dtype)
     places = (block.offsets[:-1] + above)[columns]
     part.copy_runs(part.offsets[:-1], part.offsets[1:], block, places, top)
     comm.assemble(block.rows)

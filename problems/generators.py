@@ -19,7 +19,7 @@ from opdsl.kernels.errors import FormatError, InputError
 from opdsl.kernels.forms import FLOAT32, FLOAT64
 from opdsl.kernels.launch import Kernel
 from opdsl.kernels.pool import parts_for
-from opdsl.kernels.sparse import SparseBlock
+from opdsl.kernels.sparse import SparseBlock, offsets_of
 from opdsl.matrices import Matrix
 from opdsl.plans import plan_for
 from opdsl.problems.dataset import Dataset
@@ -82,7 +82,7 @@ def random_sparse(
     walk = _key(seed, _PLACES), columns.start, m, math.log1p(-density) if density < 1 else -math.inf
     if density > 0:
         _count.in_parts(parts, *walk, counts)
-    block = SparseBlock.blank(m, counts, dtype)
+    block = SparseBlock.blank(m, offsets_of(counts), dtype)
     _place.in_parts(parts, *walk, _key(seed, _VALUES), block.starts, block.rows, block.values)
     return _dataset(Matrix(block, plan, False), seed, support, noise, partition, reproducible)
 

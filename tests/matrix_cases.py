@@ -35,6 +35,11 @@ def awkward():
     }
 
 
+def distinct_partitions(data):
+    """Dense data has even columns under the two partitions that balance nonzeros."""
+    return ("columns", "rows", "grid") + ("outside-in", "nonzeros") * sp.issparse(data)
+
+
 def as_array(data):
     """A NumPy array from an array, a SciPy matrix, a block or a matrix of ours."""
     if isinstance(data, DenseBlock):

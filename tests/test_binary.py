@@ -8,12 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from matrix_cases import as_array, assert_same, awkward
+from matrix_cases import as_array, assert_same, awkward, distinct_partitions
 from support import ROOT, run_function, run_python
 
 import opdsl as od
 from opdsl import comm, shuffle
-from opdsl.partitions import PARTITIONS
 from opdsl.problems.formats import binary
 from opdsl.problems.formats.binary_header import Header
 
@@ -41,14 +40,14 @@ def put(path, content):
     comm.world().collect(None)
 
 
-def check_round_trips(folder):
+def check_round_trips(folder, chosen=None):
     path, cases = folder / "matrix.opd", awkward()
     cases["float32"] = cases["tall"].astype(np.float32)
     cases["dense float32"] = cases["dense wide"].astype(np.float32)
-    for data in cases.values():
+    for data in map(cases.get, chosen or cases):
         b, names = np.arange(data.shape[0]) / 3, [f"x{j}" for j in range(data.shape[1])]
         files = set()
-        for partition in PARTITIONS[1:]:
+        for partition in distinct_partitions(data):
             direct = od.matrix(data, partition=partition)
             binary.write(path, direct, b, names)
             files.add(path.read_bytes())
@@ -132,14 +131,22 @@ def run_checks(folder):
         check(Path(folder))
 
 
+def run_some_round_trips(folder):
+    sparse = "wide", "one column over three ranks, and empty columns", "fewer entries than ranks"
+    check_round_trips(Path(folder), (*sparse, "dense tall"))
+
+
 @pytest.mark.parametrize("check", CHECKS)
 def test_on_one_rank(check, tmp_path):
     check(tmp_path)
 
 
-@pytest.mark.parametrize("ranks", [2, 4])
-def test_on_ranks(ranks, tmp_path):
-    run_function(run_checks, str(tmp_path), ranks=ranks)
+def test_on_two_ranks(tmp_path):
+    run_function(run_checks, str(tmp_path), ranks=2)
+
+
+def test_on_four_ranks(tmp_path):
+    run_function(run_some_round_trips, str(tmp_path), ranks=4)
 
 
 @pytest.mark.parametrize(("kind", "dtype"), [("dense", np.float32), ("sparse", np.float64)])

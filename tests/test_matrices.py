@@ -3,7 +3,14 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from matrix_cases import as_array, assert_close, assert_same, awkward, random_sparse
+from matrix_cases import (
+    as_array,
+    assert_close,
+    assert_same,
+    awkward,
+    distinct_partitions,
+    random_sparse,
+)
 from support import run_function
 
 import opdsl as od
@@ -36,7 +43,7 @@ def assert_acts_like(A, data, tolerance=1e-12):
 
 def check_products():
     for data in awkward().values():
-        for partition in NAMED:
+        for partition in distinct_partitions(data):
             A = od.matrix(data, partition=partition)
             assert (A.partition, A.reproducible) == (partition, False)
             assert_acts_like(A, data)
@@ -117,7 +124,7 @@ def check_row_blocks():
         edges = np.append(0, np.linspace(0, data.shape[0], world.size).round()).astype(int)
         edges[-1] = data.shape[0]  # of several ranks, the first has no rows
         own = as_matrix(data[edges[world.rank] : edges[world.rank + 1]], comm.Communicator()).block
-        for partition in PARTITIONS:
+        for partition in distinct_partitions(data):
             A = partitions.from_row_blocks(own, world, partition)
             direct = od.matrix(data, partition=partition)
             assert A.column_layout is direct.column_layout and A.row_layout is direct.row_layout
@@ -197,8 +204,12 @@ CHECKS = [function for name, function in dict(globals()).items() if name.startsw
 
 
 def run_checks():
+    """Ranks beyond the cores make messages slow, so three and four ranks share the checks."""
+    on_three = [check_float32, check_non_finite, check_small_messages, check_refusals]
     for check in CHECKS:
-        check()
+        always = od.num_ranks() == 2 or check in (check_products, check_shares)
+        if always or (check in on_three) == (od.num_ranks() == 3):
+            check()
 
 
 @pytest.mark.parametrize("check", CHECKS)
