@@ -15,6 +15,7 @@ from opdsl.vectors import Vector
 
 # isort: split
 from opdsl.creation import concatenate, from_local, full_like, ones_like, vector, zeros, zeros_like
+from opdsl.derivatives import grad
 from opdsl.functions import (
     abs,
     arccos,
@@ -61,7 +62,8 @@ from opdsl.user_functions import elementwise
 __all__ = [
     "Error", "Matrix", "Vector", "__version__", "abs", "all", "any", "arccos", "arcsin", "arctan",
     "arctan2", "ceil", "clip", "concatenate", "copysign", "cos", "cosh", "counters", "dot",
-    "elementwise", "exp", "explain", "expm1", "floor", "from_local", "full_like", "fuse", "hypot",
+    "elementwise", "exp", "explain", "expm1", "floor", "from_local", "full_like", "fuse",
+    "grad", "hypot",
     "isfinite", "isinf", "isnan", "log", "log1p", "log2", "log10", "logaddexp", "matrix", "max",
     "maximum", "min", "minimum", "norm", "num_ranks", "ones_like", "print", "rank", "sign", "sin",
     "sinh", "sqrt", "square", "sum", "tan", "tanh", "vector", "where", "zeros", "zeros_like",

@@ -8,7 +8,7 @@ import numpy as np
 
 from opdsl import layouts
 from opdsl.comm import Communicator, communicator
-from opdsl.expressions import Term, as_array, on_layout, stored
+from opdsl.expressions import Term, as_array, first_traced, on_layout, stored
 from opdsl.kernels.buffer import Buffer
 from opdsl.kernels.errors import InputError, OperandError, ShapeError
 from opdsl.kernels.forms import FLOAT64
@@ -33,6 +33,8 @@ def vector(
         chosen = _layout(layout or data.layout, data.layout.comm, len(data))
         moved: Vector = on_layout(data, chosen)
         return moved.astype(data.dtype if dtype is None else dtype)
+    if (traced := first_traced(data if type(data) in (list, tuple) else [data])) is not None:
+        return traced._take_over(vector, data, comm, layout, dtype)  # type: ignore[no-any-return]
     group = _group(comm, layout)
     with group.together():
         array, natural = as_array(data)
@@ -76,7 +78,7 @@ def zeros(
         raise OperandError(f"the length of a vector is an integer, not {size!r}") from None
     if size < 0:
         raise InputError(f"the length of a vector cannot be {size}")
-    return filled(_layout(layout, _group(comm, layout), size), 0.0, checked_dtype(dtype))
+    return filled(chosen_layout(layout, comm, size), 0.0, checked_dtype(dtype))
 
 
 def zeros_like(x: Any, dtype: Any = None) -> Vector:
@@ -91,6 +93,8 @@ def ones_like(x: Any, dtype: Any = None) -> Vector:
 
 def full_like(x: Any, value: float, dtype: Any = None) -> Vector:
     """`value` in every entry, with the length, layout and type of x."""
+    if (traced := first_traced((x, value))) is not None:
+        return traced._take_over(full_like, x, value, dtype)  # type: ignore[no-any-return]
     x = as_vector(x)
     dtype = x.dtype if dtype is None else checked_dtype(dtype)
     return filled(x.layout, checked_number(value), dtype)
@@ -108,6 +112,9 @@ def concatenate(parts: Iterable[Any]) -> Vector:
     parts = list(parts)
     if not parts:
         raise InputError("concatenate needs at least one vector")
+    parts = [vector(part) if _has_traced_entries(part) else part for part in parts]
+    if (traced := first_traced(parts)) is not None:
+        return traced._take_over(concatenate, parts)  # type: ignore[no-any-return]
     comms = [part._layout.comm for part in parts if isinstance(part, Term)]
     if any(comm is not comms[0] for comm in comms):
         raise ShapeError("vectors on different communicators cannot be concatenated")
@@ -123,6 +130,14 @@ def concatenate(parts: Iterable[Any]) -> Vector:
 
 def as_vector(data: Any, comm: Any = None) -> Vector:
     return data if isinstance(data, Vector) else vector(data, comm=comm)
+
+
+def chosen_layout(layout: str | Layout | None, comm: Any, size: int) -> Layout:
+    return _layout(layout, _group(comm, layout), size)
+
+
+def _has_traced_entries(data: Any) -> bool:
+    return type(data) in (list, tuple) and first_traced(data) is not None
 
 
 def _group(comm: Any, layout: str | Layout | None) -> Communicator:

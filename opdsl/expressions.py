@@ -7,6 +7,7 @@ its value whatever is assigned later.
 
 import functools
 import numbers
+from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -33,13 +34,37 @@ NUMBER = form_of(forms.NUMBER, FLOAT64)
 STORED = {dtype: form_of(forms.WHOLE, dtype) for dtype in forms.DTYPES}
 
 
-class Term:
-    __slots__ = ("_built", "_form", "_layout", "_operands")
+class Handle:
+    """Plain and traced vectors have the same slots, so that a write can turn one into the other."""
+
+    __slots__ = ("_built", "_form", "_layout", "_operands", "_traced")
     _form: Form
     _operands: Operands
     _layout: Layout
     _built: int
+    _traced: Any
+
+
+class Term(Handle):
+    __slots__ = ()
     _result_type: ClassVar[type[Any]]
+
+
+class Traced(Handle):
+    """A value inside a function that is being differentiated. See `opdsl.derivatives`."""
+
+    __slots__ = ()
+
+    def _take_over(self, function: Any, *arguments: Any) -> Any:
+        """Do what this function of the language does, for arguments that include this value."""
+        raise NotImplementedError
+
+
+def first_traced(values: Iterable[Any]) -> Traced | None:
+    for value in values:
+        if isinstance(value, Traced):
+            return value
+    return None
 
 
 def term(form: Form, operands: Operands, layout: Layout) -> Any:
@@ -86,6 +111,8 @@ def apply(operation: Elementwise, *arguments: Any) -> Any:
 
 
 def _apply_to_any(operation: Elementwise, arguments: tuple[Any, ...]) -> Any:
+    if (traced := first_traced(arguments)) is not None:
+        return traced._take_over(apply, operation, *arguments)
     vectors = [argument for argument in arguments if isinstance(argument, Term)]
     if not vectors:
         return _apply_without_vectors(operation, arguments)

@@ -10,7 +10,7 @@ from opdsl.expressions import Term, apply
 from opdsl.kernels.errors import UnsupportedError
 from opdsl.operations import BY_UFUNC
 
-_REDUCTIONS: dict[Any, Callable[[Any], Any]] = {
+REDUCTIONS: dict[Any, Callable[[Any], Any]] = {
     np.add: reductions.sum,
     np.maximum: reductions.max,
     np.minimum: reductions.min,
@@ -18,7 +18,7 @@ _REDUCTIONS: dict[Any, Callable[[Any], Any]] = {
     np.logical_and: reductions.all,
 }
 # Each with the numbers of positional arguments, and the keywords, that mean the same to both.
-_FUNCTIONS: dict[Any, tuple[Callable[..., Any], tuple[int, ...], set[str]]] = {
+FUNCTIONS: dict[Any, tuple[Callable[..., Any], tuple[int, ...], set[str]]] = {
     **{f: (reductions.max, (1,), set()) for f in (np.max, np.amax)},
     **{f: (reductions.min, (1,), set()) for f in (np.min, np.amin)},
     np.sum: (reductions.sum, (1,), set()),
@@ -37,7 +37,7 @@ _FUNCTIONS: dict[Any, tuple[Callable[..., Any], tuple[int, ...], set[str]]] = {
     np.shape: (lambda x: x.shape, (1,), set()),
     np.size: (len, (1,), set()),
 }
-_PRODUCTS = {np.dot, np.vdot, np.inner}
+PRODUCTS = {np.dot, np.vdot, np.inner}
 _WRITERS = {np.copyto, np.put, np.putmask, np.place, np.put_along_axis}
 
 
@@ -51,8 +51,8 @@ def call_ufunc(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, Any
         result = vectors.power(*inputs)
     elif method == "__call__" and not options and flat and ufunc in BY_UFUNC:
         result = apply(BY_UFUNC[ufunc], *inputs)
-    elif method == "reduce" and not options and ufunc in _REDUCTIONS:
-        result = _REDUCTIONS[ufunc](*inputs)
+    elif method == "reduce" and not options and ufunc in REDUCTIONS:
+        result = REDUCTIONS[ufunc](*inputs)
     else:
         if method == "at" or "out" in options:
             _refuse_to_write(f"{ufunc.__name__}.{method}")
@@ -69,9 +69,9 @@ def call_ufunc(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, Any
 
 
 def call_function(function: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    if function in _PRODUCTS and not options and [np.ndim(x) for x in arguments] == [1, 1]:
+    if function in PRODUCTS and not options and [np.ndim(x) for x in arguments] == [1, 1]:
         return reductions.dot(*arguments)
-    ours, counts, keywords = _FUNCTIONS.get(function, (None, (), set()))
+    ours, counts, keywords = FUNCTIONS.get(function, (None, (), set()))
     if ours and len(arguments) in counts and options.keys() <= keywords:
         return ours(*arguments, **options)
     in_place = function in _WRITERS or (function is np.nan_to_num and not options.get("copy", 1))

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from opdsl import fusion
 from opdsl import operations as op
 from opdsl.comm import world
-from opdsl.expressions import Term, apply, as_array, node, stored
+from opdsl.expressions import Term, Traced, apply, as_array, node, stored
 from opdsl.kernels import forms
 from opdsl.kernels.errors import InputError
 from opdsl.kernels.forms import BOOL, FLOAT64, Form, Operation, form_of
@@ -20,6 +20,8 @@ T = TypeVar("T")
 
 def sum(x: Any) -> float:
     """The sum of the entries; of a mask, how many are true."""
+    if isinstance(x, Traced):
+        return x._take_over(sum, x)  # type: ignore[no-any-return]
     return _reduce(forms.SUM, (), x, float)
 
 
@@ -29,6 +31,8 @@ def dot(x: Any, y: Any) -> float:
         statement = _inner_product(x._form, y._form)
         return fusion.reduce(statement, x._operands + y._operands, x._layout, float)
     for factor in (x, y):
+        if isinstance(factor, Traced):
+            return factor._take_over(dot, x, y)  # type: ignore[no-any-return]
         if not isinstance(factor, Term):
             as_array(factor)
     return sum(apply(op.MULTIPLY, x if isinstance(y, Term) else _term(x), y))
@@ -36,6 +40,8 @@ def dot(x: Any, y: Any) -> float:
 
 def norm(x: Any, ord: float | None = 2) -> float:
     """The p-norm for p = `ord`, which may be `math.inf`; for 0, the number of nonzero entries."""
+    if isinstance(x, Traced):
+        return x._take_over(norm, x, ord)  # type: ignore[no-any-return]
     if ord is None or ord == 2:
         return _reduce(forms.SUM, (_AS_FLOAT, op.SQUARE), x, math.sqrt)
     if ord == math.inf:
@@ -52,22 +58,30 @@ def norm(x: Any, ord: float | None = 2) -> float:
 
 def max(x: Any) -> float:
     """The largest entry."""
+    if isinstance(x, Traced):
+        return x._take_over(max, x)  # type: ignore[no-any-return]
     return _reduce(forms.MAX, (), _not_empty(x, "maximum"), float)
 
 
 def min(x: Any) -> float:
     """The smallest entry."""
+    if isinstance(x, Traced):
+        return x._take_over(min, x)  # type: ignore[no-any-return]
     x = _not_empty(x, "minimum")
     return _reduce(forms.MAX, (_AS_FLOAT, op.NEGATIVE), x, float.__neg__)
 
 
 def any(x: Any) -> bool:
     """Whether some entry is true, or not zero."""
+    if isinstance(x, Traced):
+        return x._take_over(any, x)  # type: ignore[no-any-return]
     return _reduce(forms.SUM, (_AS_MASK,), x, bool)
 
 
 def all(x: Any) -> bool:
     """Whether every entry is true, or not zero."""
+    if isinstance(x, Traced):
+        return x._take_over(all, x)  # type: ignore[no-any-return]
     return _reduce(forms.SUM, (op.LOGICAL_NOT,), x, lambda count: not count)
 
 

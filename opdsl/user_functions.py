@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from opdsl.expressions import STORED, Term, apply, assignment
+from opdsl.expressions import STORED, Handle, apply, assignment
 from opdsl.kernels.capture import captured, fingerprint, python_function, rebuilt
 from opdsl.kernels.errors import CompileError, OperandError
 from opdsl.kernels.forms import BOOL, FLOAT64
@@ -52,7 +52,7 @@ class elementwise:
             raise OperandError(f"{self.py_func.__name__}: {error}") from None
         bound.apply_defaults()
         values = bound.arguments.values()
-        if not any(isinstance(value, Term) for value in values):
+        if not any(isinstance(value, Handle) for value in values):
             return self._on_numbers(*map(known, values))
         # Compiling freezes the globals that the function reads, so look whether they changed.
         now = captured(self.py_func)

@@ -12,9 +12,11 @@ from opdsl.expressions import (
     NUMBER,
     STORED,
     Term,
+    Traced,
     apply,
     entries,
     evaluated,
+    first_traced,
     snapshot,
 )
 from opdsl.fusion import Operands, start_and_step
@@ -76,7 +78,7 @@ def _arithmetic(operation: op.Elementwise) -> tuple[Operator, Operator, Operator
 def _in_place(forward: Operator) -> Operator:
     def method(self: "Vector", other: Any) -> "Vector":
         value = forward(self, other)
-        if self._form.dtype == BOOL != value._form.dtype:
+        if self._form.dtype == BOOL != value.dtype:
             raise OperandError(f"a mask cannot hold the {value.dtype} result of this operator")
         self._assign(value, True)
         return self
@@ -187,6 +189,8 @@ class Vector(Term):
             self._assign(value)
         elif isinstance(key, slice) or key is ...:
             self._view(self._range(key))._assign(value)
+        elif (traced := first_traced((key, value))) is not None:
+            traced._take_over(writes.assign, self, key, value)
         elif _is_mask(key) and np.ndim(known(value)) == 0:
             self._assign(apply(op.WHERE, key, value, self), True)
         else:
@@ -321,7 +325,12 @@ class View(Vector):
         return self._base[self._chosen[self._index(key)]]
 
     def _assign(self, value: Any, disposable: bool = False) -> None:
-        writes.assign_slice(self._base, self._form, self._place, self._layout, value, disposable)
+        if isinstance(value, Traced):
+            value._take_over(writes.assign, self, ..., value)
+        else:
+            writes.assign_slice(
+                self._base, self._form, self._place, self._layout, value, disposable
+            )
 
     def _view(self, chosen: range) -> Vector:
         start, step = self._chosen.start, self._chosen.step

@@ -11,6 +11,7 @@ from opdsl import fusion
 from opdsl.expressions import (
     STORED,
     Term,
+    Traced,
     assignment,
     evaluated,
     on_layout,
@@ -29,6 +30,9 @@ def assign(target: Term, value: Any, disposable: bool = False) -> None:
     """`target[:] = value`. Nothing else refers to a `disposable` value."""
     layout, whole = target._layout, STORED[target._form.dtype]
     if type(value) is not Term._result_type or value._layout is not layout:
+        if isinstance(value, Traced):
+            value._take_over(assign, target, ..., value)
+            return
         value, disposable = _as_source(value, layout, disposable)
     form, operands = value._form, value._operands
     if form is whole:
