@@ -215,7 +215,7 @@ class Transposed:
     __array_ufunc__ = None
 
     def __init__(self, original: Matrix) -> None:
-        self.T = original
+        self.T: Matrix = original
         self.shape, self.dtype = original.shape[::-1], original.dtype
         self.row_layout, self.column_layout = original.column_layout, original.row_layout
 
@@ -226,7 +226,7 @@ class Transposed:
         return self.T.__rmatmul__(r)
 
     def __rmatmul__(self, x: Any) -> Vector:
-        return self.T @ x
+        return self.T.__matmul__(x)
 
     def to_scipy(self) -> Any:
         return self.T.to_scipy().T.tocsc()
