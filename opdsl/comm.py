@@ -103,6 +103,11 @@ class Communicator:
             self._subgroups[key] = Communicator(self.mpi.Split(key[self.rank], self.rank))
         return self._subgroups[key]
 
+    @functools.cached_property
+    def private(self) -> Any:
+        """A duplicate for point-to-point messages, which then cannot meet the user's."""
+        return self.mpi.Dup()
+
     def open_file(self, path: str, writing: bool) -> Any:
         """A handle for MPI-IO. Its failures are RuntimeErrors."""
         mode = _mpi().MODE_WRONLY if writing else _mpi().MODE_RDONLY

@@ -4,7 +4,7 @@ import math
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -40,23 +40,25 @@ def drive(
     options: dict[str, Any],
 ) -> Result:
     began, counted, compiling = time.perf_counter(), od.counters(), compile_seconds()
-    form = problem.pose(method, settings)
+    form = problem.pose(method, replace(settings, options=options))
+    form.deadline = began + controls.max_time
     form.counts = Counter(function_evaluations=0, gradient_evaluations=0)
     run = _Run(form, State(form, form.start(x0), controls.tol), controls, began)
     with Monitor(method.name, controls.tol, controls.verbose and run.comm.rank == 0) as monitor:
         try:
             run.iterate(method.iterate(form, run.state, **options), monitor)
         except Halt as halt:
-            status, message = halt.status, halt.message
+            ending = halt.with_traceback(None)  # its frames would keep the method's vectors
     solution = run.verified or run.best_solution()
     if _is_optimal(solution, controls.tol):
-        status, message = Status.OPTIMAL, f"optimality is within tol = {controls.tol:g}"
-    elif status == Status.OPTIMAL:  # a method may not say so itself
-        status, message = Status.STALLED, "the method ended at a point that fails the test"
+        ending = Halt(Status.OPTIMAL, f"optimality is within tol = {controls.tol:g}")
+    elif ending.status == Status.OPTIMAL:  # a method may not say so itself
+        ending = Halt(Status.STALLED, "the method ended at a point that fails the test")
+    ending = form.verdict(solution, ending)
     return Result(
         **vars(solution),
-        status=status,
-        message=message,
+        status=ending.status,
+        message=ending.message,
         method=method.name,
         iterations=run.state.iteration,
         counts={**form.counts, **(od.counters() - counted)._asdict()},
@@ -82,8 +84,8 @@ class _Run:
         while True:
             seconds = time.perf_counter() - self.began
             record = Record(state.iteration, state.objective, state.optimality, seconds)
-            self.history.append(record)
-            monitor.show(record)
+            self.history.append(record._replace(objective=self.form.sense * record.objective))
+            monitor.show(self.history[-1])
             self._note_progress(record)
             outside_reason = self._ask_outside(seconds)
             self._check_point(record)
@@ -149,7 +151,8 @@ class _Run:
         iteration = self.state.iteration
         if iteration >= self.controls.max_iter:
             raise Halt(Status.ITERATION_LIMIT, f"max_iter = {iteration} iterations are done")
-        if iteration - self.last_progress > _PATIENCE + self.last_progress // 2:
+        patience = _PATIENCE * self.form.patience + self.last_progress // 2
+        if iteration - self.last_progress > patience:
             raise Halt(
                 Status.STALLED,
                 f"nothing improved after iteration {self.last_progress}; "

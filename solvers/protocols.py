@@ -7,15 +7,17 @@ have other variables. A form hands out points, which compute what is asked of th
 import abc
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import InputError, kept
-from opdsl.solvers.result import Solution
+from opdsl.solvers.result import Halt, Solution
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Settings:
 
     reproducible: bool = False
     norm: float | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)  # the method's: they may fix a layout
 
 
 class Problem(abc.ABC):
@@ -97,6 +100,16 @@ class Line:
     def slope(self, alpha: float) -> float:
         return od.dot(self.point(alpha).g, self.d)
 
+    def advance(self, alpha: float) -> Point:
+        """The point at an accepted step, with its gradient computed."""
+        point = self.point(alpha)
+        _ = point.g
+        return point
+
+    def slope_change(self, alpha: float) -> float:
+        """d'(g(alpha) - g(0)). For the step s = alpha d, that is s'y over alpha."""
+        return od.dot(self.d, self.point(alpha).g - self.origin.g)
+
     def _new_point(self, alpha: float) -> Point:
         form = self.origin.form
         return form.at(form.repair(self.origin.x + alpha * self.d))
@@ -106,6 +119,9 @@ class Form(abc.ABC):
     """A function to minimise, in the variables that a method works on."""
 
     counts: Counter[str]
+    sense = 1.0  # -1 where the user maximises, so that this function is the negative of theirs
+    patience = 1.0  # iterations that make the progress of one, for a method that idles in some
+    deadline = math.inf  # by `time.perf_counter`, for a method whose iterations are long
 
     @abc.abstractmethod
     def start(self, x0: Any) -> Vector:
@@ -135,6 +151,10 @@ class Form(abc.ABC):
     def solution(self, point: Point) -> Solution:
         """The point in the user's variables, measured without relying on any recurrence."""
         return Solution(x=point.x, objective=point.f, optimality=float(point.optimality))
+
+    def verdict(self, solution: Solution, ending: Halt) -> Halt:
+        """The last word on a run's end, for what the form knows beyond `optimality`."""
+        return ending
 
 
 class Smooth(Form):

@@ -1,0 +1,160 @@
+"""Noticing that Q is not positive definite, and what that means for the end of a run.
+
+A small gradient also holds at a saddle point, and a method may never meet the direction that leads
+down from it. So a run that seems optimal is followed by a search for one.
+"""
+
+import math
+import weakref
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import opdsl as od
+from opdsl import Vector
+from opdsl.internal import kept
+from opdsl.solvers.quadratic import Parabola
+from opdsl.solvers.result import Halt, Solution, Status
+from opdsl.solvers.spectrum import not_upward
+from opdsl.symmetric import rounding_of
+
+if TYPE_CHECKING:
+    from opdsl.problems.quadratic.form import QuadraticForm
+
+_LEAST_STEPS, _SHARE = 100, 4  # a search takes at most this many products, or 1/4 of the run's
+_TILTED = 1e-6  # the cosine between c and a flat direction that rounding cannot explain
+
+
+class Curvature:
+    def __init__(self, form: "QuadraticForm") -> None:
+        self.Q, self.c, self.bounds = form.Q, form.c, form.bounds
+        self.form = weakref.proxy(form)  # a cycle would keep the run's vectors after its end
+        self._seen: Vector | None = None  # a direction of the run that curved downwards
+        self._has_begun = False
+
+    def watch(self, line: Parabola) -> None:
+        """End the run if this line shows that there is no minimum."""
+        if not self._has_begun:
+            self._has_begun = True
+            self._check_linear_variables()
+        if line.curvature < 0 and line.curvature < -self._noise(line.d):
+            self._seen = kept(line.d)
+            if od.all(_within(line.d, *self._open_sides) == line.d):
+                raise self._unbounded()
+
+    def verdict(self, solution: Solution, ending: Halt) -> Halt:
+        status, products = ending.status, self.form.counts["products"]
+        is_brief = status == Status.ITERATION_LIMIT and products < _SHARE * _LEAST_STEPS
+        was_cut_short = is_brief or status in (Status.STOPPED, Status.TIME_LIMIT)
+        if isinstance(ending, _Proof) or (was_cut_short and self._seen is None):
+            return ending
+        movable = self._lower < self._upper
+        d = self._seen
+        if d is None and not (status == Status.OPTIMAL and self._is_dominant(movable)):
+            d = self._search(movable)
+        if d is None:
+            return ending
+        if not self._curves_down(d):
+            if status != Status.OPTIMAL and self._is_tilted_ray(d):
+                return self._unbounded("singular")
+            return Halt(status, f"{ending.message}; {self._fault('singular')}")
+        if self._leads_down(d, *self._open_sides):
+            return self._unbounded()
+        if status != Status.OPTIMAL:
+            return Halt(status, f"{ending.message}; {self._fault()}")
+        best = "minimum" if self.form.sense > 0 else "maximum"
+        if self._leads_down(d, *self._sides_without_slope(solution)):
+            return Halt(Status.STALLED, f"{self._fault()}: x is stationary, but no {best}")
+        return Halt(status, f"{ending.message}; {self._fault()}, so the {best} may be only local")
+
+    def _check_linear_variables(self) -> None:
+        can_fall, can_rise = self._open_sides
+        runs_off = (self.Q.row_sizes == 0) & ((self.c > 0) & can_fall | (self.c < 0) & can_rise)
+        if od.any(runs_off):
+            fault = self._fault(f"zero in row {self._first(runs_off)}")
+            raise _Proof(Status.UNBOUNDED, f"{fault}, and nothing stops that variable")
+
+    def _search(self, free: Vector) -> Vector | None:
+        """A direction in these variables that does not curve upwards."""
+        if od.any(concave := free & (self.Q.diagonal < 0)):
+            return od.where(self._indices == self._first(concave), 1.0, 0.0).copy()  # type: ignore[no-any-return]
+        steps = max(_LEAST_STEPS, self.form.counts["products"] // _SHARE)
+        return not_upward(self.Q, self.form.check_times, self._weights, free, steps)
+
+    def _leads_down(self, d: Vector, can_fall: Vector, can_rise: Vector) -> bool:
+        """Whether some direction that keeps to these sides is found to curve downwards."""
+
+        def either_way(d: Vector | None) -> bool:
+            ways = () if d is None else (d, -d)
+            return any(self._curves_down(_within(way, can_fall, can_rise)) for way in ways)
+
+        return (
+            either_way(d)
+            or either_way(self._search(can_fall | can_rise))
+            or either_way(self._search(can_fall & can_rise))
+        )
+
+    def _curves_down(self, d: Vector) -> bool:
+        return od.dot(d, self.form.check_times(d)) < -self._noise(d)
+
+    def _is_dominant(self, free: Vector) -> bool:
+        """Gershgorin's proof that no direction curves downwards."""
+        return od.all(~free | (2 * self.Q.diagonal >= (1 - 1e-12) * self.Q.row_sizes))
+
+    def _is_tilted_ray(self, d: Vector) -> bool:
+        """Whether the objective falls for ever along a flat direction or its opposite."""
+        slope, scale = od.dot(self.c, d), od.sqrt(self._weights)
+        d, size = -math.copysign(1, slope) * d, od.norm(scale * d)
+        is_open = od.norm(scale * (_within(d, *self._open_sides) - d)) == 0
+        return is_open and abs(slope) > _TILTED * od.norm(self.c / scale) * size
+
+    def _noise(self, d: Vector) -> float:
+        return rounding_of(self.Q.dtype) * od.dot(d, self._weights * d)
+
+    @cached_property
+    def _weights(self) -> Vector:
+        """The scale of each variable's curvature."""
+        diagonal, sizes = self.Q.diagonal, self.Q.row_sizes
+        return od.where(diagonal != 0, abs(diagonal), od.where(sizes > 0, sizes, 1.0)).copy()  # type: ignore[no-any-return]
+
+    @property
+    def _open_sides(self) -> tuple[Vector, Vector]:
+        return self._lower == -math.inf, self._upper == math.inf
+
+    def _sides_without_slope(self, solution: Solution) -> tuple[Vector, Vector]:
+        x = od.vector(solution.x, layout=self.Q.layout)
+        is_level = abs(od.vector(solution.bound_duals, layout=x.layout)) <= solution.optimality
+        return is_level & (x > self._lower), is_level & (x < self._upper)
+
+    @property
+    def _lower(self) -> Vector:
+        return self._spread(self.bounds.lower, -math.inf)
+
+    @property
+    def _upper(self) -> Vector:
+        return self._spread(self.bounds.upper, math.inf)
+
+    def _spread(self, bound: Any, absent: float) -> Vector:
+        is_vector = isinstance(bound, Vector)
+        return bound if is_vector else od.full_like(self.c, absent if bound is None else bound)  # type: ignore[no-any-return]
+
+    @property
+    def _indices(self) -> Vector:
+        return self.Q.from_local(self.Q.layout.indices().astype(float))
+
+    def _first(self, mask: Vector) -> int:
+        return int(od.min(od.where(mask, self._indices, math.inf)))
+
+    def _fault(self, kind: str = "") -> str:
+        return self.form.not_definite(f"(it is {kind})" if kind else "").rstrip()  # type: ignore[no-any-return]
+
+    def _unbounded(self, kind: str = "") -> Halt:
+        way = "falls" if self.form.sense > 0 else "rises"
+        return _Proof(Status.UNBOUNDED, f"{self._fault(kind)}, and the objective {way} without end")
+
+
+class _Proof(Halt):
+    """An end for which the evidence was seen."""
+
+
+def _within(d: Vector, can_fall: Vector, can_rise: Vector) -> Vector:
+    return od.where((d < 0) & can_fall | (d > 0) & can_rise, d, 0.0)  # type: ignore[no-any-return]

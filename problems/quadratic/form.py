@@ -1,0 +1,168 @@
+"""A quadratic program without rows, as the smooth methods see it. Its points carry their gradient
+along lines, so that an iteration takes one product."""
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import opdsl as od
+from opdsl import Vector
+from opdsl.blocks import Blocks
+from opdsl.internal import InputError, ShapeError, kept
+from opdsl.problems.quadratic.curvature import Curvature
+from opdsl.solvers import spectrum
+from opdsl.solvers.protocols import Point, Settings, check_finite
+from opdsl.solvers.quadratic import Blockwise, Parabola
+from opdsl.solvers.result import Halt, Solution
+from opdsl.symmetric import Symmetric
+
+if TYPE_CHECKING:
+    from opdsl.problems.quadratic.problem import QuadraticProgram
+
+_DEFAULT_BLOCKS = 4
+_SHARED_OPTIONS = "blocks", "probability", "seed", "asynchronous"
+_COUNTS = "products", "check_products", "messages", "bytes"
+
+
+class QuadraticForm(Blockwise):
+    """Always a minimisation: for a maximum, `Q` and `c` are the negatives of the user's."""
+
+    def __init__(
+        self, program: "QuadraticProgram", Q: Symmetric, settings: Settings, whole_blocks: bool
+    ) -> None:
+        _check_options(settings, Q)
+        self.Q, self.reproducible, self.norm = Q, settings.reproducible, settings.norm or math.inf
+        self._blocks: Blocks | None = None
+        if whole_blocks:
+            self.Q = self.blocks(settings.options.get("blocks"), whole=True).Q
+        self.sense = -1.0 if program.maximize else 1.0
+        self.c = od.vector(self.sense * program.c, layout=self.Q.layout)
+        self.constant, self.users_layout = self.sense * program.constant, program.c.layout
+        self.bounds = program.bounds_for(self.c)
+        self.curvature = Curvature(self)
+
+    def start(self, x0: Any) -> Vector:
+        self.counts.update(dict.fromkeys(_COUNTS, 0))
+        x = od.zeros_like(self.c)
+        if x0 is not None:
+            if len(x0 := od.vector(x0, comm=self.Q.comm)) != len(x):
+                raise ShapeError(f"x0 has {len(x0)} entries but c has {len(x)}")
+            check_finite(x0, "x0")
+            x[:] = x0
+        return kept(self.project(x))
+
+    def blocks(self, count: int | None, whole: bool = False) -> Blocks:
+        if self._blocks is None:
+            n, ranks = self.Q.shape[0], 1 if self.reproducible else self.Q.comm.size
+            if count and count > n:
+                raise InputError(f"blocks = {count} is more than the {n} variables")
+            count = count or min(n, max(_DEFAULT_BLOCKS, ranks))
+            self._blocks = Blocks(self.Q, int(count), whole, self.reproducible)
+        return self._blocks
+
+    def times(self, v: Vector, moved: Any = None) -> Vector:
+        self.counts["products"] += 1
+        if moved is None or self._blocks is None:
+            return self.Q.times(v, self.counts)
+        return self._blocks.times(v, moved, self.counts)
+
+    def check_times(self, v: Vector) -> Vector:
+        """A product that examines Q, and is no part of an iteration."""
+        self.counts["check_products"] += 1
+        return self.Q.times(v, self.counts)
+
+    def largest_eigenvalue(self) -> float:
+        return spectrum.largest_eigenvalue(self.Q, self.check_times)
+
+    def at(self, x: Vector) -> "QuadraticPoint":
+        return QuadraticPoint(self, x)
+
+    def value(self, x: Vector) -> float:
+        return self.at(x).f
+
+    def gradient(self, x: Vector) -> Vector:
+        return self.times(x) + self.c
+
+    def line(self, origin: Point, d: Vector, slope: float, moved: Any = None) -> Parabola:
+        line = QuadraticLine(origin, d, slope, self.times(d, moved))
+        self.curvature.watch(line)
+        return line
+
+    def project(self, x: Vector) -> Vector:
+        return self.bounds.project(x)
+
+    repair = project
+
+    def feasible_move(self, x: Vector, d: Vector) -> Vector:
+        return self.bounds.projected_gradient(x, -d) if self.bounds else d
+
+    def optimality(self, point: Point) -> float:
+        return od.norm(self.bounds.projected_gradient(point.x, point.g), self.norm)
+
+    def solution(self, point: Any) -> Solution:
+        exact = self.at(point.x) if point.is_carried else point
+        duals = self.sense * self.bounds.duals(exact.x, exact.g) + 0.0
+        return Solution(
+            x=od.vector(exact.x, layout=self.users_layout),
+            objective=self.sense * exact.f + 0.0,
+            optimality=float(exact.optimality),
+            bound_duals=od.vector(duals, layout=self.users_layout),
+        )
+
+    def verdict(self, solution: Solution, ending: Halt) -> Halt:
+        return self.curvature.verdict(solution, ending)
+
+
+class QuadraticPoint(Point):
+    """A point `is_carried` if its value and gradient were updated along a line."""
+
+    form: QuadraticForm
+    is_carried = False
+
+    @cached_property
+    def f(self) -> float:
+        self.form.counts["function_evaluations"] += 1
+        return float(0.5 * od.dot(self.x, self.g + self.form.c) + self.form.constant)
+
+
+class QuadraticLine(Parabola):
+    """With the image q = Q d, every value and slope on the line is known."""
+
+    def __init__(self, origin: Point, d: Vector, slope: float, q: Vector) -> None:
+        super().__init__(origin, d, slope)
+        self.q, self.curvature = q, float(od.dot(d, q))
+
+    def value(self, alpha: float) -> float:
+        self.origin.form.counts["function_evaluations"] += 1
+        return self._value(alpha)
+
+    def slope(self, alpha: float) -> float:
+        return self.initial_slope + alpha * self.curvature
+
+    def slope_change(self, alpha: float) -> float:
+        return alpha * self.curvature
+
+    def _value(self, alpha: float) -> float:
+        return self.origin.f + alpha * (self.initial_slope + 0.5 * alpha * self.curvature)
+
+    def _new_point(self, alpha: float) -> Point:
+        origin, form = self.origin, self.origin.form
+        form.counts["gradient_evaluations"] += 1
+        with od.fuse():  # one pass for the point, its gradient and its optimality
+            point: Any = form.at(form.repair(origin.x + alpha * self.d))
+            point.is_carried, point.f = True, self._value(alpha)
+            point.g = kept(origin.g + alpha * self.q)
+            _ = point.optimality
+        return point  # type: ignore[no-any-return]
+
+
+def _check_options(settings: Settings, Q: Symmetric) -> None:
+    first, *others = Q.comm.collect([repr(settings.options.get(key)) for key in _SHARED_OPTIONS])
+    for rank, other in enumerate(others, 1):
+        for name, one, another in zip(_SHARED_OPTIONS, first, other, strict=True):
+            if one != another:
+                raise InputError(f"{name} is {one} on rank 0 but {another} on rank {rank}")
+    if settings.reproducible and settings.options.get("asynchronous"):
+        raise InputError(
+            "asynchronous=True cannot be reproducible: its iterates depend on when messages arrive"
+        )

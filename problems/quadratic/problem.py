@@ -1,0 +1,169 @@
+"""The problem as the user states it."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+import opdsl as od
+from opdsl import Matrix, Vector
+from opdsl.comm import Communicator, world
+from opdsl.internal import InputError, ShapeError, UnsupportedError
+from opdsl.layouts import Layout, split
+from opdsl.matrices import Transposed
+from opdsl.problems.quadratic.form import QuadraticForm
+from opdsl.solvers.bounds import Bounds
+from opdsl.solvers.protocols import Form, Method, Problem, Settings, check_finite, refuse_where
+from opdsl.solvers.quadratic import Blockwise
+from opdsl.symmetric import Symmetric, check_entries, symmetric, zero_matrix
+
+Limit = Vector | float
+
+
+class QuadraticProgram(Problem):
+    """min or max c'x + 0.5 x'Qx + constant, row_lower <= A x <= row_upper, lower <= x <= upper.
+
+    Q is symmetric, with both triangles given; without it the program is linear. A bound is a number
+    or has one for each entry, and an absent one is infinite. The data is copied, and kept under the
+    same names. Collective.
+    """
+
+    shape: tuple[int, int]  # the numbers of rows and of variables
+    constant: float
+    maximize: bool
+    tree: Any
+
+    def __init__(
+        self,
+        c: Any,
+        *,
+        Q: Any = None,
+        A: Any = None,
+        row_lower: Any = None,
+        row_upper: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        constant: float = 0.0,
+        maximize: bool = False,
+        tree: Any = None,
+    ) -> None:
+        comm = _communicator_of(c, Q, A, lower, upper, row_lower, row_upper)
+        c = _as_vector(c, "c", comm)
+        if not (n := len(c)):
+            raise ShapeError("c is empty; a program needs at least one variable")
+        self.c = od.vector(c, layout=split(comm, n), dtype=float)
+        check_finite(self.c, "c")
+
+        self.Q = None if Q is None else symmetric(Q, comm)
+        if self.Q is not None and self.Q.shape != (n, n):
+            raise ShapeError("Q is {} x {} but c has {} entries".format(*self.Q.shape, n))
+        self.lower, self.upper = _limits(lower, upper, "", self.c.layout)
+
+        self.A = None if A is None else _rows(A, n, comm)
+        if self.A is None and any(np.size(b) for b in (row_lower, row_upper) if b is not None):
+            raise InputError("row_lower and row_upper bound A @ x, but there is no A")
+        rows = split(comm, 0 if self.A is None else self.A.shape[0])
+        self.row_lower, self.row_upper = _limits(row_lower, row_upper, "row_", rows)
+
+        if not (isinstance(constant, numbers.Real) and math.isfinite(constant)):
+            raise InputError(f"constant must be a finite number, not {constant!r}")
+        if not isinstance(maximize, numbers.Integral | np.bool_):
+            raise InputError(f"maximize must be True or False, not {maximize!r}")
+        self.constant, self.maximize, self.tree = float(constant), bool(maximize), tree
+        self.shape = rows.size, n
+        self.default_tol = 1e-8 if rows.size else 1e-6
+
+    def __repr__(self) -> str:
+        kind = "linear" if self.Q is None else "quadratic"
+        return f"<{kind} program of {self.shape[1]} variables and {self.shape[0]} rows>"
+
+    @property
+    def has_bounds(self) -> bool:
+        return any(isinstance(b, Vector) or math.isfinite(b) for b in (self.lower, self.upper))
+
+    def fits(self, method: Method) -> bool:
+        if self.shape[0] or self.tree is not None:
+            what = f"constraint rows ({self.shape[0]})" if self.shape[0] else "a scenario tree"
+            raise UnsupportedError(
+                f"no method fits a program with {what}; bounds on x are the only constraints "
+                "that can be solved for"
+            )
+        if method.needs is Blockwise:
+            return not self.has_bounds
+        return issubclass(QuadraticForm, method.needs)
+
+    def pose(self, method: Method, settings: Settings) -> Form:
+        n, comm = len(self.c), self.c.layout.comm
+        Q = zero_matrix(n, comm) if self.Q is None else -self.Q if self.maximize else self.Q
+        return QuadraticForm(self, Q, settings, whole_blocks=method.needs is Blockwise)
+
+    def bounds_for(self, like: Vector) -> Bounds:
+        return Bounds(self.lower, self.upper, like)
+
+
+def _communicator_of(*data: Any) -> Communicator:
+    for item in data:
+        if isinstance(item, Vector):
+            return item.layout.comm
+        if isinstance(item, Matrix | Symmetric | Transposed):
+            return (item.T if isinstance(item, Transposed) else item).comm
+    return world()
+
+
+def _as_vector(data: Any, name: str, comm: Communicator) -> Vector:
+    if getattr(data, "shape", ())[1:] == (1,):
+        data = (data.toarray() if hasattr(data, "toarray") else np.asanyarray(data)).reshape(-1)
+    try:
+        return od.vector(data, comm=comm)
+    except od.Error as error:
+        raise type(error)(f"{name}: {error}") from None
+
+
+def _rows(data: Any, n: int, comm: Communicator) -> Matrix:
+    A = data if isinstance(data, Matrix) and data.comm is comm else od.matrix(data, comm=comm)
+    if A.shape[1] != n:
+        raise ShapeError(f"A has {A.shape[1]} columns but c has {n} entries")
+    check_entries(A, "A")
+    return A
+
+
+def _limits(lower: Any, upper: Any, prefix: str, layout: Layout) -> tuple[Limit, Limit]:
+    low = _limit(lower, f"{prefix}lower", -math.inf, layout)
+    high = _limit(upper, f"{prefix}upper", math.inf, layout)
+
+    def describe(i: int | None) -> str:
+        sides = (
+            f"{prefix}{name}[{i}] = {limit[i]}" if isinstance(limit, Vector) and i is not None
+            else f"{prefix}{name} = {limit}"
+            for name, limit in (("lower", low), ("upper", high))
+        )  # fmt: skip
+        return f"the bounds cross, {' > '.join(sides)}: no point lies between them"
+
+    if isinstance(crossed := low > high, Vector):
+        refuse_where(crossed, describe)
+    elif crossed:
+        raise InputError(describe(None))
+    return low, high
+
+
+def _limit(given: Any, name: str, absent: float, layout: Layout) -> Limit:
+    """A vector, or a float if one number was given or no entry is finite."""
+    advice = f"use {absent} for no bound"
+    if isinstance(given, np.ndarray) and given.ndim == 0:
+        given = given.item()
+    if given is None:
+        return absent
+    if isinstance(given, numbers.Real):
+        if math.isnan(given) or given == -absent:
+            raise InputError(f"{name} cannot be {given}; {advice}")
+        return float(given)
+    if len(given := _as_vector(given, name, layout.comm)) != layout.size:
+        other = f"A has {layout.size} rows" if name.startswith("row") else f"c has {layout.size}"
+        raise ShapeError(f"{name} has {len(given)} entries but {other}")
+    limit = od.vector(given, layout=layout, dtype=float)
+    refuse_where(
+        od.isnan(limit) | (limit == -absent),
+        lambda i: f"{name}[{i}] cannot be {limit[i]}; {advice}",
+    )
+    return limit if od.any(od.isfinite(limit)) else absent

@@ -1,0 +1,64 @@
+"""The two ends of a symmetric matrix's spectrum, as far as a few products show them."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+import opdsl as od
+from opdsl import Vector
+from opdsl.symmetric import Symmetric
+
+Product = Callable[[Vector], Vector]
+
+FLAT = 1e-14  # a relative curvature that cannot be told from zero
+_LANCZOS_STEPS = 30
+_UNSEEN = 1e-4  # the part of a random vector that may be left unexamined; an entry is about 1
+
+
+def largest_eigenvalue(Q: Symmetric, times: Product) -> float:
+    """An estimate meant to lie just above: Lanczos's largest Ritz value plus its residual, and no
+    more than Gershgorin's bound. It is 0 or less if no direction curves upwards."""
+    scale = od.max(Q.row_sizes)
+    if not 0 < scale < math.inf:
+        return scale
+    v, previous, beta = Q.noise(), od.zeros_like(Q.diagonal), 0.0
+    v /= od.norm(v)
+    alphas, betas = [], []
+    for _ in range(min(_LANCZOS_STEPS, len(v))):
+        w = times(v)
+        w[:] = w / scale - beta * previous
+        alphas.append(od.dot(w, v))
+        w -= alphas[-1] * v
+        betas.append(beta := od.norm(w))
+        if beta <= FLAT:
+            break
+        w /= beta
+        previous, v = v, w
+    values, vectors = np.linalg.eigh(np.diag(alphas) + np.diag(betas[:-1], -1))
+    return scale * min(1.0, float(values[-1] + beta * abs(vectors[-1, -1])))
+
+
+def not_upward(
+    Q: Symmetric, times: Product, weights: Vector, free: Vector, steps: int
+) -> Vector | None:
+    """A direction in the `free` variables with d'Qd <= FLAT sum(weights d^2), if one is found.
+
+    Conjugate gradients on a random right-hand side cannot shrink the part of it that lies in such
+    directions without meeting one, so they may stop once the residual is small.
+    """
+    r = od.where(free, od.sqrt(weights) * Q.noise(), 0.0).copy()
+    d, rho = (r / weights).copy(), od.dot(r, r / weights)
+    for _ in range(steps):
+        if not rho > _UNSEEN**2:
+            break
+        q = times(d)
+        with od.fuse():
+            curvature, size = od.dot(d, q), od.dot(d, weights * d)
+        if curvature <= FLAT * size:
+            return d
+        with od.fuse():
+            r -= float(rho / curvature) * od.where(free, q, 0.0)
+            rho, last = od.dot(r, r / weights), rho
+        d[:] = r / weights + float(rho / last) * d
+    return None
