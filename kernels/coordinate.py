@@ -13,12 +13,13 @@ from opdsl.kernels.buffer import Array
 from opdsl.kernels.dense import DenseBlock
 from opdsl.kernels.launch import Kernel
 from opdsl.kernels.pool import parts_for
-from opdsl.kernels.primitives import add_in_any_order
+from opdsl.kernels.primitives import add_in_any_order, bytes_at, prefetch
 from opdsl.kernels.sparse import SparseBlock
 
 _SPARSE, _DENSE, _GRAM = range(3)
 _GRAIN = 50_000  # the entries that pay for a thread
 _CHUNK = 16
+_STRIDE, _AHEAD = 16, 256  # nonzeros between prefetches, and between a prefetch and its use
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class Columns:
         _sweep(*vars(self).values(), x, carrier, curvature, penalty, ridge, int(positive))
 
 
-def _dot(kind: int, starts: Array, rows: Array, values: Array, j: Any, carrier: Array) -> Any:
+def column_dot(kind: int, starts: Array, rows: Array, values: Array, j: Any, carrier: Array) -> Any:
     if kind == _GRAM:
         return carrier[j]
     start, stop, total = starts[j], starts[j + 1], 0.0
@@ -84,24 +85,44 @@ def _dot(kind: int, starts: Array, rows: Array, values: Array, j: Any, carrier: 
         for i in range(stop - start):
             total = add_in_any_order(total, values[start + i] * carrier[i])
         return total
-    one, other = np.uint64(1), 0.0  # two sums, so that an addition need not wait for the last
-    while start + one < stop:
-        total += values[start] * carrier[rows[start]]
-        other += values[start + one] * carrier[rows[start + one]]
-        start += np.uint64(2)
-    return total + other + (values[start] * carrier[rows[start]] if start < stop else 0.0)
+    second = third = fourth = 0.0  # several sums, so that an addition need not wait for the last
+    one, two, three, stride = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(_STRIDE)
+    while start + stride <= stop:
+        _prefetch(rows, values, start)
+        for k in range(start, start + stride, np.uint64(4)):
+            total += values[k] * carrier[rows[k]]
+            second += values[k + one] * carrier[rows[k + one]]
+            third += values[k + two] * carrier[rows[k + two]]
+            fourth += values[k + three] * carrier[rows[k + three]]
+        start += stride
+    for k in range(start, stop):
+        total += values[k] * carrier[rows[k]]
+    return (total + second) + (third + fourth)
 
 
 def _add(
     kind: int, starts: Array, rows: Array, values: Array, j: Any, step: float, carrier: Array
 ) -> None:
     start, stop = starts[j], starts[j + 1]
-    if kind == _SPARSE:
-        for k in range(start, stop):
-            carrier[rows[k]] += step * values[k]
-    else:
+    if kind != _SPARSE:
         for i in range(stop - start):
             carrier[i] += step * values[start + i]
+        return
+    stride = np.uint64(_STRIDE)
+    while start + stride <= stop:
+        _prefetch(rows, values, start)
+        for k in range(start, start + stride):
+            carrier[rows[k]] += step * values[k]
+        start += stride
+    for k in range(start, stop):
+        carrier[rows[k]] += step * values[k]
+
+
+def _prefetch(rows: Array, values: Array, position: Any) -> None:
+    ahead = np.int64(position) + _AHEAD
+    prefetch(bytes_at(rows.ctypes.data), ahead * rows.itemsize)
+    prefetch(bytes_at(values.ctypes.data), ahead * values.itemsize)
+    prefetch(bytes_at(values.ctypes.data), ahead * values.itemsize + 64)
 
 
 def _along(unit: Array, carrier: Array) -> float:
@@ -128,9 +149,8 @@ def _correlate(
     total = _along(unit, carrier)
     for first in range(_CHUNK * part, len(which), _CHUNK * parts):  # dense columns may lie together
         for k in range(first, min(first + _CHUNK, len(which))):
-            out[k] = _dot(kind, starts, rows, values, which[k], carrier)
-            if len(unit):
-                out[k] -= means[which[k]] * total
+            j = which[k]
+            out[k] = column_dot(kind, starts, rows, values, j, carrier) - means[j] * total
 
 
 @Kernel
@@ -167,7 +187,7 @@ def _sweep(
 ) -> None:
     total, unit_square = _along(unit, carrier), _along(unit, unit)
     for j in range(len(x)):
-        g = _dot(kind, starts, rows, values, j, carrier) - means[j] * total + ridge * x[j]
+        g = column_dot(kind, starts, rows, values, j, carrier) - means[j] * total + ridge * x[j]
         pull = curvature[j] * x[j] - g
         new = 0.0
         if curvature[j] > 0.0 and pull > penalty[j]:

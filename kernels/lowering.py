@@ -51,6 +51,22 @@ def _multiply_add(builder: Any, *arguments: Any) -> Any:
     return builder.call(function, arguments)
 
 
+def _short_dot(builder: Any, int8s: Any, int16s: Any, strips: Any) -> Any:
+    """Left to itself, the vectoriser takes only 8 entries at a time."""
+    lanes = ir.VectorType(ir.IntType(32), 32)
+    sums = cgutils.alloca_once_value(builder, lanes(None))
+    with cgutils.for_range(builder, strips) as loop:
+        factors = []
+        for address, bits in (int8s, 8), (int16s, 16):
+            first = builder.inttoptr(address, ir.VectorType(ir.IntType(bits), 32).as_pointer())
+            strip = builder.load(builder.gep(first, [loop.index]), align=1)
+            factors.append(builder.sext(strip, lanes))
+        builder.store(builder.add(builder.load(sums), builder.mul(*factors)), sums)
+    shape = ir.FunctionType(lanes.element, [lanes])
+    add_up = cgutils.get_or_insert_function(builder.module, shape, "llvm.vector.reduce.add.v32i32")
+    return builder.sext(builder.call(add_up, [builder.load(sums)]), WORD)
+
+
 def _compare_and_swap(builder: Any, address: Any, expected: Any, value: Any) -> Any:
     outcome = builder.cmpxchg(_cell(builder, address), expected, value, "seq_cst", "seq_cst")
     return builder.extract_value(outcome, 1)
@@ -114,6 +130,7 @@ multiply_add = _instruction(_float(_float, _float, _float), _multiply_add)
 add_in_any_order = _instruction(
     _float(_float, _float), lambda b, total, term: b.fadd(total, term, flags=["reassoc"])
 )
+short_dot = _instruction(_word(_word, _word, _word), _short_dot)
 words_at = _pointer_to(_word, WORD)
 floats_at = _pointer_to(_float, DOUBLE)
 bytes_at = _pointer_to(types.uint8, ir.IntType(8))

@@ -34,6 +34,11 @@ def add_in_any_order(total: float, term: float) -> float:
     raise NotImplementedError
 
 
+def short_dot(int8s: int, int16s: int, strips: int) -> int:
+    """The inner product, in 32 bits, of 32 * `strips` int8 and as many int16, at two addresses."""
+    raise NotImplementedError
+
+
 def words_at(address: int) -> Any:
     """A pointer to int64."""
     raise NotImplementedError

@@ -27,17 +27,16 @@ def proximal_bb(
         x, g = state.x, state.g
         with od.fuse():
             d[:] = prox(x - state.step * M * g, state.step * M) - x
-            delta = od.sum(g * d + problem.penalty_change(x, d))
+            delta, dd = od.sum(g * d + problem.penalty_change(x, d)), od.dot(d, d / M)
 
         line = problem.line(state.point, d, delta)
         alpha = line_search(line, max(state.recent), 1.0)
-        new = line.point(alpha)
+        new = line.advance(alpha)
 
-        s, y = new.x - x, new.g - g
-        with od.fuse():
-            ss, sy = od.dot(s, s / M), od.dot(s, y)
+        with od.fuse():  # for s = alpha d and y = the change in g
+            ss, sy = alpha**2 * dd, alpha * line.slope_change(alpha)
             state.move_to(new)
         state.step = spectral_step(ss, sy)
         state.recent = [*state.recent, state.f][-memory:]
-        del line, s, y  # or they would keep the last iterate's storage through the next
+        del line  # or it would keep the last iterate's storage through the next
         yield state

@@ -39,19 +39,18 @@ def spg(
         x, g = state.x, state.g
         with od.fuse():
             d[:] = P(x - state.step * g) - x
-            delta = od.dot(g, d)
+            delta, dd = od.dot(g, d), od.dot(d, d)
 
         line = problem.line(state.point, d, delta)
         alpha = line_search(line, max(state.recent), 1.0)
-        new = line.point(alpha)
+        new = line.advance(alpha)
 
-        s, y = new.x - x, new.g - g
-        with od.fuse():
-            ss, beta = od.dot(s, s), od.dot(s, y)
+        with od.fuse():  # for s = alpha d and y = the change in g
+            ss, sy = alpha**2 * dd, alpha * line.slope_change(alpha)
             state.move_to(new)
-        state.step = spectral(ss, beta)
+        state.step = spectral(ss, sy)
         state.recent = [*state.recent, state.f][-memory:]
-        del line, s, y  # or they would keep the last iterate's storage through the next
+        del line  # or it would keep the last iterate's storage through the next
         yield state
 
 

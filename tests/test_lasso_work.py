@@ -6,12 +6,15 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from lasso_cases import METHODS, instance
 from support import run_function
 
 import opdsl as od
 from opdsl import problems, solvers
+from opdsl.kernels.large_entries import LargeEntries
 from opdsl.partitions import PARTITIONS
+from opdsl.problems.lasso import screening
 
 
 def count_the_work_of_spg():
@@ -74,3 +77,38 @@ def print_threaded_runs():
 def test_a_reproducible_solve_has_the_same_bits_on_one_thread_and_two():
     one, two = (run_function(print_threaded_runs, env={"OPDSL_NUM_THREADS": n}) for n in (1, 2))
     assert one.stdout == two.stdout and one.stdout.count("optimal") == 6
+
+
+@pytest.mark.parametrize("method", ["spg", "proximal-bb"])
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("options", [{}, {"positive": True, "intercept": True, "ridge": 0.5}])
+def test_skipping_entries_of_the_gradient_changes_no_step(method, sparse, options, monkeypatch):
+    A, b = instance(70, 2000, sparse)
+    weights = 1.0 + np.arange(2000) % 3 if options else None
+    problem = problems.Lasso(A, b, nu_ratio=0.2, weights=weights, **options)
+    histories = []
+    for least_nonzeros in (0, np.inf):
+        monkeypatch.setattr(screening, "_WORTH_IT", least_nonzeros)
+        history = solvers.solve(problem, method=method, max_iter=30).history
+        histories.append(np.array(history)[:, 1:3])
+    assert histories[0] == pytest.approx(histories[1], rel=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(33, 900), (1500, 300)])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("sparse", [False, True])
+def test_no_large_entry_is_skipped_and_most_small_ones_are(shape, dtype, sparse):
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal(shape) * 10 ** rng.uniform(-3, 3, shape[1])
+    A = (A * (rng.random(shape) < (3 / shape[0] if sparse else 1))).astype(dtype)
+    A[:, 0], A[:, 1] = 0, 1e3
+    large = LargeEntries(od.matrix(sp.csc_array(A) if sparse else A, partition="columns").block)
+    for r in rng.standard_normal(shape[0]), np.ones(shape[0]), np.eye(shape[0])[0] * 1e-40:
+        exact, found = A.T @ r, np.empty(shape[1])
+        for limits in abs(exact) * (1 - 1e-9), np.array([np.quantile(abs(exact), 0.98)]):
+            watched = np.arange(shape[1]) == 5
+            large.find(r, limits, watched, found)
+            needed = (abs(exact) > limits) | (np.arange(shape[1]) == 5)
+            assert found[needed] == pytest.approx(exact[needed], rel=1e-9, abs=0)
+            assert watched[needed].all()
+        assert np.count_nonzero(found) < 0.3 * shape[1]

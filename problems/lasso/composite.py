@@ -6,12 +6,15 @@ from typing import Any
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.problems.lasso.forms import Fit, LassoForm, QuadraticLine
+from opdsl.problems.lasso.forms import Fit, LassoForm
 from opdsl.problems.lasso.restricted import descend
-from opdsl.solvers.protocols import Line, Point, Separable
+from opdsl.solvers.protocols import Point, Separable
 
 
 class CompositeForm(LassoForm, Separable):
+    """With the slope that a method gives it, a line's parabola is exact at alpha = 1, and short of
+    that lies above f, since the penalty is convex. So a step that it accepts is good."""
+
     @cached_property
     def metric(self) -> Vector:  # type: ignore[override]
         return (self.model.scale**2).copy()
@@ -37,14 +40,6 @@ class CompositeForm(LassoForm, Separable):
     def at(self, x: Vector) -> Fit:
         return _CompositeFit(self, x)
 
-    def optimality(self, point: Any) -> float:
-        return point.measures[1]  # type: ignore[no-any-return]
-
-    def line(self, origin: Any, d: Vector, slope: float) -> Line:
-        # With the method's slope the parabola is exact at alpha = 1, and above f short of that,
-        # since the penalty is convex. So a step that it accepts is good.
-        return _BoundingLine(origin, d, slope)
-
     def margins(self, point: Point) -> Vector:
         model = self.model
         margin = model.margin(point.g)
@@ -63,17 +58,5 @@ class CompositeForm(LassoForm, Separable):
 
 class _CompositeFit(Fit):
     @cached_property
-    def measures(self) -> tuple[float, float]:
-        return self.form.model.measure(self.x, self.r, self.g)
-
-    @cached_property
     def f(self) -> float:
-        self.form.counts["function_evaluations"] += 1
         return float(self.measures[0])
-
-
-class _BoundingLine(QuadraticLine):
-    def _new_point(self, alpha: float) -> Point:
-        point = super()._new_point(alpha)
-        del point.f  # only a bound; the value comes with the duality gap
-        return point

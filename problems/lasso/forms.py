@@ -51,13 +51,30 @@ class LassoForm(Form):
     def at(self, x: Vector) -> "Fit":
         return Fit(self, x)
 
+    def stepped(self, z: Vector, alpha: float, d: Vector) -> Vector:
+        return z + alpha * d
+
+    def correlation(self, r: Vector, line: Line | None = None) -> Vector:
+        """A'r, as exact as the method needs it on this line."""
+        self.counts["products"] += 1
+        if self.screen and line:
+            return self.screen.correlation(
+                r, lambda: self.in_use(line.origin.x) | self.in_use(line.d)
+            )
+        return self.model.data.A.T @ r
+
+    def line(self, origin: Any, d: Vector, slope: float) -> Line:
+        if self.screen and not origin.is_carried:
+            self.screen.start_afresh()
+        return QuadraticLine(origin, d, slope)
+
     def optimality(self, point: Any) -> float:
-        return self.model.measure(self.coefficients(point.x), point.r, point.smooth_gradient)[1]
+        return point.measures[1]  # type: ignore[no-any-return]
 
     def solution(self, point: Any) -> Solution:
         model, x = self.model, kept(self.coefficients(point.x))
         exact = self.at(point.x) if point.is_carried else point
-        objective, optimality = model.measure(x, exact.r, exact.smooth_gradient)
+        objective, optimality = exact.measures
         duals = None
         if model.positive:
             duals = od.where(x > 0, 0.0, exact.smooth_gradient + model.penalty).copy()
@@ -71,7 +88,9 @@ class Fit(Point):
 
     form: LassoForm
     is_carried = False
-    origin_x: Vector  # of that line, until the gradient is known
+
+    def carry(self, r: Vector, value: float) -> None:
+        self.is_carried, self.r = True, r
 
     @cached_property
     def r(self) -> Vector:
@@ -83,23 +102,20 @@ class Fit(Point):
 
     @cached_property
     def smooth_gradient(self) -> Vector:
-        form, data = self.form, self.form.model.data
-        form.counts["gradient_evaluations"] += 1
-        if form.screen and not self.is_carried:
-            form.screen.forget()
-        if not self.is_carried and self._is_zero:
-            return data.gradient_at_zero
-        form.counts["products"] += 1
-        if form.screen and self.is_carried:
-            correlation = form.screen.correlation(self.r, form.in_use(self.x) | form.in_use(self.origin_x))
-            del self.origin_x
-        else:
-            correlation = data.A.T @ self.r
-        return form.model.with_ridge(correlation, form.coefficients(self.x))
+        form = self.form
+        if self._is_zero:
+            return form.model.data.gradient_at_zero
+        return form.model.with_ridge(form.correlation(self.r), form.coefficients(self.x))
 
     @cached_property
     def g(self) -> Vector:
+        self.form.counts["gradient_evaluations"] += 1
         return self.form.own_gradient(self.smooth_gradient)
+
+    @cached_property
+    def measures(self) -> tuple[float, float]:
+        """The user's objective, and the optimality."""
+        return self.form.model.measure(self.form.coefficients(self.x), self.r, self.smooth_gradient)
 
     @cached_property
     def _is_zero(self) -> bool:
@@ -128,13 +144,18 @@ class QuadraticLine(Line):
     def slope(self, alpha: float) -> float:
         return self.initial_slope + alpha * self.curvature
 
+    def slope_change(self, alpha: float) -> float:
+        return alpha * self.curvature
+
     def _value(self, alpha: float) -> float:
         return self.origin.f + alpha * (self.initial_slope + 0.5 * alpha * self.curvature)
 
     def _new_point(self, alpha: float) -> Point:
-        point = self.origin.form.at(self.origin.x + alpha * self.d)
-        point.is_carried, point.f = True, self._value(alpha)
-        point.r = kept(self.origin.r + alpha * self.q)
-        if point.form.screen:
-            point.origin_x = self.origin.x
+        form, r = self.origin.form, kept(self.origin.r + alpha * self.q)
+        correlation = form.correlation(r, self)
+        with od.fuse():  # one pass for the point, its gradient and its duality gap
+            point = form.at(form.stepped(self.origin.x, alpha, self.d))
+            point.carry(r, self._value(alpha))
+            point.smooth_gradient = form.model.with_ridge(correlation, form.coefficients(point.x))
+            _ = point.g, point.measures
         return point

@@ -122,7 +122,9 @@ class Lasso(Problem):
         model = Model(
             data, penalty if weighted is None else weighted.copy(), self.ridge, self.positive
         )
-        return (SplitForm if issubclass(SplitForm, method.needs) else CompositeForm)(model, method.projected)
+        return (SplitForm if issubclass(SplitForm, method.needs) else CompositeForm)(
+            model, method.projected
+        )
 
     def _data_for(self, reproducible: bool) -> Data:
         reproducible = reproducible and not self.A.reproducible

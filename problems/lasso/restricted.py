@@ -13,10 +13,11 @@ from opdsl.kernels.dense import DenseBlock
 from opdsl.problems.lasso.model import Model
 from opdsl.selection import Selection
 
-_MAX_ROUNDS = 50  # then the driver gets to look at its limits
-_SWEEPS = 2  # per round
-_MAX_CG_STEPS = 100
-_SMALL_GRAM = 256
+_MAX_SWEEPS = 100  # then the driver gets to look at its limits
+# Conjugate gradients stop at this many steps, at a step that gains this share of the best one, or
+# when this share of the variables has changed sign, so that the face is likely wrong.
+_MAX_CG_STEPS, _LEAST_GAIN, _MOST_CROSSINGS = 100, 0.01, 0.05
+_SMALL_GRAM = 256  # columns; forming a larger one takes longer than the sweeps that it speeds up
 
 
 def descend(
@@ -25,18 +26,16 @@ def descend(
     """A better x that is zero outside `chosen`, and the number of sweeps that it took."""
     selection = Selection(chosen)
     problem = _Restricted(model, selection, x, r, g)
-    for rounds in range(1, _MAX_ROUNDS + 1):
-        for _ in range(_SWEEPS):
-            problem.sweep()
-        g_now = problem.gradient()
-        if problem.optimality(g_now) <= tolerance:
+    sweeps = 0
+    while sweeps < _MAX_SWEEPS:
+        problem.sweep()
+        problem.sweep()
+        sweeps += 2
+        gradient = problem.gradient()
+        if problem.optimality(gradient) <= tolerance:
             break
-        if rounds > 1 or _ALWAYS:
-            problem.descend_on_face(g_now)
-    return selection.spread(problem.x), rounds * _SWEEPS
-
-
-_ALWAYS = True
+        problem.descend_on_face(gradient)
+    return selection.spread(problem.x), sweeps
 
 
 class _Restricted:
@@ -112,7 +111,7 @@ class _Restricted:
             step += alpha * d
             best_gain = max(best_gain, alpha * rho)
             crossings = np.count_nonzero(x * (x + step) < 0)
-            if alpha * rho < _GAIN * best_gain or crossings > _CROSS * len(face):
+            if alpha * rho < _LEAST_GAIN * best_gain or crossings > _MOST_CROSSINGS * len(face):
                 break
             residual -= alpha * curved
             z = residual / diagonal
@@ -124,10 +123,6 @@ class _Restricted:
         """The carrier's change for the step d, and the Hessian times d."""
         change = self.columns.combine(face, d, self.carrier)
         return change, self.columns.correlate(face, change) + self.model.ridge * d
-
-
-_GAIN = 0.01
-_CROSS = 0.05
 
 
 def _gram_pays(model: Model, size: int) -> bool:

@@ -9,14 +9,14 @@ from typing import Any
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.problems.lasso.forms import Fit, LassoForm, QuadraticLine
-from opdsl.solvers.protocols import Line, Smooth
+from opdsl.problems.lasso.forms import Fit, LassoForm
+from opdsl.solvers.protocols import Smooth
 
 
 class SplitForm(LassoForm, Smooth):
     def coefficients(self, z: Vector) -> Vector:
-        scale = self.model.scale
-        return scale * (z if self.model.positive else z[: len(scale)] - z[len(scale) :])
+        plus, minus = self.halves(z)
+        return self.model.scale * (plus if self.model.positive else plus - minus)
 
     def variables(self, x: Vector) -> Vector:
         z = x / self.model.scale
@@ -29,15 +29,21 @@ class SplitForm(LassoForm, Smooth):
     def project(self, x: Vector) -> Vector:
         return od.maximum(x, 0.0)  # type: ignore[no-any-return]
 
+    def stepped(self, z: Vector, alpha: float, d: Vector) -> Vector:
+        """By halves, so that it joins the pass that reads them."""
+        (plus, minus), (d_plus, d_minus) = self.halves(z), self.halves(d)
+        return self._pair(plus + alpha * d_plus, minus + alpha * d_minus)
+
     def in_use(self, z: Vector) -> Vector:
-        n = len(self.model.scale)
-        return z != 0 if self.model.positive else (z[:n] != 0) | (z[n:] != 0)
+        plus, minus = self.halves(z)
+        return (plus != 0) | (minus != 0)
 
     def at(self, x: Vector) -> Fit:
         return _SplitFit(self, x)
 
-    def line(self, origin: Any, d: Vector, slope: float) -> Line:
-        return QuadraticLine(origin, d, slope)
+    def halves(self, z: Vector) -> tuple[Vector, Any]:
+        n = len(self.model.scale)
+        return (z, 0.0) if self.model.positive else (z[:n], z[n:])
 
     def _pair(self, plus: Vector, minus: Vector) -> Vector:
         with od.fuse():
@@ -45,11 +51,18 @@ class SplitForm(LassoForm, Smooth):
 
 
 class _SplitFit(Fit):
+    form: SplitForm
+
+    def carry(self, r: Vector, value: float) -> None:
+        super().carry(r, value)
+        self.f = value
+
     @cached_property
     def f(self) -> float:
-        model, z, n = self.form.model, self.x, len(self.form.model.scale)
-        self.form.counts["function_evaluations"] += 1
-        r, both = self.r, z if model.positive else z[:n] + z[n:]
+        form, model, r = self.form, self.form.model, self.r
+        form.counts["function_evaluations"] += 1
+        plus, minus = form.halves(self.x)
         with od.fuse():
-            value = 0.5 * model.square(self.form.coefficients(z), r) + model.l1(model.scale * both)
+            smooth = 0.5 * model.square(form.coefficients(self.x), r)
+            value = smooth + model.l1(model.scale * (plus + minus))
         return float(value)
