@@ -38,8 +38,9 @@ class Derivatives:
 
     def value_and_gradient(self) -> tuple[float, Vector]:
         """Both, in fewer passes than one after the other."""
-        self._trace.compute(self._result, self._gradient)
-        return self.value, self.gradient
+        trace, gradient = self._trace, self._gradient
+        trace.compute(self._result, gradient)
+        return float(trace.value(self._result)), trace.value(gradient)
 
     def hessian_product(self, v: Any) -> Vector:
         x, graph = self._x, self._trace.graph
@@ -97,7 +98,7 @@ def _result_of(f: Function, x: Node, trace: Trace) -> Node:
     result = f(symbol(x, trace))
     if isinstance(result, np.ndarray) and result.ndim == 0:
         result = result[()]
-    if not isinstance(result, TracedNumber | numbers.Real):
+    if not isinstance(result, TracedNumber) and not isinstance(result, numbers.Real):
         is_vector = isinstance(result, TracedVector | Vector | np.ndarray)
         got = "a vector; did you mean od.sum(...)?" if is_vector else f"a {type(result).__name__}"
         raise OperandError(f"f must return a scalar, not {got}")

@@ -123,6 +123,7 @@ class Graph:
 
     def __init__(self) -> None:
         self.nodes: dict[tuple[Any, ...], Node] = {}
+        self.numbers: dict[int, Node] = {}  # the inputs that are plain numbers
         self.results: dict[tuple[Any, ...], Any] = {}
 
     def node(
@@ -240,8 +241,15 @@ def updated(node: Node, chosen: range, value: Node) -> Node:
 
 
 def item(node: Node, index: int) -> Node:
-    while node.kind is Kind.SLICE:
-        node, index = node.arguments[0], node.detail[index]
+    while node.kind is Kind.SLICE or node.kind is Kind.UPDATE:
+        if node.kind is Kind.SLICE:
+            node, index = node.arguments[0], node.detail[index]
+        elif index in node.detail:
+            node, index = node.arguments[1], node.detail.index(index)
+        else:
+            node = node.arguments[0]
+    if node.kind is Kind.FILL and node.dtype == node.arguments[0].dtype:
+        return node.arguments[0]
     form = number_form(BOOL) if node.dtype == BOOL else NUMBER
     return node.graph.node(Kind.ITEM, (node,), index, None, form)
 

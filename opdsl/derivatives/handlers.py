@@ -15,7 +15,7 @@ from opdsl.derivatives.graph import ROOT, Kind, Node, as_float, call, reduced
 from opdsl.derivatives.inlining import inlined
 from opdsl.derivatives.rules import SLOPES
 from opdsl.derivatives.traces import Trace
-from opdsl.expressions import STORED, Term, Traced
+from opdsl.expressions import STORED, Term
 from opdsl.kernels.errors import InputError, OperandError, ShapeError, UnsupportedError
 from opdsl.kernels.forms import BOOL, FLOAT32, FLOAT64
 from opdsl.matrices import Matrix, Transposed
@@ -73,7 +73,7 @@ def _norm(x: Any, order: Any) -> Any:
         return reductions.sum(abs(x) if order else x != 0)
     total = reductions.sum(abs(x) ** float(order))
     root = total ** (1 / float(order))
-    return functions.where(total == 0, 0.0, root) if order > 0 else root
+    return functions.where(total == 0, 0.0, root) if float(order) > 0 else root
 
 
 def _dot(x: Any, y: Any) -> Any:
@@ -151,16 +151,18 @@ def _write(target: Any, key: Any, value: Any) -> None:
     """A traced value goes into a plain vector, which is traced from here on."""
     trace = traced.trace_of((key, value))
     if not trace.is_open:
-        key, value = (trace.value(v.node) if isinstance(v, Traced) else v for v in (key, value))
+        key, value = (
+            trace.value(v.node) if isinstance(v, traced.Symbol) else v for v in (key, value)
+        )
         target[key] = value
         return
-    base = target._base if isinstance(target, View) else target
+    base: Any = target._base if isinstance(target, View) else target
     if isinstance(base, Term):
         node = traced.lifted(base, trace)
         base._traced, base._operands = (node, trace), ()
         base.__class__ = traced.TracedVector  # type: ignore[assignment]
         trace.adopted.append((base, node))
-    (base if base is target else traced.TracedView(base, target._chosen))[key] = value
+    (base if base is target else traced.TracedView(target._base, target._chosen))[key] = value
 
 
 def release(trace: Trace, failed: bool) -> None:

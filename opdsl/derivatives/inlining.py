@@ -35,7 +35,7 @@ def inlined(node: Node) -> Node:
     assert isinstance(node.kind, op.Elementwise)
     (original,) = node.kind.functions.values()
     arguments = [placed(a, a.layout, FLOAT64) if a.layout else as_float(a) for a in node.arguments]
-    branches = 0
+    branches, function = 0, _on_entries(original)
 
     def explore(answers: dict[Node, bool]) -> Node:
         nonlocal branches
@@ -50,7 +50,6 @@ def inlined(node: Node) -> Node:
         return call(op.WHERE, test, *[explore({**answers, test: way}) for way in (True, False)])
 
     try:
-        function = _on_entries(original)
         result = explore({})
     except Exception as error:
         code = original.__code__
@@ -68,7 +67,7 @@ def _applied(ufunc: np.ufunc, *arguments: Any) -> "_Entry":
     if ufunc not in (np.bitwise_and, np.bitwise_or, np.bitwise_xor):
         nodes = [as_float(node) if isinstance(node, Node) else node for node in nodes]
     if ufunc is np.power and nodes[1] in op.POWERS:
-        return _Entry(call(op.POWERS[nodes[1]], nodes[0]), answers)  # type: ignore[index]
+        return _Entry(call(op.POWERS[nodes[1]], nodes[0]), answers)
     if ufunc not in op.BY_UFUNC:
         raise UnsupportedError(f"{ufunc.__name__} has no derivative here")
     return _Entry(call(ufunc, *nodes), answers)

@@ -12,6 +12,17 @@ from opdsl.operations import Elementwise
 
 Slope = Callable[..., Node | float]
 
+_EXP = op.BY_UFUNC[np.exp]
+# An operation of its own, since the quotient's slope would be infinity times zero in the tails.
+LOGISTIC = Elementwise(
+    "logistic",
+    "1.0 / (1.0 + exp(-float64({0})))",
+    _EXP.cost + op.DIVIDE.cost,
+    _EXP.functions,
+    typing=_EXP.typing,
+    on_numbers=lambda a: 1 / (1 + np.exp(-a)),
+)
+
 
 def _unless_zero(test: Node, value: Node) -> Node:
     return call(op.WHERE, call(np.equal, test, 0.0), 0.0, value)
@@ -83,17 +94,6 @@ _UFUNCS: dict[np.ufunc, tuple[Slope | None, ...]] = {
     np.floor_divide: (None, None),
     **dict.fromkeys((np.sign, np.floor, np.ceil, np.trunc, np.rint), (None,)),
 }
-
-_EXP = op.BY_UFUNC[np.exp]
-# An operation of its own, since the quotient's slope would be infinity times zero in the tails.
-LOGISTIC = Elementwise(
-    "logistic",
-    "1.0 / (1.0 + exp(-float64({0})))",
-    _EXP.cost + op.DIVIDE.cost,
-    _EXP.functions,
-    typing=_EXP.typing,
-    on_numbers=lambda a: 1 / (1 + np.exp(-a)),
-)
 
 # One slope for each argument; None where it is zero wherever it exists.
 SLOPES: dict[Elementwise, tuple[Slope | None, ...]] = {

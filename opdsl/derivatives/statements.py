@@ -18,6 +18,7 @@ from opdsl.layouts import Layout
 from opdsl.operations import Elementwise
 
 _MAX_WEIGHT = 240  # of a statement: its operations, and three operands for each vector
+_MAX_DEPTH = 60
 _MAX_PIECES = 12
 _MAX_STRIDE = 4  # beyond it, a loop for each residue would read memory too often
 _FUSED = (Kind.FILL, Kind.COPY, Kind.SLICE, Kind.UPDATE)
@@ -53,6 +54,7 @@ class Writer:
     def __init__(self, outputs: tuple[Node, ...], stored: set[Node], known: frozenset[Node]):
         self._stored = {*outputs, *stored, *known}
         weights: dict[Node, int] = {}
+        depths: dict[Node, int] = {}
         nodes = in_order(outputs, lambda node: () if node in known else node.arguments)
         for node in nodes:
             if node.kind in (Kind.PRODUCT, Kind.ITEM):
@@ -67,6 +69,10 @@ class Writer:
                 while (total := 1 + combine(map(weight, node.arguments))) > _MAX_WEIGHT:
                     self._stored.add(max(node.arguments, key=weight))
                 weights[node] = total
+                inner = [depths.get(a, 0) for a in node.arguments if a not in self._stored]
+                depths[node] = 1 + max(inner, default=0)
+                if depths[node] >= _MAX_DEPTH:
+                    self._stored.add(node)
 
     def statements(self, node: Node) -> list[Statement] | None:
         """None for a node that no loop computes."""

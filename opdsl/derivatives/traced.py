@@ -1,6 +1,7 @@
 """The vectors and numbers that a function sees while its derivative is traced."""
 
 import numbers
+import operator
 import sys
 from collections.abc import Callable
 from typing import Any, NoReturn, Self
@@ -8,18 +9,18 @@ from typing import Any, NoReturn, Self
 import numpy as np
 
 from opdsl import operations as op
-from opdsl import reductions
 from opdsl.derivatives import graph
 from opdsl.derivatives.graph import Node, elementwise
 from opdsl.derivatives.traces import Trace
-from opdsl.expressions import NUMBER, STORED, Term, Traced, evaluated, operand
+from opdsl.expressions import STORED, Term, Traced, evaluated, operand
 from opdsl.kernels.errors import OperandError, UnsupportedError
 from opdsl.kernels.forms import BOOL
-from opdsl.layouts import Layout
+from opdsl.layouts import Layout, replicated
 from opdsl.pending import known
 from opdsl.vectors import Vector, View, checked_dtype
 
 Operator = Callable[["Symbol", Any], Any]
+_REAL = int, float, numbers.Real  # the first two are quicker to test for
 
 
 def symbol(node: Node, trace: Trace) -> Any:
@@ -38,7 +39,7 @@ def trace_of(values: Any) -> Trace:
 def lifted(value: Any, trace: Trace, layout: Layout | None = None) -> Node:
     """The node of any operand. An array is put on `layout`."""
     if type(value) is float or type(value) is int:
-        return trace.input(float(value), None, NUMBER)
+        return trace.number(float(value))
     if isinstance(value, Symbol):
         if value._traced[1] is trace:
             return value.node
@@ -54,9 +55,12 @@ def lifted(value: Any, trace: Trace, layout: Layout | None = None) -> Node:
         return trace.input(evaluated(value), value._layout, STORED[value._form.dtype])
     if isinstance(value, np.ndarray) and value.dtype == object and not value.ndim:
         return lifted(value[()], trace)
-    layout = layout or reductions._term(value)._layout if np.ndim(known(value)) else None
-    form, (data,) = operand(value, layout)  # type: ignore[arg-type]
-    return trace.input(data, layout, form)
+    if not np.ndim(known(value)):
+        form, (number,) = operand(value, layout)  # type: ignore[arg-type]
+        return trace.input(number, None, form)
+    layout = layout or replicated(trace.comm, len(value))
+    form, (buffer,) = operand(value, layout)
+    return trace.input(buffer, layout, form)
 
 
 def applied(operation: op.Elementwise, *arguments: Any) -> Any:
@@ -68,10 +72,13 @@ def applied(operation: op.Elementwise, *arguments: Any) -> Any:
 
 def _operator(operation: op.Elementwise, reflected: bool = False) -> Operator:
     def method(self: "Symbol", other: Any) -> Any:
-        node, trace = self.node, self._traced[1]
-        if isinstance(other, Symbol) and other._traced[1] is not trace:
-            return applied(operation, *((other, self) if reflected else (self, other)))
-        second = lifted(other, trace, node.layout)
+        node, trace = self._traced
+        if isinstance(other, Symbol):
+            second, its_trace = other._traced
+            if its_trace is not trace:
+                return applied(operation, *((other, self) if reflected else (self, other)))
+        else:
+            second = lifted(other, trace, node.layout)
         if reflected:
             return symbol(elementwise(operation, second, node), trace)
         return symbol(elementwise(operation, node, second), trace)
@@ -89,8 +96,8 @@ def _unary(operation: op.Elementwise) -> Callable[["Symbol"], Any]:
 
 def power(base: Any, exponent: Any) -> Any:
     exponent = known(exponent)
-    if isinstance(exponent, numbers.Real) and exponent in op.POWERS:
-        node, trace = base.node, base._traced[1]
+    if isinstance(exponent, _REAL) and exponent in op.POWERS:
+        node, trace = base._traced
         return symbol(elementwise(op.POWERS[float(exponent)], graph.as_float(node)), trace)
     return applied(op.POWER, base, exponent)
 
@@ -187,21 +194,24 @@ class TracedVector(Symbol):
     __slots__ = ()
     ndim = 1
 
-    __iadd__, __isub__ = _in_place(Symbol.__add__), _in_place(Symbol.__sub__)
-    __imul__, __itruediv__ = _in_place(Symbol.__mul__), _in_place(Symbol.__truediv__)
-    __ifloordiv__, __imod__ = _in_place(Symbol.__floordiv__), _in_place(Symbol.__mod__)
-    __iand__, __ior__ = _in_place(Symbol.__and__), _in_place(Symbol.__or__)
-    __ixor__, __ipow__ = _in_place(Symbol.__xor__), _in_place(power)
+    __iadd__, __isub__ = map(_in_place, (operator.add, operator.sub))
+    __imul__, __itruediv__ = map(_in_place, (operator.mul, operator.truediv))
+    __ifloordiv__, __imod__ = map(_in_place, (operator.floordiv, operator.mod))
+    __iand__, __ior__ = map(_in_place, (operator.and_, operator.or_))
+    __ixor__, __ipow__ = map(_in_place, (operator.xor, operator.pow))
     __bool__, _range, _index = Vector.__bool__, Vector._range, Vector._index
     sum, min, max, any, all = Vector.sum, Vector.min, Vector.max, Vector.any, Vector.all
-    dot, shape, size, __len__ = Vector.dot, Vector.shape, Vector.size, Vector.__len__
+    dot, shape, size = Vector.dot, Vector.shape, Vector.size
+
+    def __len__(self) -> int:
+        return self.layout.size
 
     @property
     def layout(self) -> Layout:
         layout: Layout = self._traced[0].layout
         return layout
 
-    _layout = layout  # type: ignore[assignment]
+    _layout = layout
 
     @property
     def _operands(self) -> NoReturn:  # type: ignore[override]
@@ -280,7 +290,7 @@ class TracedView(TracedVector):
         self._base, self._chosen = base, chosen
 
     @property
-    def _traced(self) -> tuple[Node, Trace]:  # type: ignore[override]
+    def _traced(self) -> tuple[Node, Trace]:
         node, trace = self._base._traced
         return graph.sliced(node, self._chosen), trace
 

@@ -6,6 +6,7 @@ from typing import Any
 from opdsl.derivatives.graph import Graph, Kind, Node
 from opdsl.derivatives.programs import Program
 from opdsl.derivatives.steps import Values, vector_of
+from opdsl.expressions import NUMBER
 from opdsl.kernels.forms import BOOL, Form
 from opdsl.layouts import Layout
 
@@ -19,13 +20,13 @@ def _graphs(layout: Layout) -> list[Graph]:
 
 
 class Trace:
-    __slots__ = ("adopted", "graph", "inputs", "is_open", "known", "matrices", "values")
+    __slots__ = ("adopted", "comm", "graph", "inputs", "is_open", "known", "matrices", "values")
 
     def __init__(self, layout: Layout) -> None:
         latest = _graphs(layout)
         if len(latest[0].nodes) > _MAX_NODES:
             latest[0] = Graph()
-        self.graph = latest[0]
+        self.graph, self.comm = latest[0], layout.comm
         self.values: Values = {}
         self.known = _NOTHING
         self.inputs = 0
@@ -39,6 +40,15 @@ class Trace:
         self.values[node] = value
         return node
 
+    def number(self, value: float) -> Node:
+        """`input` for a Python number, by a shorter way."""
+        self.inputs = count = self.inputs + 1
+        if (node := self.graph.numbers.get(count)) is None:
+            node = self.graph.node(Kind.INPUT, (), (count,), None, NUMBER)
+            self.graph.numbers[count] = node
+        self.values[node] = value
+        return node
+
     def compute(self, *outputs: Node) -> None:
         if not self.known.issuperset(outputs):
             program = self.graph.once(Program, outputs, self.known, None)
@@ -47,7 +57,8 @@ class Trace:
 
     def value(self, node: Node) -> Any:
         """A float, a bool or a plain vector. Collective."""
-        self.compute(node)
+        if node not in self.known:
+            self.compute(node)
         if node.layout:
             return vector_of(node, self.values)
         return bool(self.values[node]) if node.dtype == BOOL else self.values[node]
