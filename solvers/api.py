@@ -7,7 +7,7 @@ from typing import Any
 
 from opdsl.internal import InputError, OperandError, UnsupportedError
 from opdsl.solvers.driver import Controls, drive
-from opdsl.solvers.functions import Functions, VectorFunction
+from opdsl.solvers.functions import Functions, HessianProduct, VectorFunction
 from opdsl.solvers.methods import METHODS
 from opdsl.solvers.options import FINITE_NOT_NEGATIVE, FUNCTION, NOT_NEGATIVE, WHOLE, check_options
 from opdsl.solvers.protocols import Method, Problem, Settings, Smooth
@@ -71,6 +71,7 @@ def minimize(
     x0: Any,
     *,
     grad: VectorFunction | None = None,
+    hessp: HessianProduct | None = None,
     lower: Any = None,
     upper: Any = None,
     project: VectorFunction | None = None,
@@ -79,15 +80,14 @@ def minimize(
 ) -> Result:
     """Minimise f from x0, between bounds or over the convex set onto which `project` projects.
 
-    `f` and `grad` are functions of a vector, written in the language; they are never called outside
-    the bounds. `tol` bounds the largest entry of P(x - grad(x)) - x, or with `norm=2` its length.
-    Other keywords are those of `solve`.
+    `f` is a function of a vector, written in the language, and is never called outside the bounds.
+    Its derivatives are derived, unless you give `grad(x)`; the Hessian products of `gencan` are
+    then `hessp(x, v)`, or differences of `grad`. `tol` bounds the largest entry of
+    P(x - grad(x)) - x, or with `norm=2` its length. Other keywords are those of `solve`.
     """
     if constraints:
         raise UnsupportedError("minimize takes bounds or a projection, but no general constraints")
-    if grad is None:
-        raise UnsupportedError("minimize needs grad=, the gradient of f")
-    return solve(Functions(f, x0, grad, lower, upper, project), **options)
+    return solve(Functions(f, x0, grad, lower, upper, project, hessp), **options)
 
 
 def _choose(problem: Problem, method: Any) -> Method:

@@ -9,7 +9,7 @@ import numpy as np
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import InputError, ShapeError
-from opdsl.solvers.protocols import refuse_where
+from opdsl.solvers.protocols import epsilon, refuse_where
 
 
 class Bounds:
@@ -43,9 +43,34 @@ class Bounds:
         above = None if self.upper is None else self.upper - x
         return od.clip(-g, below, above)  # type: ignore[no-any-return]
 
+    def distance(self, x: Vector) -> Vector:
+        """From each entry to its nearer bound. There must be bounds."""
+        if self.lower is None or self.upper is None:
+            return self.upper - x if self.lower is None else x - self.lower
+        return od.minimum(x - self.lower, self.upper - x)  # type: ignore[no-any-return]
+
+    def free(self, x: Vector) -> Vector:
+        """The mask of the entries that are off their bounds by more than rounding (OPOS 4.3.1)."""
+        return self.distance(x) > epsilon(x) ** (2 / 3) * od.maximum(abs(x), 1.0)
+
+    def room(self, x: Vector, d: Vector) -> Vector:
+        """How far each entry can go in the direction of d."""
+        below = math.inf if self.lower is None else x - self.lower
+        above = math.inf if self.upper is None else self.upper - x
+        return od.where(d > 0, above, below)  # type: ignore[no-any-return]
+
+    def unblocked(self, x: Vector, d: Vector) -> Vector:
+        """d, with zero where x is on the bound that d points to."""
+        return od.where(self.room(x, d) > 0, d, 0.0) if self else d
+
     def duals(self, x: Vector, g: Vector) -> Vector:
         """The optimum's change per unit of each active bound: g where a bound stops the step."""
         return od.where(self.projected_gradient(x, g) == -g, 0.0, g).copy()  # type: ignore[no-any-return]
+
+
+def masked(v: Vector, free: Vector | None) -> Vector:
+    """v on the face whose free entries a mask gives. None stands for the whole space."""
+    return v if free is None else od.where(free, v, 0.0)
 
 
 def _bound(given: Any, name: str, absent: float, like: Vector) -> Any:
@@ -64,7 +89,7 @@ def _bound(given: Any, name: str, absent: float, like: Vector) -> Any:
         od.isnan(bound) | (bound == -absent),
         lambda i: f"{name}[{i}] cannot be {bound[i]}; use {absent} for no bound",
     )
-    return bound
+    return None if od.all(bound == absent) else bound
 
 
 def _at(bound: Any, index: int) -> float:

@@ -1,8 +1,11 @@
 """The methods that `method=` can name."""
 
+from opdsl.solvers.asa import asa
 from opdsl.solvers.block_descent import block_descent
+from opdsl.solvers.cg_descent import cg_descent
+from opdsl.solvers.gencan import gencan
 from opdsl.solvers.gradient_descent import gradient_descent
-from opdsl.solvers.protocols import Composite, Method, Separable, Smooth
+from opdsl.solvers.protocols import Box, Composite, Method, Separable, Smooth, Unconstrained
 from opdsl.solvers.proximal_bb import proximal_bb
 from opdsl.solvers.quadratic import Blockwise
 from opdsl.solvers.spg import spg
@@ -12,6 +15,9 @@ METHODS = {
     method.name: method
     for method in (
         Method("spg", spg, Smooth, projected=True),
+        Method("cg-descent", cg_descent, Unconstrained),
+        Method("asa", asa, Box),
+        Method("gencan", gencan, Box),
         Method("gradient-descent", gradient_descent, Smooth, projected=True),
         Method("block-descent", block_descent, Blockwise),
         Method("proximal-bb", proximal_bb, Composite, projected=True),

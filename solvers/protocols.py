@@ -19,6 +19,9 @@ from opdsl import Vector
 from opdsl.internal import InputError, kept
 from opdsl.solvers.result import Halt, Solution
 
+if TYPE_CHECKING:
+    from opdsl.solvers.bounds import Bounds
+
 
 @dataclass(frozen=True)
 class Method:
@@ -78,6 +81,10 @@ class Point:
     def optimality(self) -> float:
         return self.form.optimality(self)
 
+    def value_and_gradient(self) -> tuple[float, Vector]:
+        """For a caller that needs both: some forms find them together for less."""
+        return self.f, self.g
+
 
 class Line:
     """The points origin + alpha d. It keeps the last two, so that a search which returns to a step,
@@ -115,6 +122,25 @@ class Line:
         return form.at(form.repair(self.origin.x + alpha * self.d))
 
 
+class Path(Line):
+    """The points P(origin + alpha d) of a box: a line that bends at each bound that it meets."""
+
+    def __init__(self, origin: Point, d: Vector, slope: float, bounds: "Bounds") -> None:
+        super().__init__(origin, d, slope)
+        self._bounds = bounds
+        self._slopes: dict[float, float] = {}
+
+    def slope(self, alpha: float) -> float:
+        """The derivative from the right. It is finite only if the whole gradient is."""
+        if alpha not in self._slopes:
+            with od.fuse():
+                point = self.point(alpha)
+                _, g = point.value_and_gradient()
+                slope = od.dot(g, self._bounds.unblocked(point.x, self.d))
+            self._slopes[alpha] = float(slope)
+        return self._slopes[alpha]
+
+
 class Form(abc.ABC):
     """A function to minimise, in the variables that a method works on."""
 
@@ -148,6 +174,14 @@ class Form(abc.ABC):
         """Undo the rounding that may carry a step between feasible points outside."""
         return x
 
+    def noise(self, point: Point) -> float:
+        """A generous limit on the error of a value near this point."""
+        return math.sqrt(epsilon(point.x)) * abs(point.f)
+
+    def has_finite_gradient(self, point: Point) -> bool:
+        """Asked before a step is taken. Only a form where it can be false need look."""
+        return True
+
     def solution(self, point: Point) -> Solution:
         """The point in the user's variables, measured without relying on any recurrence."""
         return Solution(x=point.x, objective=point.f, optimality=float(point.optimality))
@@ -162,6 +196,36 @@ class Smooth(Form):
 
     def project(self, x: Vector) -> Vector:
         return x
+
+
+class Box(Smooth):
+    """A differentiable function between `bounds`, which may be absent. It is never asked for a
+    value or a gradient outside them."""
+
+    bounds: "Bounds"
+
+    def project(self, x: Vector) -> Vector:
+        return self.bounds.project(x)
+
+    def repair(self, x: Vector) -> Vector:
+        return self.bounds.project(x)
+
+    def path(self, origin: Point, d: Vector, slope: float) -> Line:
+        """Like `line`, for steps that may reach past the bounds."""
+        return Path(origin, d, slope, self.bounds)
+
+    def has_finite_gradient(self, point: Point) -> bool:
+        with od.fuse():
+            total = od.sum(point.g)
+        return math.isfinite(total)
+
+    def hessian(self, point: Point) -> Callable[[Vector], Vector] | None:
+        """The product with the Hessian at a point. None leaves a method to take differences."""
+        return None
+
+
+class Unconstrained(Box):
+    """A box without bounds."""
 
 
 class Composite(Form):
@@ -193,6 +257,11 @@ class Separable(Composite):
     def descend(self, point: Point, chosen: Vector, tolerance: float) -> Point:
         """Minimise over the variables of a mask, the others being zero, until the optimality of
         that smaller problem is within the tolerance or a bounded amount of work is done."""
+
+
+def epsilon(x: Vector) -> float:
+    """The relative spacing of the numbers that x can hold."""
+    return float(np.finfo(x.dtype).eps)
 
 
 def check_finite(x: Vector, name: str) -> None:

@@ -1,0 +1,34 @@
+"""Hessian products from differences of the gradient, taken inside the bounds."""
+
+import math
+from collections.abc import Callable
+
+import opdsl as od
+from opdsl import Vector
+from opdsl.internal import kept
+from opdsl.solvers.protocols import Box, Point, epsilon
+
+
+def difference_hessian(
+    problem: Box, point: Point, relative_step: float | None = None
+) -> Callable[[Vector], Vector]:
+    """v -> (g(x + t v) - g(x)) / t (OPOS 4.4.2), at the cost of one gradient.
+
+    Entries that would cross a bound go backwards instead, which costs a second gradient.
+    """
+    x, bounds = point.x, problem.bounds
+    with od.fuse():
+        size = od.norm(x, math.inf)
+    length = (relative_step or math.sqrt(epsilon(x))) * max(float(size), 1.0)
+
+    def gradient(step: Vector) -> Vector:
+        return problem.at(bounds.project(x + step)).g
+
+    def product(v: Vector) -> Vector:
+        t = length / (float(od.norm(v, math.inf)) or 1.0)
+        if not bounds or not od.any(bounds.room(x, v) < abs(t * v)):
+            return (gradient(t * v) - point.g) / t
+        back = kept(bounds.room(x, v) < od.minimum(abs(t * v), bounds.room(x, -v)))
+        return (gradient(od.where(back, 0.0, t * v)) - gradient(od.where(back, -t * v, 0.0))) / t
+
+    return product

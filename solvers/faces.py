@@ -1,0 +1,35 @@
+"""What the active-set methods share: measuring the face of a box, and the step that leaves it."""
+
+import opdsl as od
+from opdsl.internal import kept
+from opdsl.solvers.bounds import Bounds, masked
+from opdsl.solvers.line_search import ARMIJO, LONGEST_STEP
+from opdsl.solvers.protocols import Box, Point
+from opdsl.solvers.state import State
+
+
+def survey(bounds: Bounds, state: State) -> tuple[float, float]:
+    """Set the mask `state.free`. Give the 2-norms of the projected gradient within the face and in
+    the whole space, pending inside `fuse()`."""
+    state.free = kept(bounds.free(state.x)) if bounds else None
+    projected = bounds.projected_gradient(state.x, state.g)
+    return od.norm(masked(projected, state.free)), od.norm(projected)
+
+
+def gradient_search(
+    problem: Box, state: State, step: float, reference: float
+) -> tuple[Point, float]:
+    """Backtrack from P(x - step g) until f is below the reference; give the point and its alpha."""
+    d, g = state.d, state.g
+    with od.fuse():
+        d[:] = problem.bounds.projected_gradient(state.x, min(step, LONGEST_STEP) * g)
+        delta = od.dot(g, d)
+    line = problem.line(state.point, d, delta)
+    alpha = ARMIJO(line, reference, 1.0)
+    return line.point(alpha), alpha
+
+
+def next_gradient_step(ss: float, sy: float, last: float) -> float:
+    """Barzilai and Borwein's step; without positive curvature, a longer one than the last."""
+    step = float(ss / sy) if sy > 0 else 0.0
+    return step if 0 < step < LONGEST_STEP else min(10 * last, LONGEST_STEP)

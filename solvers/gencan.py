@@ -1,0 +1,115 @@
+"""GENCAN, by Birgin and Martínez (2002), as in Mátyásfalvi, OPOS (2018), Algorithm 7."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import opdsl as od
+from opdsl import Vector
+from opdsl.solvers.differences import difference_hessian
+from opdsl.solvers.faces import gradient_search, next_gradient_step, survey
+from opdsl.solvers.jacobi import Flag
+from opdsl.solvers.line_search import ARMIJO, LONGEST_STEP, rounding
+from opdsl.solvers.options import Count, Fraction
+from opdsl.solvers.protocols import Box, Line, Point
+from opdsl.solvers.qcg import qcg
+from opdsl.solvers.result import Halt
+from opdsl.solvers.state import State
+
+_SMALLEST_RADIUS = 0.1
+_STEEP = 0.5  # a unit step that keeps this share of the slope is extended
+
+
+def gencan(
+    problem: Box,
+    state: State,
+    *,
+    eta: Fraction = 0.1,
+    max_inner: Count = 2000,
+    differences: Flag = False,
+) -> Iterator[State]:
+    """Minimise a smooth f between bounds: by truncated Newton steps within a face while it holds
+    the share `eta` of the projected gradient, and else by a projected gradient step.
+
+    A Newton step takes up to `max_inner` Hessian products. They are differences of the gradient if
+    the problem has no exact ones, or if `differences` is true.
+    """
+    if state.iteration == 0:
+        with od.fuse():
+            inner, whole = survey(problem.bounds, state)
+            size = od.norm(state.x)
+        state.d, state.first_norm = od.zeros_like(state.x), float(whole)
+        state.inner, state.whole, state.changes = float(inner), float(whole), 0.0
+        state.radius, state.step = 100 * max(size, 1.0), max(size, 1.0) / (whole or 1.0)
+
+    while True:
+        new = None
+        if state.inner >= eta * state.whole:
+            new = _newton_point(problem, state, max_inner, differences)
+        new = new or gradient_search(problem, state, state.step, state.f)[0]
+
+        s, y, was_free = new.x - state.x, new.g - state.g, state.free
+        with od.fuse():
+            ss, sy = od.dot(s, s), od.dot(s, y)
+            state.move_to(new)
+            inner, whole = survey(problem.bounds, state)
+            changes = 0.0 if was_free is None else od.sum(state.free ^ was_free)
+        state.inner, state.whole, state.changes = float(inner), float(whole), float(changes)
+        state.step = next_gradient_step(ss, sy, state.step)
+        state.radius = min(max(_SMALLEST_RADIUS, 10 * math.sqrt(ss)), LONGEST_STEP)
+        del s, y, was_free  # or they would keep the last iterate's storage through the next
+        yield state
+
+
+def _newton_point(problem: Box, state: State, max_inner: int, differences: bool) -> Point | None:
+    """The next point in the closure of the face, or None if the direction leads to no decrease."""
+    bounds, d = problem.bounds, state.d
+    progress = math.sqrt(state.whole / state.first_norm) if state.first_norm else 0.0
+    qcg(
+        _hessian(problem, state.point, differences),
+        state.g,
+        state.free,
+        d,
+        radius=state.radius,
+        forcing=min(0.1, max(progress, 0.1 * state.tol / (state.optimality or 1.0))),
+        patience=0.1 if state.changes else 0.0,
+        max_iter=min(max_inner, 10 * len(d)),
+    )
+    with od.fuse():
+        delta = od.dot(state.g, d)
+        crowding = od.max(od.where(d == 0, 0.0, abs(d) / bounds.room(state.x, d))) if bounds else 0
+    if not -math.inf < delta < 0:
+        return None
+
+    path, to_bound = problem.path(state.point, d, delta), 1 / crowding if crowding else math.inf
+    try:
+        alpha = ARMIJO(path, state.f, 1.0)
+    except Halt:
+        return None
+    if alpha == 1 and (to_bound <= 1 or path.slope(1.0) < _STEEP * delta):
+        return _extrapolated(path)
+    point = path.point(alpha)
+    if alpha < to_bound < 1 and path.value(to_bound) < state.f:  # it ends the zigzag to a bound
+        return _if_usable(path.point(to_bound)) or point
+    return point
+
+
+def _hessian(problem: Box, point: Point, differences: bool) -> Callable[[Vector], Vector]:
+    H = (not differences and problem.hessian(point)) or difference_hessian(problem, point)
+
+    def counted(v: Vector) -> Vector:
+        problem.counts["hessian_products"] += 1
+        return H(v)
+
+    return counted
+
+
+def _extrapolated(path: Line) -> Point:
+    """Double the unit step for as long as f falls. Each doubling may reach many more bounds."""
+    unit, alpha, blur = path.point(1.0), 1.0, rounding(path)
+    while alpha < LONGEST_STEP and path.value(alpha) - blur > path.value(2 * alpha):
+        alpha *= 2
+    return (alpha > 1 and _if_usable(path.point(alpha))) or unit
+
+
+def _if_usable(point: Point) -> Point | None:
+    return point if point.f == -math.inf or point.form.has_finite_gradient(point) else None

@@ -1,0 +1,59 @@
+"""QCG, conjugate gradients on a quadratic model within a face (OPOS, Algorithms 8 to 10)."""
+
+import math
+from collections.abc import Callable
+
+import opdsl as od
+from opdsl import Vector
+from opdsl.solvers.bounds import masked
+
+_THETA = 1e-6  # the least cosine between the result and -g
+
+
+def qcg(
+    H: Callable[[Vector], Vector],
+    g: Vector,
+    free: Vector | None,
+    d: Vector,
+    *,
+    radius: float,
+    forcing: float,
+    patience: float,
+    max_iter: int,
+) -> None:
+    """Set d to a descent direction that roughly minimises g'd + d'Hd / 2 for |d| <= radius.
+
+    It stops when the residual has shrunk by the factor `forcing`, or a step gains less than
+    `patience` times the best one. Beside the product, a step takes one allreduce for the
+    curvature and one for the residual.
+    """
+    with od.fuse():
+        d[:] = 0.0
+        r = masked(g, free).copy()
+        p = (-r).copy()
+        gg = od.dot(r, r)
+    rr, dd, gd, beta, best_gain = float(gg), 0.0, 0.0, 0.0, 0.0
+
+    for j in range(max_iter):
+        with od.fuse():
+            p[:] = beta * p - r
+            pp, dp = od.dot(p, p), od.dot(d, p)
+            Hp = masked(H(p), free).copy()
+            curvature = od.dot(p, Hp)
+        if not 0 < pp < math.inf or (j > 0 and not 0 < curvature < math.inf):
+            return
+        longest = (math.sqrt(dp * dp + pp * max(radius * radius - dd, 0.0)) - dp) / pp
+        alpha = min(longest, rr / curvature) if 0 < curvature < math.inf else longest
+        dd, gd = dd + alpha * (2 * dp + alpha * pp), gd - alpha * rr
+        if gd > -_THETA * math.sqrt(gg * max(dd, 0.0)):
+            return
+
+        with od.fuse():
+            d += alpha * p
+            r += alpha * Hp
+            new_rr = od.dot(r, r)
+        del Hp
+        best_gain = max(best_gain, gain := alpha * rr)
+        if alpha == longest or not new_rr > forcing**2 * gg or gain < patience * best_gain:
+            return
+        rr, beta = float(new_rr), new_rr / rr
