@@ -1,0 +1,219 @@
+"""The smooth methods, for `scipy.optimize.minimize` and functions of NumPy arrays.
+
+from scipy.optimize import minimize, rosen, rosen_der
+from opdsl.frontends.scipy import gencan
+
+result = minimize(rosen, [-1.2, 1.0], jac=rosen_der, method=gencan)
+"""
+
+import inspect
+import math
+import numbers
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import opdsl as od
+from opdsl import Vector, solvers
+from opdsl.comm import Communicator
+from opdsl.internal import InputError, OperandError, ShapeError, UnsupportedError
+from opdsl.kernels.buffer import Array
+from opdsl.solvers import State, Status
+from opdsl.solvers.differences import difference_hessian
+from opdsl.solvers.functions import Functions
+from opdsl.solvers.protocols import Point
+
+__all__ = ["asa", "cg_descent", "gencan", "gradient_descent", "spg"]
+
+_CODES = {
+    Status.OPTIMAL: 0,
+    Status.ITERATION_LIMIT: 1,
+    Status.TIME_LIMIT: 1,
+    Status.STALLED: 2,
+    Status.NUMERICAL_ERROR: 3,
+    Status.UNBOUNDED: 4,
+    Status.STOPPED: 99,
+}
+_SCIPY_NAMES = {"maxiter": "max_iter", "gtol": "tol", "disp": "verbose"}
+_EPSILON = sys.float_info.epsilon
+_SHORTEST, _LONGEST = _EPSILON ** (1 / 3), 1e-2  # steps of differences, relative to max(1, |x|)
+_ALONE = Communicator()  # under MPI too, a SciPy call belongs to the process that makes it
+
+
+def _method(name: str) -> Callable[..., Any]:
+    def method(
+        fun: Callable[..., Any],
+        x0: Any,
+        args: tuple[Any, ...] = (),
+        jac: Any = None,
+        hess: Any = None,
+        hessp: Any = None,
+        bounds: Any = None,
+        constraints: Any = (),
+        callback: Callable[..., Any] | None = None,
+        **options: Any,
+    ) -> Any:
+        if constraints is not None and (not isinstance(constraints, list | tuple) or constraints):
+            raise UnsupportedError(f"{name} takes bounds but no constraints")
+        for theirs, ours in _SCIPY_NAMES.items():
+            if (value := options.pop(theirs, None)) is not None:
+                options[ours] = value
+        problem = _Arrays(fun, x0, args, jac, hess, hessp, bounds, options.get("tol"))
+        result = solvers.solve(problem, method=name, callback=_reporting(callback), **options)
+        return problem.report(result)
+
+    method.__name__ = method.__qualname__ = name.replace("-", "_")
+    method.__doc__ = (
+        f"`{name}` as the `method` of `scipy.optimize.minimize`. The options are `maxiter`, "
+        "`gtol`, `disp`, and those of `opdsl.solvers.solve`."
+    )
+    return method
+
+
+spg, gradient_descent, cg_descent, asa, gencan = map(
+    _method, ("spg", "gradient-descent", "cg-descent", "asa", "gencan")
+)
+
+
+class _Arrays(Functions):
+    """SciPy's statement of a problem. Each call gets an array of its own."""
+
+    def __init__(
+        self, fun: Any, x0: Any, args: Any, jac: Any, hess: Any, hessp: Any, bounds: Any, tol: Any
+    ) -> None:
+        start = od.vector(np.atleast_1d(x0), comm=_ALONE, dtype=np.float64)
+        self._lower, self._upper = _limits(bounds, len(start))
+        self._fun, self._args, self._jac = fun, args, jac
+        self._hess, self._array_hessp = (h if callable(h) else None for h in (hess, hessp))
+        self._tol = tol
+        self._calls = {"nfev": 0, "njev": 0, "nhev": 0}
+        super().__init__(
+            lambda x: self._value(x.gather()),
+            start,
+            lambda x: self._gradient(x.gather()),
+            self._lower,
+            self._upper,
+        )
+
+    def hessian(self, point: Point) -> Callable[[Vector], Vector] | None:
+        if self._hess:
+            self._calls["nhev"] += 1
+            H = self._hess(point.x.gather(), *self._args)
+            H = H if len(getattr(H, "shape", ())) == 2 else np.atleast_2d(H)
+            if H.shape != 2 * point.x.shape:
+                raise ShapeError(f"hess must have the shape {2 * point.x.shape}, not {H.shape}")
+            return lambda v: self._like_x(np.ravel(H @ v.gather()), "hess")
+        if hessp := self._array_hessp:
+
+            def product(v: Vector) -> Vector:
+                self._calls["nhev"] += 1
+                Hv = hessp(point.x.gather(), v.gather(), *self._args)
+                return self._like_x(np.ravel(Hv), "hessp")
+
+            return product
+        return None if self._jac else difference_hessian(self, point, _EPSILON ** (1 / 4))
+
+    def report(self, result: solvers.Result) -> Any:
+        from scipy.optimize import OptimizeResult
+
+        x, status, message = result.x.gather(), result.status, result.message
+        is_blind = _EPSILON * abs(result.objective) > self._accuracy * _LONGEST * np.abs(x).clip(1)
+        if status == Status.OPTIMAL and not self._jac and np.any(is_blind):
+            status, message = Status.STALLED, "fun is too large for differences to show; give jac"
+        return OptimizeResult(
+            x=x,
+            fun=result.objective,
+            jac=self._gradient(x.copy()),
+            success=status == Status.OPTIMAL,
+            status=_CODES[status],
+            message=f"{status}: {message}",
+            nit=result.iterations,
+            optimality=result.optimality,
+            **self._calls,
+        )
+
+    @property
+    def _accuracy(self) -> float:
+        """What is asked of a gradient from differences."""
+        return float(max(self._tol or 0.0, self.default_tol))
+
+    def _value(self, x: Array) -> float:
+        self._calls["nfev"] += 1
+        value = self._fun(x, *self._args)
+        array = np.asarray(value[0] if self._jac is True else value, dtype=object)
+        if array.size != 1 or not isinstance(number := array.item(), numbers.Real):
+            raise OperandError(f"fun must return one real number, not {value!r}")
+        return float(number)
+
+    def _gradient(self, x: Array) -> Array:
+        self._calls["njev"] += 1
+        if not self._jac:
+            return self._differences(x)
+        g = self._fun(x, *self._args)[1] if self._jac is True else self._jac(x, *self._args)
+        if np.size(g) != len(x):
+            raise ShapeError(f"jac must return {len(x)} entries, like x; got {np.size(g)}")
+        return np.ravel(g).astype(np.float64)
+
+    def _differences(self, x: Array) -> Array:
+        """Each slope is that of a parabola through x and two neighbours inside the bounds."""
+        f, g, scale = self._value(x.copy()), np.zeros_like(x), np.abs(x).clip(1)
+        if not math.isfinite(f):
+            return np.full_like(x, math.nan)
+        steps = np.clip(_EPSILON * abs(f) / self._accuracy, _SHORTEST * scale, _LONGEST * scale)
+        for i, (low, high, h) in enumerate(zip(self._lower, self._upper, steps, strict=True)):
+            below, above = x[i] - low, high - x[i]
+            side = min(h, above / 2) if above > below else -min(h, below / 2)
+            offsets = (-h, h) if min(below, above) >= h else (side, 2 * side)
+            near, far = x.copy(), x.copy()
+            near[i], far[i] = np.clip(x[i] + np.array(offsets), low, high)
+            a, b = float(near[i] - x[i]), float(far[i] - x[i])
+            if a and b and a != b:
+                slope_a, slope_b = (self._value(near) - f) / a, (self._value(far) - f) / b
+                g[i] = (b * slope_a - a * slope_b) / (b - a)
+        return g
+
+
+def _limits(bounds: Any, n: int) -> tuple[Array, Array]:
+    """From a `Bounds`, or a (lower, upper) pair for each variable with None for no bound."""
+    try:
+        if bounds is None:
+            lower, upper = [-math.inf], [math.inf]
+        elif hasattr(bounds, "lb"):
+            lower, upper = bounds.lb, bounds.ub
+        else:
+            lower = [-math.inf if low is None else low for low, _ in bounds]
+            upper = [math.inf if high is None else high for _, high in bounds]
+        low, high = (np.broadcast_to(np.ravel(b).astype(float), n) for b in (lower, upper))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"bounds must be a Bounds or (lower, upper) pairs, for the {n} entries of x0"
+        ) from None
+    return low, high
+
+
+def _reporting(callback: Callable[..., Any] | None) -> Callable[[State], bool] | None:
+    """As in SciPy, the name of its parameter says what it gets, and StopIteration ends the run."""
+    if callback is None:
+        return None
+    from scipy.optimize import OptimizeResult
+
+    try:
+        takes_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # some built-ins have no signature
+        takes_result = False
+
+    def report(state: State) -> bool:
+        x = state.x.gather()
+        try:
+            if takes_result:
+                so_far = OptimizeResult(x=x, fun=state.objective, nit=state.iteration)
+                callback(intermediate_result=so_far)
+            else:
+                callback(x)
+        except StopIteration:
+            return True
+        return False
+
+    return report
