@@ -62,9 +62,8 @@ from opdsl.user_functions import elementwise
 __all__ = [
     "Error", "Matrix", "Vector", "__version__", "abs", "all", "any", "arccos", "arcsin", "arctan",
     "arctan2", "ceil", "clip", "concatenate", "copysign", "cos", "cosh", "counters", "dot",
-    "elementwise", "exp", "explain", "expm1", "floor", "from_local", "full_like", "fuse",
-    "grad", "hypot",
-    "isfinite", "isinf", "isnan", "log", "log1p", "log2", "log10", "logaddexp", "matrix", "max",
-    "maximum", "min", "minimum", "norm", "num_ranks", "ones_like", "print", "rank", "sign", "sin",
-    "sinh", "sqrt", "square", "sum", "tan", "tanh", "vector", "where", "zeros", "zeros_like",
+    "elementwise", "exp", "explain", "expm1", "floor", "from_local", "full_like", "fuse", "grad",
+    "hypot", "isfinite", "isinf", "isnan", "log", "log1p", "log2", "log10", "logaddexp", "matrix",
+    "max", "maximum", "min", "minimum", "norm", "num_ranks", "ones_like", "print", "rank", "sign",
+    "sin", "sinh", "sqrt", "square", "sum", "tan", "tanh", "vector", "where", "zeros", "zeros_like",
 ]  # fmt: skip

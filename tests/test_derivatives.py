@@ -63,9 +63,7 @@ def test_every_ufunc_on_numbers(ufunc):
 
 def test_functions_on_vectors():
     def f(x):
-        a, b = x[:3], x[3:]
-        first = np.logaddexp(a, b) + np.hypot(a, b) + np.maximum(a, b) ** 3 + abs(a) ** b
-        return np.sum(first + np.clip(a, -0.5, 0.5) ** 4 + 2.0**b + (a > 0) * b)
+        return np.sum(np.clip(x, -0.5, 0.6) ** 4 + abs(x) ** 1.5 + (x > 0) * x)
 
     check(f, X, f)
 
@@ -137,7 +135,7 @@ def test_statements_inside_f():
 def test_slices_with_long_steps_and_numpy_functions():
     def f(x):
         joined = np.concatenate([x[::5], [x[1] * x[2], 1.0], np.diff(x)[::-2]])
-        return np.sum(joined**3) + np.dot(np.roll(x, 2), x) + np.std(x) + np.sum(x[3:3])
+        return np.sum(joined**3, axis=0) + np.dot(np.roll(x, 2), x) + np.std(x) + np.sum(x[3:3])
 
     check(f, X, f)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from opdsl.creation import as_vector
 from opdsl.derivatives import handlers, reverse
-from opdsl.derivatives.graph import Kind, Node, as_float
+from opdsl.derivatives.graph import DIRECTION, Kind, Node, as_float
 from opdsl.derivatives.traced import TracedNumber, TracedVector, lifted, symbol
 from opdsl.derivatives.traces import Trace
 from opdsl.expressions import STORED, evaluated, on_layout
@@ -45,7 +45,7 @@ class Derivatives:
     def hessian_product(self, v: Any) -> Vector:
         x, graph = self._x, self._trace.graph
         v = on_layout(as_vector(v, x.layout.comm), x.layout)
-        direction = graph.node(Kind.INPUT, (), "direction", x.layout, STORED[v.dtype])
+        direction = graph.node(Kind.INPUT, (), DIRECTION, x.layout, STORED[v.dtype])
         product = graph.once(reverse.hessian_product, self._result, x, direction)
         result: Vector = self._trace.value_at(product, direction, evaluated(v))
         return result

@@ -14,6 +14,7 @@ from opdsl import expressions
 from opdsl import operations as op
 from opdsl.expressions import NUMBER, STORED, check_alike
 from opdsl.kernels import forms
+from opdsl.kernels.buffer import Buffer
 from opdsl.kernels.forms import BOOL, FLOAT64, Form, form_of
 from opdsl.layouts import Layout
 from opdsl.operations import DType, Elementwise
@@ -35,9 +36,15 @@ class Kind(enum.Enum):
     SUM = enum.auto()  # a vector
     MAX = enum.auto()  # a vector
     PRODUCT = enum.auto()  # a matrix, a vector; whether the matrix is transposed
+    REPLICA = enum.auto()  # a split input, to have all of it on every rank
     MOVE = enum.auto()  # a stored vector; the range of it that is wanted on another layout
 
     __hash__ = object.__hash__  # Enum's own is written in Python
+
+
+# The details of the inputs that are not data: x, which comes first, and the v of a Hessian product.
+DIRECTION = (0,)
+_VARIABLES = (1,), DIRECTION
 
 
 def _real(kinds: list[Any]) -> tuple[DType, ...]:
@@ -62,7 +69,7 @@ class Node:
     Its operators are for writing derivatives, and may regroup factors.
     """
 
-    __slots__ = ("arguments", "detail", "dtype", "form", "graph", "kind", "layout")
+    __slots__ = ("arguments", "detail", "dtype", "form", "graph", "has_product", "kind", "layout")
 
     def __init__(
         self,
@@ -75,6 +82,9 @@ class Node:
     ) -> None:
         self.graph, self.kind, self.arguments, self.detail = graph, kind, arguments, detail
         self.layout, self.form, self.dtype = layout, form, form.dtype
+        self.has_product: bool = kind is Kind.PRODUCT or any(
+            argument.has_product for argument in arguments if argument.layout
+        )
 
     def is_literally(self, value: float) -> bool:
         number = self.arguments[0] if self.kind is Kind.FILL else self
@@ -124,6 +134,7 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: dict[tuple[Any, ...], Node] = {}
         self.numbers: dict[int, Node] = {}  # the inputs that are plain numbers
+        self.replicas: dict[Node, tuple[Buffer, Buffer]] = {}  # the last original, and its copy
         self.results: dict[tuple[Any, ...], Any] = {}
 
     def node(
@@ -170,7 +181,9 @@ def _simplest(operation: Elementwise, arguments: tuple[Node, ...]) -> Node:
     if operation is op.SQUARE and first.kind is ROOT:  # smooth at 0, though the norm is not
         return first.arguments[0]
     dtype = expressions.node(operation, tuple([a.form for a in arguments])).dtype
-    if layout := common_layout(arguments):
+    if common_layout(arguments):
+        arguments = _beside_product(arguments)
+        layout = common_layout(arguments)
         return Node(first.graph, operation, arguments, None, layout, STORED[dtype])
     form = number_form(BOOL) if dtype == BOOL else NUMBER
     node = Node(first.graph, operation, arguments, None, None, form)
@@ -178,6 +191,20 @@ def _simplest(operation: Elementwise, arguments: tuple[Node, ...]) -> Node:
         value = on_numbers(node, *[a.detail for a in arguments])
         return first.graph.literal(bool(value) if dtype == BOOL else value)
     return node
+
+
+def _beside_product(arguments: tuple[Node, ...]) -> tuple[Node, ...]:
+    """Where a replicated product meets split data, as in `A @ x - b`, replicate the data.
+
+    A split result would have to be gathered at every point for the product with A.T.
+    """
+    split = [a for a in arguments if a.layout and not a.layout.replicated]
+    products = [a for a in arguments if a.layout and a.layout.replicated and a.has_product]
+    if not products or any(a.kind is not Kind.INPUT or a.detail in _VARIABLES for a in split):
+        return arguments
+    graph, layout = products[0].graph, products[0].layout
+    replicas = {a: graph.node(Kind.REPLICA, (a,), None, layout, a.form) for a in split}
+    return tuple([replicas.get(argument, argument) for argument in arguments])
 
 
 def on_numbers(node: Node, *values: float) -> float:

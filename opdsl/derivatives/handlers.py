@@ -225,6 +225,8 @@ _FUNCTIONS: dict[Any, tuple[Callable[..., Any], tuple[int, ...], set[str]]] = {
 
 def call_function(function: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
     ours, counts, keywords = _FUNCTIONS.get(function, (None, (), set()))
+    if options.get("axis", 0) in (None, 0, -1):  # a vector has no other
+        options = {name: value for name, value in options.items() if name != "axis"}
     if function in (np.inner, np.vdot) and any(np.ndim(x) != 1 for x in arguments):
         ours = None
     if ours and len(arguments) in counts and options.keys() <= keywords:

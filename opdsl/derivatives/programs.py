@@ -10,6 +10,7 @@ from opdsl.fusion import run_waiting_loops
 from opdsl.kernels import forms, loops
 from opdsl.operations import Elementwise
 
+_SHARING_A_MESSAGE: dict[Any, Any] = {Kind.ITEM: steps.read_items, Kind.REPLICA: steps.replicate}
 _COSTLY = 20  # additions; an operation that takes longer than reading its result would
 
 
@@ -81,22 +82,22 @@ class _Schedule:
 
     def _advance(self, waiting: list[Node]) -> list[Node]:
         """Add the cheapest kind of step that can be taken, and give the nodes that are left."""
-        items, looped, before = [], [], len(self._done)
+        collective, looped, before = [], [], len(self._done)
         for node in waiting:
             if not self._done.issuperset(self._needs[node]):
                 continue
-            if node.kind is Kind.ITEM:
-                items.append(node)
+            if node.kind in _SHARING_A_MESSAGE:
+                collective.append(node)
             elif node not in self._statements:
                 self._add(steps.outside_loops(node), [node])
             elif source := _copied(self._statements[node]):
                 self._add(steps.share(node, source), [node])
             else:
                 looped.append(node)
-        if items:
-            comm = items[0].arguments[0].layout.comm
-            items = [item for item in items if item.arguments[0].layout.comm is comm]
-            self._add(steps.read_items(items), items)
+        if collective:
+            kind, comm = collective[0].kind, collective[0].arguments[0].layout.comm
+            alike = [n for n in collective if n.kind is kind and n.arguments[0].layout.comm is comm]
+            self._add(_SHARING_A_MESSAGE[kind](alike), alike)
             looped = []
         elif looped := self._due(looped):
             self._add_passes(looped)

@@ -115,6 +115,31 @@ def read_items(items: list[Node]) -> Step:
     return step
 
 
+def replicate(nodes: list[Node]) -> Step:
+    """Gather inputs, unless all ranks still have the storage that was gathered last time.
+
+    That storage is held here, so a write moves its vector elsewhere.
+    """
+    comm, replicas = nodes[0].layout.comm, nodes[0].graph.replicas
+
+    def step(values: Values) -> None:
+        originals = [values[node.arguments[0]] for node in nodes]
+        if comm.size == 1:
+            values.update(zip(nodes, originals, strict=True))
+            return
+        pairs = list(zip(nodes, originals, strict=True))
+        changes = np.array([n not in replicas or replicas[n][0] is not o for n, o in pairs], int)
+        comm.allreduce(changes)
+        for (node, original), changed in zip(pairs, changes, strict=True):
+            if changed:
+                whole = on_layout(vector_of(node.arguments[0], values), node.layout)
+                replicas[node] = original, evaluated(whole)
+            values[node] = replicas[node][1]
+        run_waiting_loops()
+
+    return step
+
+
 def allocate(nodes: list[Node]) -> Step:
     def step(values: Values) -> None:
         for node in nodes:

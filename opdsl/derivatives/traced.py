@@ -175,6 +175,9 @@ class TracedNumber(Symbol):
     def __format__(self, specification: str) -> str:
         return format(self._traced[1].value(self.node), specification)
 
+    def __str__(self) -> str:
+        return format(self)
+
     def __repr__(self) -> str:
         return "<traced number>"
 
@@ -234,7 +237,8 @@ class TracedVector(Symbol):
         # SciPy hands `A @ x` over to x only if NumPy makes an opaque object of it.
         if sys._getframe(1).f_code.co_name == "_matmul_dispatch":
             return np.empty((), object)
-        return np.asarray(self._value("converting to an array", _STAY_IN_THE_LANGUAGE), dtype)
+        advice = f"for array.dot(x) use array @ x, and else {_STAY_IN_THE_LANGUAGE}"
+        return np.asarray(self._value("converting to an array", advice), dtype)
 
     def copy(self) -> Any:
         return symbol(self.node, self._traced[1])

@@ -24,7 +24,7 @@ class Trace:
 
     def __init__(self, layout: Layout) -> None:
         latest = _graphs(layout)
-        if len(latest[0].nodes) > _MAX_NODES:
+        if len(latest[0].nodes) + len(latest[0].results) > _MAX_NODES:
             latest[0] = Graph()
         self.graph, self.comm = latest[0], layout.comm
         self.values: Values = {}
