@@ -119,7 +119,7 @@ def _add(
 
 
 def _prefetch(rows: Array, values: Array, position: Any) -> None:
-    ahead = np.int64(position) + _AHEAD
+    ahead: Any = np.int64(position) + _AHEAD
     prefetch(bytes_at(rows.ctypes.data), ahead * rows.itemsize)
     prefetch(bytes_at(values.ctypes.data), ahead * values.itemsize)
     prefetch(bytes_at(values.ctypes.data), ahead * values.itemsize + 64)

@@ -6,6 +6,7 @@ can have lost; that reads an eighth of the bytes.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -114,15 +115,13 @@ def _find(
                 watched[j] |= abs(out[j]) >= limit
 
 
-def _sketch_dot(sketch: Array, j: int, coarse: Array) -> int:
-    column, strips, total = (
-        np.int64(sketch.ctypes.data) + np.int64(j) * len(coarse),
-        len(coarse) // _STRIP,
-        0,
-    )
+def _sketch_dot(sketch: Array, j: Any, coarse: Array) -> int:
+    column: Any = np.int64(sketch.ctypes.data) + np.int64(j) * len(coarse)
+    residual: Any = np.int64(coarse.ctypes.data)
+    strips, total = len(coarse) // _STRIP, 0
     for first in range(0, strips, _STRIPS_PER_SUM):
         count, at = min(strips - first, _STRIPS_PER_SUM), _STRIP * first
         for line in range(0, _STRIP * count, 64):
             prefetch(bytes_at(column), at + line + _AHEAD)
-        total += short_dot(column + at, np.int64(coarse.ctypes.data) + 2 * at, count)
+        total += short_dot(column + at, residual + 2 * at, count)
     return total

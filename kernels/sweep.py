@@ -69,7 +69,8 @@ def reducing(frame: int, part: int, parts: int) -> int:
                     add_to(total, _sum(lane))
                 elif _any_nonzero(lane):
                     for j in range(LANES):
-                        add_to(total, lane[j])
+                        if lane[j] != 0.0:
+                            add_to(total, lane[j])
 
     totals = words_at(slots[2] + PAYLOAD)[0]
     for k in range(count * WIDTH):

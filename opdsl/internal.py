@@ -3,6 +3,7 @@
 from opdsl.expressions import evaluated, snapshot
 from opdsl.kernels.errors import Error, InputError, OperandError, ShapeError, UnsupportedError
 from opdsl.kernels.tally import tally
+from opdsl.matrices import reproducible_products
 from opdsl.pending import when_known
 from opdsl.selection import kth_smallest
 from opdsl.vectors import Vector
@@ -17,6 +18,7 @@ __all__ = [
     "is_unchanged",
     "kept",
     "kth_smallest",
+    "reproducible_products",
     "when_known",
 ]
 

@@ -1,5 +1,8 @@
 """A matrix whose parts lie on the ranks, and its products with vectors."""
 
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +25,18 @@ from opdsl.shuffle import all_gathered
 from opdsl.vectors import Vector
 
 Block = DenseBlock | SparseBlock
+
+_all_reproducible = ContextVar("all_reproducible", default=False)
+
+
+@contextlib.contextmanager
+def reproducible_products(wanted: bool) -> Iterator[None]:
+    """If wanted, all products in the block are reproducible, those in a user's function too."""
+    token = _all_reproducible.set(wanted or _all_reproducible.get())
+    try:
+        yield
+    finally:
+        _all_reproducible.reset(token)
 
 
 class Matrix:
@@ -56,6 +71,8 @@ class Matrix:
         return Transposed(self)
 
     def __matmul__(self, x: Any) -> Vector:
+        if not self.reproducible and _all_reproducible.get():
+            return self._reproducible_twin @ x
         if isinstance(x, Traced):
             return x._take_over(Matrix, self, x, False)  # type: ignore[no-any-return]
         local, dtype = self._operand(x, transposed=False)
@@ -70,6 +87,8 @@ class Matrix:
         return _as_type(stored(result, self.row_layout), dtype)
 
     def __rmatmul__(self, r: Any) -> Vector:
+        if not self.reproducible and _all_reproducible.get():
+            return self._reproducible_twin.__rmatmul__(r)
         if isinstance(r, Traced):
             return r._take_over(Matrix, self, r, True)  # type: ignore[no-any-return]
         local, dtype = self._operand(r, transposed=True)

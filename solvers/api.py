@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from opdsl.internal import InputError, OperandError, UnsupportedError
+from opdsl.internal import InputError, OperandError, UnsupportedError, reproducible_products
 from opdsl.solvers.driver import Controls, drive
 from opdsl.solvers.functions import Functions, HessianProduct, VectorFunction
 from opdsl.solvers.methods import METHODS
@@ -63,7 +63,8 @@ def solve(
     if norm not in (None, 2, math.inf):
         raise InputError(f"norm must be 2 or math.inf, not {norm!r}")
     settings = Settings(reproducible=bool(reproducible), norm=norm)
-    return drive(problem, chosen, x0, settings, controls, options)
+    with reproducible_products(settings.reproducible):
+        return drive(problem, chosen, x0, settings, controls, options)
 
 
 def minimize(

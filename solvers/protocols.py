@@ -254,9 +254,9 @@ class Separable(Composite):
         minus infinity where it must be among those optimised."""
 
     @abc.abstractmethod
-    def descend(self, point: Point, chosen: Vector, tolerance: float) -> Point:
-        """Minimise over the variables of a mask, the others being zero, until the optimality of
-        that smaller problem is within the tolerance or a bounded amount of work is done."""
+    def descend(self, point: Point, chosen: Vector, gain: float, enough: float) -> Point:
+        """Minimise over the variables of a mask, the others being zero, until that smaller
+        problem's optimality is `gain` times what it was, or `enough`, or much work is done."""
 
 
 def epsilon(x: Vector) -> float:

@@ -37,8 +37,7 @@ def working_set(problem: Separable, state: State, *, first_size: Count = 200) ->
 
         # Precision is wasted on a set that is still changing.
         gain = 0.01 if waiting <= 0.02 * in_use else 0.1 if eager <= size else 0.3
-        tolerance = max(gain * state.optimality, 0.5 * state.tol)
-        state.move_to(problem.descend(state.point, chosen, tolerance))
+        state.move_to(problem.descend(state.point, chosen, gain, enough=0.5 * state.tol))
         del chosen
 
         lowest = min(state.f, state.lowest[0]), min(state.optimality, state.lowest[1])

@@ -9,6 +9,7 @@ from support import needs_data, run_function
 
 import opdsl as od
 from opdsl import problems, solvers
+from opdsl.kernels.orthant import orthant_step
 from opdsl.partitions import PARTITIONS
 from opdsl.problems import Lasso
 
@@ -96,6 +97,34 @@ def test_tall_dense_data_goes_through_the_gram_matrix(intercept):
     A, b = instance(m=600, n=40)
     x = solved(Lasso(A, b, 20.0, ridge=1.0, intercept=intercept), tol=1e-12).x.gather()
     assert stationarity(A, b, x, 20.0, ridge=1.0, intercept=intercept) < 1e-9
+
+
+@pytest.mark.parametrize("reproducible", [False, True])
+@pytest.mark.parametrize("kind", ["wide", "sparse", "polynomial", "steps"])
+def test_nearly_dependent_columns_and_a_tiny_penalty_take_few_sweeps(kind, reproducible):
+    t = np.linspace(0, 1, 120)
+    A, b = {
+        "wide": instance(40, 900),
+        "sparse": instance(40, 900, sparse=True),
+        "polynomial": (np.vander(t, 25), np.sin(9 * t)),
+        "steps": (np.tril(np.ones((120, 120))), np.sin(900 * t**2)),
+    }[kind]
+    problem = Lasso(A, b, nu_ratio=1e-5)
+    result = solved(problem, tol=1e-9, reproducible=reproducible)
+    assert objective_and_gap(A, b, problem.nu, result.x.gather())[1] <= 1.01e-9
+    assert result.counts["sweeps"] < 600
+
+
+@pytest.mark.parametrize("rows", [5, 60])
+def test_the_exact_step_on_a_face_ends_at_the_minimum_of_what_remains(rows):
+    rng = np.random.default_rng(rows)
+    A, x = rng.standard_normal((rows, 23)), rng.standard_normal(23)
+    slope = A.T @ (A @ x - rng.standard_normal(rows)) + np.sign(x)
+    is_held = np.arange(23) > 1
+    step = orthant_step(A.T @ A, slope, x, is_held)
+    remains = x + step != 0
+    assert ((x + step) * x >= 0)[is_held].all() and 2 <= remains.sum() <= min(rows, 22)
+    assert (slope + A.T @ (A @ step))[remains] == pytest.approx(0, abs=1e-8)
 
 
 @each_method

@@ -58,11 +58,25 @@ def print_reproducible_runs():
             result = solvers.solve(problem, method=method, reproducible=True, max_iter=25)
             bits = hashlib.sha256(result.x.gather().tobytes()).hexdigest()
             od.print(partition, method, result.iterations, result.objective.hex(), bits)
+    for A, b in cases:
+        print_a_reproducible_minimum(od.matrix(A), od.vector(b))
+
+
+def print_a_reproducible_minimum(A, b):
+    result = solvers.minimize(
+        lambda x: 0.5 * od.sum((A @ x - b) ** 2),
+        np.zeros(A.shape[1]),
+        grad=lambda x: A.T @ (A @ x - b),
+        method="spg",
+        max_iter=15,
+        reproducible=True,
+    )
+    od.print(result.objective.hex(), result.optimality.hex())
 
 
 def test_a_reproducible_solve_has_the_same_bits_on_any_number_of_ranks():
     runs = [run_function(print_reproducible_runs, ranks=ranks).stdout for ranks in (1, 2, 3, 4)]
-    assert len(runs[0].splitlines()) == 2 * (len(PARTITIONS) + 2)
+    assert len(runs[0].splitlines()) == 2 * (len(PARTITIONS) + 3)
     assert runs[1:] == [runs[0]] * 3
 
 

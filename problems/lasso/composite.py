@@ -50,8 +50,8 @@ class CompositeForm(LassoForm, Separable):
         is_out = (margin > radius) | (model.data.squares == 0)
         return od.where(point.x != 0, -math.inf, od.where(is_out, math.inf, margin))  # type: ignore[no-any-return]
 
-    def descend(self, point: Any, chosen: Vector, tolerance: float) -> Point:
-        x, sweeps = descend(self.model, point.x, point.r, point.g, chosen, tolerance)
+    def descend(self, point: Any, chosen: Vector, gain: float, enough: float) -> Point:
+        x, sweeps = descend(self.model, point.x, point.r, point.g, chosen, gain, enough)
         self.counts["sweeps"] += sweeps
         return self.at(x)
 
@@ -59,4 +59,5 @@ class CompositeForm(LassoForm, Separable):
 class _CompositeFit(Fit):
     @cached_property
     def f(self) -> float:
+        self.form.counts["function_evaluations"] += 1
         return float(self.measures[0])

@@ -2,7 +2,6 @@
 
 import math
 from functools import cached_property
-from typing import Any
 
 import opdsl as od
 from opdsl import Matrix, Vector
@@ -110,7 +109,7 @@ class Model:
 
     def optimality(
         self, square: float, l1: float, xg: float, excess: float, stationarity: float
-    ) -> Any:
+    ) -> float:
         """The duality gap over 0.5 b'b, or the stationarity of unpenalised variables if larger.
 
         The dual point is -r, shrunk until feasible. The terms are arranged not to cancel with b.
