@@ -14,6 +14,9 @@ ROOT = Path(__file__).resolve().parent.parent
 BIN = Path(sys.executable).parent
 DATA = ROOT.parent / "shared" / "data"
 TIME_LIMIT = 300
+# Tests crowd more processes onto the machine than it has cores, where a spinning rank costs the
+# others a whole time slice for each collective.
+_SLEEP_WHILE_WAITING = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": 1}
 
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="no public data beside the checkout")
 
@@ -24,7 +27,7 @@ def run(command, *, ranks=1, env=None, check=True, timeout=TIME_LIMIT, **options
     if ranks > 1:
         mpiexec = shutil.which("mpiexec", path=f"{BIN}{os.pathsep}{os.environ['PATH']}")
         command = [mpiexec, "-n", str(ranks), *command]
-    merged = {**os.environ, "PYTHONPATH": ROOT / "tests", **(env or {})}
+    merged = {**os.environ, **_SLEEP_WHILE_WAITING, "PYTHONPATH": ROOT / "tests", **(env or {})}
     stdin = options.pop("input", "")
     with subprocess.Popen(
         command,

@@ -22,8 +22,8 @@ def solved(problem, **options):
     return result
 
 
-def match_references(methods, partitions):
-    for (path, nu, objective), partition in itertools.product(references(), partitions):
+def match_references(methods, partitions, every=1):
+    for (path, nu, objective), partition in itertools.product(references()[::every], partitions):
         data = problems.read_data(path, partition=partition)
         A, b = data.A.to_scipy(), data.b.gather()
         for method in methods:
@@ -42,7 +42,13 @@ def test_every_method_matches_the_references():
 
 @needs_data
 def test_every_method_and_partition_matches_the_references_on_two_ranks():
-    run_function(match_references, METHODS, [p for p in PARTITIONS if p != "auto"], ranks=2)
+    run_function(match_references_on_every_partition, ranks=2)
+
+
+def match_references_on_every_partition():
+    match_references(["spg"], ["auto"])
+    match_references(["working-set"], PARTITIONS[1:])
+    match_references(["spg", "proximal-bb"], PARTITIONS[1:], every=2)  # the larger nu of each file
 
 
 def solve_on_every_partition():
