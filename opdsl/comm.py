@@ -63,6 +63,22 @@ class Communicator:
             [target, (received[1] - received[0], received[0])],
         )
 
+    def swap(self, sent: list[tuple[int, Array]], received: list[tuple[int, Array]]) -> None:
+        """Send contiguous arrays to some ranks and fill others from some. No other rank waits."""
+        own = self._for_messages
+        requests = [
+            begin([array[start : start + PIECE], _mpi().BYTE], peer)
+            for begin, parcels in ((own.Irecv, received), (own.Isend, sent))
+            for peer, array in parcels
+            for start in range(0, len(array), PIECE)
+        ]
+        _mpi().Request.Waitall(requests)
+
+    @functools.cached_property
+    def _for_messages(self) -> Any:
+        """A duplicate, so that our messages never meet a receive of the user's."""
+        return self.mpi.Dup()
+
     def assemble(self, array: Array) -> None:
         """Fill in a contiguous array of which each entry is zero on all ranks but one."""
         self.allreduce(array.reshape(-1).view(f"u{array.itemsize}"), "BOR")
@@ -229,7 +245,13 @@ def _mpi() -> Any:
 
 @functools.cache
 def _attribute_key() -> Any:
-    return _mpi().Comm.Create_keyval()
+    return _mpi().Comm.Create_keyval(delete_fn=_free_duplicate)
+
+
+def _free_duplicate(_comm: Any, _key: int, ours: Communicator) -> None:
+    """Called when the user frees a communicator. MPI has only a few thousand."""
+    if duplicate := vars(ours).pop("_for_messages", None):
+        duplicate.Free()
 
 
 @functools.cache

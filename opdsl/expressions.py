@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from opdsl import fusion
+from opdsl import edges, fusion
 from opdsl.fusion import Operands
 from opdsl.kernels import forms
 from opdsl.kernels.buffer import Array, Buffer
@@ -198,6 +198,11 @@ def on_layout(vector: Term, layout: Layout) -> Any:
     if old.is_whole and (start := layout.contiguous_start) is not None:
         return term(form_of(forms.WINDOW, dtype), (evaluated(vector), start), layout)
     tally.transfers += not old.is_whole
+    if old.stretches and layout.stretches:
+        buffer, start = edges.shifted(*_storage(vector), old, layout)
+        if start is None:
+            return stored(buffer, layout)
+        return term(form_of(forms.WINDOW, dtype), (buffer, start), layout)
     buffer = layout.allocate(dtype)
     transfer(entries(vector), old, buffer.array, layout)
     return stored(buffer, layout)
@@ -218,13 +223,18 @@ def evaluated(vector: Term) -> Buffer:
 
 def entries(vector: Term) -> Array:
     """This rank's part, contiguous, to read at once."""
-    buffer: Buffer
+    buffer, start = _storage(vector)
+    return buffer.array[start : start + vector._layout.local_size]
+
+
+def _storage(vector: Term) -> tuple[Buffer, int]:
+    """Where the entries lie, up to date, and the place of the first."""
     if vector._form.operation is forms.WINDOW:
         buffer, start = vector._operands
     else:
         buffer, start = evaluated(vector), 0
     fusion.run_waiting_loops()
-    return buffer.array[start : start + vector._layout.local_size]
+    return buffer, start
 
 
 def _cut_if_large(vectors: list[Term]) -> None:

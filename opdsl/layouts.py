@@ -8,9 +8,9 @@ import numpy as np
 
 from opdsl.comm import Communicator
 from opdsl.kernels.buffer import Array, Buffer
-from opdsl.kernels.errors import UnsupportedError
 from opdsl.kernels.forms import DTYPES
 from opdsl.pieces import Piece, Ranges, default_edges
+from opdsl.scattered import Scattered
 
 _MAX_REMEMBERED_SLICES = 64
 
@@ -29,6 +29,9 @@ class Layout:
         # count. On one rank a split vector is held whole too.
         self.replicated = all(piece.replicated for piece in pieces)
         self.is_whole = all(piece.is_everywhere for piece in pieces)
+        # The only piece, if it gives each rank one stretch, and not all of them the whole.
+        is_dealt = len(pieces) == 1 and not self.is_whole
+        self.stretches = pieces[0] if is_dealt and isinstance(pieces[0], Ranges) else None
         self.placement = self.size if self.is_whole else tuple(p.placement for p in pieces)
         runs = [
             (start + local.start, stop + local.start, *rest)
@@ -98,29 +101,43 @@ class Layout:
             found = self._slices[chosen] = self._slice(chosen)
         return found
 
+    def is_regular(self, chosen: range) -> bool:
+        """Whether on every rank the entries `chosen` lie `chosen.step` apart in its part."""
+        if abs(chosen.step) == 1 or self.is_whole:
+            return True
+        parts = [piece for piece, _ in self._parts(chosen)]
+        return len(parts) < 2 and all(isinstance(piece, Ranges) for piece in parts)
+
+    def positions(self, chosen: range) -> Array:
+        """Where this rank's entries of a slice lie in its part."""
+        indices = chosen.start + chosen.step * self.sliced(chosen)[0].indices()
+        return np.searchsorted(self.indices(), indices)
+
+    def _parts(self, chosen: range) -> list[tuple[Piece, range]]:
+        """The pieces that a slice goes through, in its order, and what it takes of each."""
+        parts = []
+        for piece, whole, _ in self.spans():
+            start, step = chosen.start - whole.start, chosen.step
+            near, far = (0, piece.size - 1) if step > 0 else (piece.size - 1, 0)
+            first, last = max(0, -((start - near) // step)), max(0, (far - start) // step + 1)
+            if own := range(start, chosen.stop - whole.start, step)[first:last]:
+                parts.append((piece, own))
+        return parts if chosen.step > 0 else parts[::-1]
+
     def _slice(self, chosen: range) -> tuple["Layout", int]:
         if not chosen:
             return like(self, 0), 0
-        low, high = sorted((chosen[0], chosen[-1]))
-        touched = [(p, w) for p, w, _ in self.spans() if w.start <= high and low < w.stop]
-        if len(touched) > 1 and chosen.step != 1:
-            if self.is_whole:
-                return like(self, len(chosen)), chosen.start
-            raise UnsupportedError(
-                f"a slice with step {chosen.step} cannot cross the parts of a split concatenation; "
-                "slice each part"
-            )
-        pieces = []
-        for piece, whole in touched:
-            start, stop = chosen.start - whole.start, chosen.stop - whole.start
-            if chosen.step == 1:
-                start, stop = max(start, 0), min(stop, piece.size)
-            pieces.append(piece.sliced(range(start, stop, chosen.step)))
-        layout = layout_of(self.comm, pieces)
-        if not layout.local_size:
-            return layout, 0
-        first = pieces[0].first(self.comm.rank) if chosen.step != 1 else 0
-        return layout, self.position(chosen[first])
+        layout = layout_of(self.comm, [_sliced(piece, own) for piece, own in self._parts(chosen)])
+        rank = self.comm.rank
+        firsts = (whole.start + p.first(rank) for p, whole, _ in layout.spans() if p.count(rank))
+        first = next(firsts, None)
+        return layout, 0 if first is None else self.position(chosen[first])
+
+
+def _sliced(piece: Piece, chosen: range) -> Piece:
+    if isinstance(piece, Ranges) or abs(chosen.step) == 1:
+        return piece.sliced(chosen)
+    return Scattered(piece.owners[chosen.start :: chosen.step][: len(chosen)].copy(), piece.block)
 
 
 def layout_of(comm: Communicator, pieces: Iterable[Piece]) -> Layout:

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -18,8 +18,9 @@ from opdsl.expressions import (
     evaluated,
     first_traced,
     snapshot,
+    stored,
 )
-from opdsl.fusion import Operands, start_and_step
+from opdsl.fusion import Operands, run_waiting_loops, start_and_step
 from opdsl.kernels import forms
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import InputError, OperandError, RangeError, UnsupportedError
@@ -299,11 +300,13 @@ class View(Vector):
     _chosen: range
     _place: tuple[int, ...]
 
-    @classmethod
-    def of(cls, base: Vector, chosen: range) -> Self:
-        view = cls()
+    @staticmethod
+    def of(base: Vector, chosen: range) -> "View":
         if len(chosen) < 2:
             chosen = range(chosen.start, chosen.start + len(chosen))
+        if chosen.step != 1 and not base._layout.is_regular(chosen):
+            return _IrregularView(base, chosen)
+        view = View()
         view._base, view._chosen = base, chosen
         view._layout, offset = base._layout.sliced(chosen)
         view._place = (offset,) if chosen.step == 1 else (offset, chosen.step)
@@ -336,6 +339,39 @@ class View(Vector):
         start, step = self._chosen.start, self._chosen.step
         within = range(start + step * chosen.start, start + step * chosen.stop, step * chosen.step)
         return View.of(self._base, within)
+
+
+class _IrregularView(View):
+    """A slice whose entries are not evenly spaced in a rank's part, so loops work on a copy."""
+
+    __slots__ = ("_positions",)
+
+    def __init__(self, base: Vector, chosen: range) -> None:
+        self._base, self._chosen, self._form = base, chosen, STORED[base.dtype]
+        self._layout, _ = base._layout.sliced(chosen)
+        self._positions = base._layout.positions(chosen)
+
+    @property
+    def _operands(self) -> Operands:  # type: ignore[override]
+        (whole,), copy = self._base._operands, self._layout.allocate(self.dtype)
+        run_waiting_loops()
+        whole.array.take(self._positions, out=copy.array)
+        return (copy,)
+
+    @property
+    def local(self) -> Array:
+        """A copy, which cannot be written."""
+        part = entries(self).copy()
+        part.flags.writeable = False
+        return part
+
+    def _assign(self, value: Any, disposable: bool = False) -> None:
+        if isinstance(value, Traced):
+            value._take_over(writes.assign, self, ..., value)
+        else:
+            new = stored(self._layout.allocate(self.dtype), self._layout)
+            new._assign(value, disposable)
+            self._base.local[self._positions] = entries(new)
 
 
 Term._result_type = Vector

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 from derivative_cases import check, check_source, rosenbrock, sources
 from hypothesis import HealthCheck, Phase, given, settings
+from interpreter import interpreted
 from support import run_function
 
 import opdsl as od
@@ -21,44 +22,51 @@ def gradient(f, x=X):
     return od.grad(f)(x).gather().tolist()
 
 
-def random_functions_agree_with_differences():
+@pytest.fixture
+def without_compiling():
+    with interpreted():
+        yield
+
+
+def check_random_functions(examples, depth):
     @settings(
-        max_examples=7,
+        max_examples=examples,
         derandomize=True,
         database=None,
         deadline=None,
         phases=[Phase.generate],
         suppress_health_check=list(HealthCheck),
     )
-    @given(sources())
+    @given(sources(depth))
     def agrees(source):
         check_source(source)
 
     agrees()
 
 
-@pytest.mark.parametrize("ranks", [1, 3])
-def test_random_functions_agree_with_differences(ranks):
-    run_function(random_functions_agree_with_differences, ranks=ranks)
+def random_functions_agree_with_differences(examples):
+    check_random_functions(3, depth=1)
+    with interpreted():
+        check_random_functions(examples, depth=3)
+
+
+@pytest.mark.parametrize(("ranks", "examples"), [(1, 40), (3, 8)])
+def test_random_functions_agree_with_differences(ranks, examples):
+    run_function(random_functions_agree_with_differences, examples, ranks=ranks)
 
 
 REAL_UFUNCS = [ufunc for ufunc in BY_UFUNC if "d" * ufunc.nin + "->d" in ufunc.types]
 
 
-def _called(ufunc, a, b):
-    return (
-        ufunc(a + (ufunc is np.arccosh), b) if ufunc.nin == 2 else ufunc(a + (ufunc is np.arccosh))
-    )
-
-
 @pytest.mark.parametrize("ufunc", REAL_UFUNCS, ids=lambda ufunc: ufunc.__name__)
-def test_every_ufunc_on_numbers(ufunc):
-    """Numbers and vectors have the same rules, and numbers need no kernel."""
+def test_every_ufunc(ufunc, without_compiling):
+    def called(a, b):
+        return ufunc(*(a + (ufunc is np.arccosh), b)[: ufunc.nin])
 
     def f(x):
-        return _called(ufunc, x[0], x[1]) ** 2 + _called(ufunc, x[2], x[0]) * x[1]
+        return called(x[0], x[1]) ** 2 + np.sum(called(x[::2], x[1::-1]) * x[1])
 
-    check(f, [0.7, -0.3, 0.45], f)
+    check(f, [0.7, -0.3, 0.43], f)
 
 
 def test_functions_on_vectors():
@@ -68,7 +76,7 @@ def test_functions_on_vectors():
     check(f, X, f)
 
 
-def test_reductions_inside_expressions():
+def test_reductions_inside_expressions(without_compiling):
     def f(x):
         top = np.max(x)
         norms = sum(np.linalg.norm(x, order) for order in (1, 2, 3, math.inf, -math.inf, 0))
@@ -77,13 +85,13 @@ def test_reductions_inside_expressions():
     check(f, X, f)
 
 
-def test_ties_share_the_slope():
+def test_ties_share_the_slope(without_compiling):
     assert gradient(od.max, [2, 1, 2, 0, 0, 0]) == [0.5, 0, 0.5, 0, 0, 0]
     assert gradient(od.min, [2, 1, 2, 1, 1, 1]) == [0, 0.25, 0, 0.25, 0.25, 0.25]
     assert gradient(lambda x: od.maximum(x[0], x[1]), [1, 1]) == [0.5, 0.5]
 
 
-def test_norms_at_zero():
+def test_norms_at_zero(without_compiling):
     zero = np.zeros(6)
     assert gradient(od.norm, zero) == gradient(lambda x: od.norm(x, 3), zero) == [0] * 6
     squared = differentiate(lambda x: od.norm(x) ** 2, zero)
@@ -99,8 +107,14 @@ def test_norms_at_zero():
         lambda x: od.where(x[1] > 0, od.sqrt(x[1]), x[0] ** 2),
     ],
 )
-def test_nan_that_the_value_does_not_use_stays_out(f):
+def test_nan_that_the_value_does_not_use_stays_out(f, without_compiling):
     check(f, X)
+
+
+def test_nan_stays_out_of_compiled_loops_too():
+    point = differentiate(lambda x: od.sum(od.where(x > 0, od.sqrt(x), 0)), [4, -1, 0])
+    assert list(point.gradient) == [0.25, 0, 0]
+    assert list(point.hessian_product([1, 1, 1])) == [-1 / 32, 0, 0]
 
 
 def test_the_logistic_loss_has_finite_derivatives_in_its_tails():
@@ -110,14 +124,14 @@ def test_the_logistic_loss_has_finite_derivatives_in_its_tails():
 
 
 @pytest.mark.parametrize("make", [od.matrix, np.asarray, scipy.sparse.csr_array])
-def test_matrix_products(make):
+def test_matrix_products(make, without_compiling):
     def function(A):
         return lambda x: np.sum((A.T @ np.tanh(A @ x - M[:, 0])) ** 2) + ((A @ x) @ A) @ x
 
     check(function(make(M)), X, function(M))
 
 
-def test_statements_inside_f():
+def test_statements_inside_f(without_compiling):
     def f(x):
         r = np.zeros_like(x)
         tail = r[1:]
@@ -132,7 +146,7 @@ def test_statements_inside_f():
     check(f, X, f)
 
 
-def test_slices_with_long_steps_and_numpy_functions():
+def test_slices_with_long_steps_and_numpy_functions(without_compiling):
     def f(x):
         joined = np.concatenate([x[::5], [x[1] * x[2], 1.0], np.diff(x)[::-2]])
         return np.sum(joined**3, axis=0) + np.dot(np.roll(x, 2), x) + np.std(x) + np.sum(x[3:3])
@@ -140,7 +154,7 @@ def test_slices_with_long_steps_and_numpy_functions():
     check(f, X, f)
 
 
-def test_a_plain_vector_takes_traced_values_and_keeps_them():
+def test_a_plain_vector_takes_traced_values_and_keeps_them(without_compiling):
     work = od.ones_like(X)
     tail = work[1:]
 
@@ -189,7 +203,7 @@ def test_float32_stays_float32():
     assert found.dtype == np.float32 and list(found) == list(2 * X.astype(np.float32))
 
 
-def test_a_gradient_inside_f():
+def test_a_gradient_inside_f(without_compiling):
     def f(x):
         return od.sum(od.grad(lambda y: od.dot(y * y, x))(x))
 
@@ -209,7 +223,7 @@ def _tail(r, delta):
     return delta * math.log(r / delta)
 
 
-def test_elementwise_functions_are_differentiated_through_their_branches():
+def test_elementwise_functions_are_differentiated_through_their_branches(without_compiling):
     @od.elementwise
     def loss(r, delta=0.5):
         total = 0.0

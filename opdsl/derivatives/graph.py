@@ -57,7 +57,7 @@ GATED = Elementwise(
     "select({0} == 0, {0}, {0} * {1})",
     2,
     typing=_real,
-    on_numbers=lambda gate, value: gate and gate * value,
+    on_numbers=lambda gate, value: np.where(gate == 0, gate, gate * value),
 )
 # The square root that ends a 2-norm. Its slope at 0 is taken to be 0.
 ROOT = Elementwise("root", op.SQRT.code, op.SQRT.cost, typing=_real, on_numbers=np.sqrt)

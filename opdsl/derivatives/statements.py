@@ -114,7 +114,7 @@ class Writer:
             except _Straddles as found:
                 parts = [within(chosen, part) for part in found.parts]
                 too_many = len(done) + len(waiting) + len(parts) > _MAX_PIECES
-                if not parts or too_many or not all(_is_regular(node, p) for p in parts):
+                if not parts or too_many or not all(map(node.layout.is_regular, parts)):
                     raise
                 waiting += parts
             else:
@@ -151,10 +151,6 @@ class Writer:
         return expressions.node(operation, children), sum(keys, ())
 
 
-def _is_regular(node: Node, chosen: range) -> bool:
-    return chosen.step == 1 or node.layout.is_whole or node.layout.contiguous_start is not None
-
-
 def _is_zero(form: Form, keys: Keys) -> bool:
     return form.operation is forms.TYPED_NUMBER and keys[0].is_literally(0)
 
@@ -165,7 +161,7 @@ def _leaf(node: Node, chosen: range, layout: Layout) -> _Tree:
     start = 0 if own.placement == layout.placement else None
     if start is None and own.is_whole:
         start = layout.contiguous_start
-    if start is None or not _is_regular(node, chosen):
+    if start is None or not node.layout.is_regular(chosen):
         moved = node.graph.node(Kind.MOVE, (node,), chosen, layout, node.form)
         return form_of(forms.WINDOW, node.dtype), (moved, (moved,))
     if chosen == range(node.layout.size) and own.placement == layout.placement:
