@@ -1,5 +1,6 @@
 """The active set algorithm of Hager and Zhang (SIAM Journal on Optimization, 2006)."""
 
+import math
 from collections.abc import Iterator
 
 import opdsl as od
@@ -36,18 +37,14 @@ def asa(
         state.on_face, state.mu, state.recent, state.settled = False, mu, [state.f], 0
 
     while True:
-        step = _face_step if state.on_face else _gradient_step
-        try:
-            step(problem, state, rho, memory, line_search)
-        except Halt:
-            if not state.on_face:
-                raise
-            state.on_face, state.recent = False, [state.f]
-        else:
-            yield state
+        if not (state.on_face and _face_step(problem, state, line_search)):
+            _gradient_step(problem, state, rho, memory)
+        yield state
 
 
-def _gradient_step(problem: Box, state: State, rho: float, memory: int, _: LineSearch) -> None:
+def _gradient_step(problem: Box, state: State, rho: float, memory: int) -> None:
+    if state.on_face:
+        _leave_face(state)
     new, alpha = gradient_search(problem, state, state.step, max(state.recent))
     s, y, was_free = new.x - state.x, new.g - state.g, state.free
     with od.fuse():
@@ -66,19 +63,28 @@ def _gradient_step(problem: Box, state: State, rho: float, memory: int, _: LineS
         state.mu *= rho
 
 
-def _face_step(problem: Box, state: State, rho: float, memory: int, search: LineSearch) -> None:
-    new = conjugate_search(problem, state, state.free, search)
+def _face_step(problem: Box, state: State, line_search: LineSearch) -> bool:
+    """Whether it found a lower point."""
+    try:
+        new = conjugate_search(problem, state, state.free, line_search)
+    except Halt:
+        return False
+    old_g = state.g
     with od.fuse():
-        free = problem.bounds.free(new.x).copy()
-        products = Products.of(state, new, free)
         state.move_to(new)
         inner, whole = survey(problem.bounds, state)
+        products = Products.of(state.d, old_g, state.g, state.free)
     state.beta = products.beta()
     if inner < state.mu * whole:
-        state.on_face, state.recent, state.settled = False, [state.f], 0
+        _leave_face(state)
+    return True
+
+
+def _leave_face(state: State) -> None:
+    state.on_face, state.recent, state.settled = False, [state.f], 0
 
 
 def _doubt(bounds: Bounds, state: State) -> float:
     """With e the projected gradient's norm, an entry is undecided if |g| >= e^(1/2) at a distance
     of e^(3/2) or more from its bounds. There is one if this number reaches e^(3/2)."""
-    return od.norm(od.minimum(abs(state.g) ** 3, bounds.distance(state.x)), float("inf"))
+    return od.norm(od.minimum(abs(state.g) ** 3, bounds.distance(state.x)), math.inf)

@@ -28,7 +28,7 @@ def cg_descent(
     while True:
         new = conjugate_search(problem, state, None, line_search)
         with od.fuse():
-            products = Products.of(state, new, None)
+            products = Products.of(state.d, state.g, new.g, None)
             state.move_to(new)
         state.beta = products.beta()
         yield state
@@ -72,8 +72,8 @@ class Products(NamedTuple):
     yg: float
 
     @classmethod
-    def of(cls, state: State, new: Point, free: Vector | None) -> "Products":
-        d, y, g = masked(state.d, free), masked(new.g - state.g, free), new.g
+    def of(cls, d: Vector, old_g: Vector, g: Vector, free: Vector | None) -> "Products":
+        d, y = masked(d, free), masked(g - old_g, free)
         return cls(od.dot(d, d), od.dot(d, y), od.dot(d, g), od.dot(y, y), od.dot(y, g))
 
     def beta(self) -> float:

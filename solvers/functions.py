@@ -62,7 +62,7 @@ class Functions(Problem, Box):
         if self.bounds and project:
             raise InputError("give either bounds or project; a projection can include the bounds")
         self.norm = math.inf
-        self.default_method = "spg" if project else "asa"
+        self.default_method = "spg" if project else "gencan"
         self._kind = Smooth if project else Box if self.bounds else Unconstrained
 
     def fits(self, method: Method) -> bool:

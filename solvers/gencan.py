@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Annotated
 
 import opdsl as od
 from opdsl import Vector
 from opdsl.solvers.differences import difference_hessian
 from opdsl.solvers.faces import gradient_search, next_gradient_step, survey
 from opdsl.solvers.jacobi import Flag
-from opdsl.solvers.line_search import ARMIJO, LONGEST_STEP, rounding
-from opdsl.solvers.options import Count, Fraction
+from opdsl.solvers.line_search import ARMIJO, LONGEST_STEP, no_descent, rounding
+from opdsl.solvers.options import WHOLE, Count, Fraction
 from opdsl.solvers.protocols import Box, Line, Point
 from opdsl.solvers.qcg import qcg
-from opdsl.solvers.result import Halt
+from opdsl.solvers.result import Halt, Status
 from opdsl.solvers.state import State
 
 _SMALLEST_RADIUS = 0.1
@@ -24,28 +26,36 @@ def gencan(
     state: State,
     *,
     eta: Fraction = 0.1,
+    opening: Annotated[int, WHOLE] = 10,
     max_inner: Count = 2000,
     differences: Flag = False,
 ) -> Iterator[State]:
     """Minimise a smooth f between bounds: by truncated Newton steps within a face while it holds
     the share `eta` of the projected gradient, and else by a projected gradient step.
 
-    A Newton step takes up to `max_inner` Hessian products. They are differences of the gradient if
-    the problem has no exact ones, or if `differences` is true.
+    The first `opening` steps are gradient steps too: far from a solution they gain as much, for
+    less. A Newton step takes up to `max_inner` Hessian products. They are differences of the
+    gradient if the problem has no exact ones, or if `differences` is true.
     """
     if state.iteration == 0:
         with od.fuse():
             inner, whole = survey(problem.bounds, state)
-            size = od.norm(state.x)
+            size, steepness = od.norm(state.x, math.inf), od.norm(state.g, math.inf)
         state.d, state.first_norm = od.zeros_like(state.x), float(whole)
+        state.step = 0.1 * max(size, 1.0) / (steepness or 1.0)
         state.inner, state.whole, state.changes = float(inner), float(whole), 0.0
-        state.radius, state.step = 100 * max(size, 1.0), max(size, 1.0) / (whole or 1.0)
+        state.radius = 100 * max(size, 1.0) * math.sqrt(len(state.x))
+
+    newton_point = partial(_newton_point, problem, state, max_inner, differences)
+    gradient_point = partial(_gradient_point, problem, state)
 
     while True:
-        new = None
-        if state.inner >= eta * state.whole:
-            new = _newton_point(problem, state, max_inner, differences)
-        new = new or gradient_search(problem, state, state.step, state.f)[0]
+        if state.iteration >= opening and state.inner >= eta * state.whole:
+            new = newton_point() or gradient_point()
+        else:
+            new = gradient_point() or newton_point()
+        if new is None:
+            raise no_descent()
 
         s, y, was_free = new.x - state.x, new.g - state.g, state.free
         with od.fuse():
@@ -55,9 +65,19 @@ def gencan(
             changes = 0.0 if was_free is None else od.sum(state.free ^ was_free)
         state.inner, state.whole, state.changes = float(inner), float(whole), float(changes)
         state.step = next_gradient_step(ss, sy, state.step)
-        state.radius = min(max(_SMALLEST_RADIUS, 10 * math.sqrt(ss)), LONGEST_STEP)
+        length = math.sqrt(ss) or state.radius  # a step that x swallowed was too short
+        state.radius = min(max(_SMALLEST_RADIUS, 10 * length), LONGEST_STEP)
         del s, y, was_free  # or they would keep the last iterate's storage through the next
         yield state
+
+
+def _gradient_point(problem: Box, state: State) -> Point | None:
+    try:
+        return gradient_search(problem, state, state.step, state.f)[0]
+    except Halt as halt:
+        if halt.status != Status.STALLED:
+            raise
+        return None
 
 
 def _newton_point(problem: Box, state: State, max_inner: int, differences: bool) -> Point | None:
@@ -73,6 +93,7 @@ def _newton_point(problem: Box, state: State, max_inner: int, differences: bool)
         forcing=min(0.1, max(progress, 0.1 * state.tol / (state.optimality or 1.0))),
         patience=0.1 if state.changes else 0.0,
         max_iter=min(max_inner, 10 * len(d)),
+        deadline=problem.deadline,
     )
     with od.fuse():
         delta = od.dot(state.g, d)

@@ -1,7 +1,10 @@
 """QCG, conjugate gradients on a quadratic model within a face (OPOS, Algorithms 8 to 10)."""
 
 import math
+import time
 from collections.abc import Callable
+
+import numpy as np
 
 import opdsl as od
 from opdsl import Vector
@@ -20,6 +23,7 @@ def qcg(
     forcing: float,
     patience: float,
     max_iter: int,
+    deadline: float,
 ) -> None:
     """Set d to a descent direction that roughly minimises g'd + d'Hd / 2 for |d| <= radius.
 
@@ -56,4 +60,14 @@ def qcg(
         best_gain = max(best_gain, gain := alpha * rr)
         if alpha == longest or not new_rr > forcing**2 * gg or gain < patience * best_gain:
             return
+        if deadline < math.inf and _has_passed(deadline, d):
+            return
         rr, beta = float(new_rr), new_rr / rr
+
+
+def _has_passed(deadline: float, like: Vector) -> bool:
+    """Clocks differ by rank: one rank's yes counts."""
+    votes = np.array([time.perf_counter() >= deadline], np.int64)
+    if like.layout.comm.size > 1:
+        like.layout.comm.allreduce(votes)
+    return bool(votes[0])

@@ -1,4 +1,4 @@
-"""Objectives that misbehave, and bad input. Most are given in NumPy, so that they compile nothing."""
+"""Objectives that misbehave, and bad input. Most are in NumPy, so as to compile nothing."""
 
 import math
 
@@ -140,7 +140,7 @@ def test_no_variables(method):
         ({"f": lambda x: x * x}, "must return a scalar"),
         ({"f": lambda x: x * x, "grad": lambda x: x}, "must return a scalar"),
         ({"grad": lambda x: x[1:]}, "grad must return a vector of 2"),
-        ({"hessp": lambda x, v: 1.0, "method": "gencan"}, "hessp must return a vector of 2"),
+        ({"hessp": lambda x, v: 1.0, "opening": 0}, "hessp must return a vector of 2"),
         ({"hessp": 3}, "hessp must be a function"),
         ({"lower": [0, 3], "upper": 2}, r"bounds of x\[1\] cross"),
         ({"x0": [1, math.nan]}, r"x0\[1\] is nan"),

@@ -1,0 +1,160 @@
+"""Every smooth method on standard functions, and what an iteration costs."""
+
+import functools
+import itertools
+import math
+import time
+import tracemalloc
+
+import numpy as np
+import pytest
+import smooth_functions as library
+from support import needs_data, run_function
+
+import opdsl as od
+from opdsl import solvers
+from opdsl.kernels import linker
+
+METHODS = ["spg", "gradient-descent", "cg-descent", "asa", "gencan"]
+PAIRINGS = [(m, b) for m in METHODS for b in (False, True) if (m, b) != ("cg-descent", True)]
+TOO_SLOW = {
+    "gradient-descent": {"rosenbrock", "ill_conditioned_quadratic", "obstacle", "penalty"},
+    "spg": {"ill_conditioned_quadratic"},
+}
+
+
+def solved(case, method, bounded, **options):
+    bounds = {"lower": case.lower, "upper": case.upper} if bounded else {}
+    result = solvers.minimize(case.f, case.x0, method=method, **bounds, **options)
+    assert result.status == "optimal", result.message
+    assert case.projected_gradient(result.x, bounded) <= 1.01 * options.get("tol", 1e-6)
+    return result
+
+
+@pytest.mark.parametrize(
+    ("function", "method", "bounded"),
+    [
+        (function, method, bounded)
+        for function, (method, bounded) in itertools.product(library.FUNCTIONS, PAIRINGS)
+        if function.__name__ not in TOO_SLOW.get(method, ())
+    ],
+)
+def test_standard_functions(function, method, bounded):
+    case = function(30)
+    result = solved(case, method, bounded)
+    assert result.objective == pytest.approx(case.f(result.x), rel=1e-12, abs=1e-13)
+
+
+@needs_data
+@pytest.mark.parametrize("name", ["heart_scale.libsvm", "a1a.libsvm.gz"])
+def test_logistic_regression(name):
+    case = library.logistic(name)
+    for method, bounded in PAIRINGS:
+        if method != "gradient-descent" or name.startswith("heart"):
+            solved(case, method, bounded)
+
+
+@pytest.mark.parametrize("method", ["auto", "spg", "asa"])
+def test_a_million_variables_hide_the_last_decreases(method):
+    result = solved(library.engvall(1_000_000), method, True, tol=1e-7)
+    *_, before, last = (record.objective for record in result.history)
+    assert abs(last - before) < 1e-14 * last and result.iterations < 100
+
+
+def test_sources_of_hessian_products():
+    case, calls = library.obstacle(100), []
+    grad, linear = od.grad(case.f), case.gradient(case.x0)
+
+    def hessp(x, v):
+        calls.append(None)
+        return case.gradient(v.gather()) - linear
+
+    for options, is_exact in [
+        ({}, True),
+        ({"grad": grad, "hessp": hessp}, True),
+        ({"grad": grad}, False),
+        ({"differences": True}, False),
+    ]:
+        counts = solved(case, "gencan", True, **options).counts
+        assert (counts["gradient_evaluations"] < counts["hessian_products"]) == is_exact
+        assert "hessp" not in options or len(calls) == counts["hessian_products"]
+
+
+@pytest.mark.parametrize("method", ["cg-descent", "asa", "gencan"])
+def test_conjugate_directions_beat_the_condition_number(method):
+    counts = solved(library.obstacle(300), method, method != "cg-descent").counts
+    assert counts["gradient_evaluations"] + counts.get("hessian_products", 0) < 1500
+
+
+@needs_data
+def test_auto_copes_with_a_badly_scaled_column():
+    assert solved(library.logistic("breast-cancer.libsvm"), "auto", False).iterations < 100
+
+
+def test_the_time_limit_reaches_into_a_newton_step():
+    def slow_product(x, v):
+        time.sleep(0.02)
+        return case.gradient(v.gather()) - case.gradient(case.x0)
+
+    case = library.obstacle(300)
+    options = {"grad": od.grad(case.f), "method": "gencan", "opening": 0}
+    solved(case, bounded=False, **options)  # compiles
+    result = solvers.minimize(case.f, case.x0, hessp=slow_product, max_time=0.2, **options)
+    assert result.status == "time_limit" and result.counts["hessian_products"] <= 11
+
+
+def test_a_projection_and_the_two_norm():
+    target = od.vector([3.0, 4.0])
+    result = solvers.minimize(
+        lambda x: od.sum((x - target) ** 2),
+        [0, 0],
+        project=lambda x: x / max(1.0, od.norm(x)),
+        norm=2,
+    )
+    assert (result.status, result.method) == ("optimal", "spg")
+    np.testing.assert_allclose(result.x, [0.6, 0.8], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("method", "passes", "allreduces"),
+    [("spg", 6, 4), ("cg-descent", 7, 5), ("asa", 7, 5), ("gencan", 4.25, 2.15)],
+)
+def test_cost_of_an_iteration(method, passes, allreduces):
+    """Of a typical one, or for gencan of one Hessian product. The objective's share is included."""
+    n, seen = 20_000, []
+    case = library.ill_conditioned_quadratic(n)
+
+    def note(state):
+        products = state.point.form.counts["hessian_products"] or state.iteration
+        seen.append((*od.counters(), products, len(linker._addresses), *memory()))
+        tracemalloc.reset_peak()
+
+    memory = tracemalloc.get_traced_memory
+    bounds = {} if method == "cg-descent" else {"lower": -1e3, "upper": 1e3}
+    options = {"max_inner": 40, "max_iter": 26} if method == "gencan" else {"max_iter": 60}
+    tracemalloc.start()
+    try:
+        solvers.minimize(case.f, case.x0, method=method, callback=note, **bounds, **options)
+    finally:
+        tracemalloc.stop()
+    late = np.array(seen[len(seen) // 2 :])
+    steps = np.diff(late, axis=0)
+    assert np.all(np.median(steps[:, :2] / steps[:, 4:5], axis=0) <= (passes, allreduces))
+    assert not steps[:, [2, 5]].any()  # no entries moved, and no kernel was new
+    assert np.median(late[1:, 7] - late[:-1, 6]) < 8 * n  # nor was a vector allocated
+    assert late[-1, 6] - late[0, 6] < 3 * 8 * n
+
+
+def print_bits():
+    """The start is all on one rank at first; three entries leave some ranks without any."""
+    for n, method in itertools.product((3, 3000), ("spg", "asa", "gencan")):
+        case = library.engvall(n)
+        x0 = od.from_local(case.x0[: n * (od.rank() == 0)])
+        result = solved(case._replace(x0=x0), method, True, reproducible=True)
+        od.print(result.iterations, result.objective.hex(), math.fsum(result.x).hex())
+
+
+def test_the_same_bits_on_three_ranks():
+    run = functools.partial(run_function, print_bits)
+    alone = run().stdout
+    assert len(alone.splitlines()) == 6 and run(ranks=3).stdout == alone
