@@ -5,17 +5,18 @@ from typing import Any
 
 from opdsl import Vector
 from opdsl.blocks import Blocks
-from opdsl.solvers.protocols import Line, Point, Smooth
+from opdsl.solvers.protocols import Box, Line, Point, Unconstrained
 from opdsl.symmetric import Symmetric
 
 
 class Parabola(Line):
-    """A line of a quadratic, whose `curvature` is d'Qd."""
+    """A line of a quadratic, with the `image` Q d and the `curvature` d'Qd."""
 
+    image: Vector
     curvature: float
 
 
-class Quadratic(Smooth):
+class Quadratic(Box):
     """c'x + 0.5 x'Qx between bounds. Its vectors lie in `Q.layout`."""
 
     Q: Symmetric
@@ -41,5 +42,5 @@ class Quadratic(Smooth):
         """The variables in this many blocks, or in the default number."""
 
 
-class Blockwise(Quadratic):
+class Blockwise(Quadratic, Unconstrained):
     """A quadratic without bounds, laid out so that each of its blocks lies on one rank."""

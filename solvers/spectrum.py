@@ -48,17 +48,23 @@ def not_upward(
     directions without meeting one, so they may stop once the residual is small.
     """
     r = od.where(free, od.sqrt(weights) * Q.noise(), 0.0).copy()
-    d, rho = (r / weights).copy(), od.dot(r, r / weights)
+    d, q, alpha, last = od.zeros_like(r), od.zeros_like(r), 0.0, math.inf
     for _ in range(steps):
+        with od.fuse():
+            r -= alpha * od.where(free, q, 0.0)
+            rho = od.dot(r, r / weights)
         if not rho > _UNSEEN**2:
             break
-        q = times(d)
-        with od.fuse():
-            curvature, size = od.dot(d, q), od.dot(d, weights * d)
+        d[:] = r / weights + float(rho / last) * d
+        curvature, size = bend(d, q := times(d), weights)
         if curvature <= FLAT * size:
             return d
-        with od.fuse():
-            r -= float(rho / curvature) * od.where(free, q, 0.0)
-            rho, last = od.dot(r, r / weights), rho
-        d[:] = r / weights + float(rho / last) * d
+        alpha, last = float(rho / curvature), rho
     return None
+
+
+def bend(d: Vector, image: Vector, weights: Vector) -> tuple[float, float]:
+    """d'Qd, and the size that it is to be compared with."""
+    with od.fuse():
+        curvature, size = od.dot(d, image), od.dot(d, weights * d)
+    return float(curvature), float(size)

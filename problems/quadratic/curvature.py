@@ -14,7 +14,7 @@ from opdsl import Vector
 from opdsl.internal import kept
 from opdsl.solvers.quadratic import Parabola
 from opdsl.solvers.result import Halt, Solution, Status
-from opdsl.solvers.spectrum import not_upward
+from opdsl.solvers.spectrum import bend, not_upward
 from opdsl.symmetric import rounding_of
 
 if TYPE_CHECKING:
@@ -36,9 +36,9 @@ class Curvature:
         if not self._has_begun:
             self._has_begun = True
             self._check_linear_variables()
-        if line.curvature < 0 and line.curvature < -self._noise(line.d):
+        if line.curvature < 0 and self._curves_down(line.d, line.image):
             self._seen = kept(line.d)
-            if od.all(_within(line.d, *self._open_sides) == line.d):
+            if self._is_ray(line.d):
                 raise self._unbounded()
 
     def verdict(self, solution: Solution, ending: Halt) -> Halt:
@@ -47,7 +47,7 @@ class Curvature:
         was_cut_short = is_brief or status in (Status.STOPPED, Status.TIME_LIMIT)
         if isinstance(ending, _Proof) or (was_cut_short and self._seen is None):
             return ending
-        movable = self._lower < self._upper
+        movable = kept(self._lower < self._upper)
         d = self._seen
         if d is None and not (status == Status.OPTIMAL and self._is_dominant(movable)):
             d = self._search(movable)
@@ -76,7 +76,7 @@ class Curvature:
     def _search(self, free: Vector) -> Vector | None:
         """A direction in these variables that does not curve upwards."""
         if od.any(concave := free & (self.Q.diagonal < 0)):
-            return od.where(self._indices == self._first(concave), 1.0, 0.0).copy()  # type: ignore[no-any-return]
+            return self.Q.from_local(1.0 * (self.Q.layout.indices() == self._first(concave)))
         steps = max(_LEAST_STEPS, self.form.counts["products"] // _SHARE)
         return not_upward(self.Q, self.form.check_times, self._weights, free, steps)
 
@@ -84,17 +84,24 @@ class Curvature:
         """Whether some direction that keeps to these sides is found to curve downwards."""
 
         def either_way(d: Vector | None) -> bool:
-            ways = () if d is None else (d, -d)
-            return any(self._curves_down(_within(way, can_fall, can_rise)) for way in ways)
+            return d is not None and any(
+                self._curves_down(_within(sign, d, can_fall, can_rise)) for sign in (1.0, -1.0)
+            )
 
         return (
             either_way(d)
-            or either_way(self._search(can_fall | can_rise))
-            or either_way(self._search(can_fall & can_rise))
+            or either_way(self._search(kept(can_fall | can_rise)))
+            or either_way(self._search(kept(can_fall & can_rise)))
         )
 
-    def _curves_down(self, d: Vector) -> bool:
-        return od.dot(d, self.form.check_times(d)) < -self._noise(d)
+    def _curves_down(self, d: Vector, image: Vector | None = None) -> bool:
+        image = self.form.check_times(d) if image is None else image
+        curvature, size = bend(d, image, self._weights)
+        return curvature < -rounding_of(self.Q.dtype) * size
+
+    def _is_ray(self, d: Vector, sign: float = 1.0) -> bool:
+        """Whether no bound ever stops a move along sign * d."""
+        return od.all(_within(sign, d, *self._open_sides) == sign * d)
 
     def _is_dominant(self, free: Vector) -> bool:
         """Gershgorin's proof that no direction curves downwards."""
@@ -102,28 +109,26 @@ class Curvature:
 
     def _is_tilted_ray(self, d: Vector) -> bool:
         """Whether the objective falls for ever along a flat direction or its opposite."""
-        slope, scale = od.dot(self.c, d), od.sqrt(self._weights)
-        d, size = -math.copysign(1, slope) * d, od.norm(scale * d)
-        is_open = od.norm(scale * (_within(d, *self._open_sides) - d)) == 0
-        return is_open and abs(slope) > _TILTED * od.norm(self.c / scale) * size
-
-    def _noise(self, d: Vector) -> float:
-        return rounding_of(self.Q.dtype) * od.dot(d, self._weights * d)
+        c, weights = self.c, self._weights
+        with od.fuse():
+            slope, dd, cc = od.dot(c, d), od.dot(d, weights * d), od.dot(c, c / weights)
+        is_tilted = abs(slope) > _TILTED * math.sqrt(dd) * math.sqrt(cc)
+        return is_tilted and self._is_ray(d, -math.copysign(1, slope))
 
     @cached_property
     def _weights(self) -> Vector:
         """The scale of each variable's curvature."""
         diagonal, sizes = self.Q.diagonal, self.Q.row_sizes
-        return od.where(diagonal != 0, abs(diagonal), od.where(sizes > 0, sizes, 1.0)).copy()  # type: ignore[no-any-return]
+        return kept(od.where(diagonal != 0, abs(diagonal), od.where(sizes > 0, sizes, 1.0)))
 
-    @property
+    @cached_property
     def _open_sides(self) -> tuple[Vector, Vector]:
-        return self._lower == -math.inf, self._upper == math.inf
+        return kept(self._lower == -math.inf), kept(self._upper == math.inf)
 
     def _sides_without_slope(self, solution: Solution) -> tuple[Vector, Vector]:
         x = od.vector(solution.x, layout=self.Q.layout)
         is_level = abs(od.vector(solution.bound_duals, layout=x.layout)) <= solution.optimality
-        return is_level & (x > self._lower), is_level & (x < self._upper)
+        return kept(is_level & (self._lower < x)), kept(is_level & (x < self._upper))
 
     @property
     def _lower(self) -> Vector:
@@ -135,14 +140,11 @@ class Curvature:
 
     def _spread(self, bound: Any, absent: float) -> Vector:
         is_vector = isinstance(bound, Vector)
-        return bound if is_vector else od.full_like(self.c, absent if bound is None else bound)  # type: ignore[no-any-return]
-
-    @property
-    def _indices(self) -> Vector:
-        return self.Q.from_local(self.Q.layout.indices().astype(float))
+        return bound if is_vector else od.full_like(self.c, absent if bound is None else bound)
 
     def _first(self, mask: Vector) -> int:
-        return int(od.min(od.where(mask, self._indices, math.inf)))
+        indices = self.Q.from_local(self.Q.layout.indices().astype(float))
+        return int(od.min(od.where(kept(mask), indices, math.inf)))
 
     def _fault(self, kind: str = "") -> str:
         return self.form.not_definite(f"(it is {kind})" if kind else "").rstrip()  # type: ignore[no-any-return]
@@ -156,5 +158,6 @@ class _Proof(Halt):
     """An end for which the evidence was seen."""
 
 
-def _within(d: Vector, can_fall: Vector, can_rise: Vector) -> Vector:
-    return od.where((d < 0) & can_fall | (d > 0) & can_rise, d, 0.0)  # type: ignore[no-any-return]
+def _within(sign: float, d: Vector, can_fall: Vector, can_rise: Vector) -> Vector:
+    """sign * d, with zero where it goes to a closed side."""
+    return kept(od.where(od.where(sign * d < 0, can_fall, can_rise), sign * d, 0.0))

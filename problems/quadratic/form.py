@@ -2,6 +2,7 @@
 along lines, so that an iteration takes one product."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,8 @@ from opdsl.blocks import Blocks
 from opdsl.internal import InputError, ShapeError, kept
 from opdsl.problems.quadratic.curvature import Curvature
 from opdsl.solvers import spectrum
-from opdsl.solvers.protocols import Point, Settings, check_finite
+from opdsl.solvers.bounds import Bounds
+from opdsl.solvers.protocols import Line, Path, Point, Settings, check_finite
 from opdsl.solvers.quadratic import Blockwise, Parabola
 from opdsl.solvers.result import Halt, Solution
 from opdsl.symmetric import Symmetric
@@ -26,6 +28,9 @@ _COUNTS = "products", "check_products", "messages", "bytes"
 
 class QuadraticForm(Blockwise):
     """Always a minimisation: for a maximum, `Q` and `c` are the negatives of the user's."""
+
+    c: Vector
+    bounds: Bounds
 
     def __init__(
         self, program: "QuadraticProgram", Q: Symmetric, settings: Settings, whole_blocks: bool
@@ -88,10 +93,19 @@ class QuadraticForm(Blockwise):
         self.curvature.watch(line)
         return line
 
-    def project(self, x: Vector) -> Vector:
-        return self.bounds.project(x)
+    def path(self, origin: Point, d: Vector, slope: float) -> Line:
+        return (
+            BentLine(origin, d, slope, self.bounds) if self.bounds else self.line(origin, d, slope)
+        )
 
-    repair = project
+    def hessian(self, point: Point) -> Callable[[Vector], Vector]:
+        return self.times
+
+    def noise(self, point: Point) -> float:
+        return super().noise(point) + 1e-8 * abs(self.constant)
+
+    def has_finite_gradient(self, point: Point) -> bool:
+        return True
 
     def feasible_move(self, x: Vector, d: Vector) -> Vector:
         return self.bounds.projected_gradient(x, -d) if self.bounds else d
@@ -130,7 +144,7 @@ class QuadraticLine(Parabola):
 
     def __init__(self, origin: Point, d: Vector, slope: float, q: Vector) -> None:
         super().__init__(origin, d, slope)
-        self.q, self.curvature = q, float(od.dot(d, q))
+        self.image, self.curvature = q, float(od.dot(d, q))
 
     def value(self, alpha: float) -> float:
         self.origin.form.counts["function_evaluations"] += 1
@@ -151,9 +165,30 @@ class QuadraticLine(Parabola):
         with od.fuse():  # one pass for the point, its gradient and its optimality
             point: Any = form.at(form.repair(origin.x + alpha * self.d))
             point.is_carried, point.f = True, self._value(alpha)
-            point.g = kept(origin.g + alpha * self.q)
+            point.g = kept(origin.g + alpha * self.image)
             _ = point.optimality
         return point  # type: ignore[no-any-return]
+
+
+class BentLine(Path):
+    """A parabola up to the first bound that it meets. Beyond, each point takes a product."""
+
+    def __init__(self, origin: Point, d: Vector, slope: float, bounds: Bounds) -> None:
+        super().__init__(origin, d, slope, bounds)
+        self._bend = float(od.min(od.where(d == 0, math.inf, bounds.room(origin.x, d) / abs(d))))
+
+    def point(self, alpha: float) -> Point:
+        return self._straight.point(alpha) if alpha < self._bend else super().point(alpha)
+
+    def value(self, alpha: float) -> float:
+        return self._straight.value(alpha) if alpha < self._bend else super().value(alpha)
+
+    def slope(self, alpha: float) -> float:
+        return self._straight.slope(alpha) if alpha < self._bend else super().slope(alpha)
+
+    @cached_property
+    def _straight(self) -> Line:
+        return self.origin.form.line(self.origin, self.d, self.initial_slope)
 
 
 def _check_options(settings: Settings, Q: Symmetric) -> None:

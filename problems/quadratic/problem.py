@@ -15,7 +15,7 @@ from opdsl.matrices import Transposed
 from opdsl.problems.quadratic.form import QuadraticForm
 from opdsl.solvers.bounds import Bounds
 from opdsl.solvers.protocols import Form, Method, Problem, Settings, check_finite, refuse_where
-from opdsl.solvers.quadratic import Blockwise
+from opdsl.solvers.quadratic import Blockwise, Quadratic
 from opdsl.symmetric import Symmetric, check_entries, symmetric, zero_matrix
 
 Limit = Vector | float
@@ -73,6 +73,7 @@ class QuadraticProgram(Problem):
         self.constant, self.maximize, self.tree = float(constant), bool(maximize), tree
         self.shape = rows.size, n
         self.default_tol = 1e-8 if rows.size else 1e-6
+        self.default_method = "asa" if self.has_bounds else "cg-descent"
 
     def __repr__(self) -> str:
         kind = "linear" if self.Q is None else "quadratic"
@@ -89,9 +90,7 @@ class QuadraticProgram(Problem):
                 f"no method fits a program with {what}; bounds on x are the only constraints "
                 "that can be solved for"
             )
-        if method.needs is Blockwise:
-            return not self.has_bounds
-        return issubclass(QuadraticForm, method.needs)
+        return issubclass(Quadratic if self.has_bounds else Blockwise, method.needs)
 
     def pose(self, method: Method, settings: Settings) -> Form:
         n, comm = len(self.c), self.c.layout.comm
