@@ -111,7 +111,8 @@ class Layout:
     def positions(self, chosen: range) -> Array:
         """Where this rank's entries of a slice lie in its part."""
         indices = chosen.start + chosen.step * self.sliced(chosen)[0].indices()
-        return np.searchsorted(self.indices(), indices)
+        positions: Array = np.searchsorted(self.indices(), indices)
+        return positions
 
     def _parts(self, chosen: range) -> list[tuple[Piece, range]]:
         """The pieces that a slice goes through, in its order, and what it takes of each."""

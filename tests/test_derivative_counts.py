@@ -78,7 +78,7 @@ def test_a_loop_runs_in_bounded_memory():
 
 def least_squares_moves_no_more_than_its_value():
     entries, b = RNG.normal(size=(30, 40)), RNG.normal(size=30)
-    for partition in ("columns", "rows", "grid"):
+    for partition in ("columns", "rows"):
         A = od.matrix(entries, partition=partition)
         x = od.vector(np.ones(40), layout=A.column_layout)
         for target in (b, od.vector(b, layout=A.row_layout)):

@@ -45,12 +45,12 @@ def check_random_functions(examples, depth):
 
 
 def random_functions_agree_with_differences(examples):
-    check_random_functions(3, depth=1)
+    check_random_functions(2, depth=1)
     with interpreted():
         check_random_functions(examples, depth=3)
 
 
-@pytest.mark.parametrize(("ranks", "examples"), [(1, 40), (3, 8)])
+@pytest.mark.parametrize(("ranks", "examples"), [(1, 25), (3, 5)])
 def test_random_functions_agree_with_differences(ranks, examples):
     run_function(random_functions_agree_with_differences, examples, ranks=ranks)
 

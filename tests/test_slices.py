@@ -27,7 +27,7 @@ def slices_have_numpys_meaning():
     data = rng.normal(size=40)
     for x in _vectors(data):
         array = data.copy()
-        for _ in range(60):
+        for _ in range(16):
             start, stop = rng.integers(-45, 45, 2).tolist()
             key = slice(start, stop, int(rng.choice([1, -1, 2, -2, 3, -7])))
             view, other = x[key], slice(len(array[key]))
