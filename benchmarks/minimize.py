@@ -2,12 +2,14 @@
 
     python benchmarks/minimize.py [NAME ...] [--size N] [--rounds R]
 
-Both run to a projected gradient of 1e-5, L-BFGS-B's default, which NumPy then checks.
+Both aim for a projected gradient of 1e-5, L-BFGS-B's default, which NumPy then checks. L-BFGS-B
+may give up earlier, when f no longer falls; its time counts all the same.
 """
 
 import argparse
 import math
 import timeit
+from functools import partial
 
 import timing
 
@@ -81,8 +83,9 @@ def compare(name, n, rounds):
     f, both, x0, lower, upper = CASES[name](n)
     bounds, ends = optimize.Bounds(lower, upper), {}
 
-    def ours():
-        ends["opdsl"] = solvers.minimize(f, x0, lower=lower, upper=upper, tol=TOL).x.gather()
+    def ours(method):
+        result = solvers.minimize(f, x0, lower=lower, upper=upper, method=method, tol=TOL)
+        ends[method] = result.x.gather()
 
     def theirs():
         options = {"gtol": TOL, "ftol": 0}
@@ -90,16 +93,19 @@ def compare(name, n, rounds):
             both, x0, jac=True, bounds=bounds, method="L-BFGS-B", options=options
         ).x
 
-    ours()  # compiles; `timing.side_by_side` would also run the peer twice for nothing
-    laps = [[timeit.timeit(side, number=1) for side in (ours, theirs)] for _ in range(rounds)]
-    times = dict(zip(("opdsl", "L-BFGS-B"), np.median(laps, axis=0), strict=True))
+    sides = {method: partial(ours, method) for method in ("auto", "spg", "asa")}
+    for side in sides.values():
+        side()  # compiles; `timing.side_by_side` would also run the peer twice for nothing
+    sides["L-BFGS-B"] = theirs
+    laps = [[timeit.timeit(side, number=1) for side in sides.values()] for _ in range(rounds)]
+    times = dict(zip(sides, np.median(laps, axis=0), strict=True))
     timing.show(f"{name}, n = {n}", times)
     for side, x in ends.items():
         value, g = both(x)
         reached = np.abs(np.clip(x - g, lower, upper) - x).max()
         print(f"    {side}: f = {value:.12g}, projected gradient {reached:.1e}")
-        assert side != "opdsl" or reached <= TOL
-    timing.check("times as fast as L-BFGS-B", times["L-BFGS-B"] / times["opdsl"], at_least=4)
+        assert side == "L-BFGS-B" or reached <= TOL
+    timing.check("times as fast as L-BFGS-B", times["L-BFGS-B"] / times["auto"], at_least=4)
 
 
 if __name__ == "__main__":

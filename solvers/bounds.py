@@ -46,12 +46,12 @@ class Bounds:
     def distance(self, x: Vector) -> Vector:
         """From each entry to its nearer bound. There must be bounds."""
         if self.lower is None or self.upper is None:
-            return self.upper - x if self.lower is None else x - self.lower
+            return self.upper - x if self.lower is None else x - self.lower  # type: ignore[no-any-return]
         return od.minimum(x - self.lower, self.upper - x)  # type: ignore[no-any-return]
 
     def free(self, x: Vector) -> Vector:
         """The mask of the entries that are off their bounds by more than rounding (OPOS 4.3.1)."""
-        return self.distance(x) > epsilon(x) ** (2 / 3) * od.maximum(abs(x), 1.0)
+        return self.distance(x) > epsilon(x) ** (2 / 3) * od.maximum(abs(x), 1.0)  # type: ignore[no-any-return]
 
     def room(self, x: Vector, d: Vector) -> Vector:
         """How far each entry can go in the direction of d."""

@@ -14,18 +14,17 @@ def difference_hessian(
 ) -> Callable[[Vector], Vector]:
     """v -> (g(x + t v) - g(x)) / t (OPOS 4.4.2), at the cost of one gradient.
 
-    Entries that would cross a bound go backwards instead, which costs a second gradient.
+    No entry moves by more than `relative_step` times max(1, |x|). Those that would cross a bound
+    go backwards instead, which costs a second gradient.
     """
     x, bounds = point.x, problem.bounds
-    with od.fuse():
-        size = od.norm(x, math.inf)
-    length = (relative_step or math.sqrt(epsilon(x))) * max(float(size), 1.0)
+    length = relative_step or math.sqrt(epsilon(x))
 
     def gradient(step: Vector) -> Vector:
         return problem.at(bounds.project(x + step)).g
 
     def product(v: Vector) -> Vector:
-        t = length / (float(od.norm(v, math.inf)) or 1.0)
+        t = length / (float(od.norm(v / od.maximum(abs(x), 1.0), math.inf)) or 1.0)
         if not bounds or not od.any(bounds.room(x, v) < abs(t * v)):
             return (gradient(t * v) - point.g) / t
         back = kept(bounds.room(x, v) < od.minimum(abs(t * v), bounds.room(x, -v)))

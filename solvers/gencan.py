@@ -66,7 +66,7 @@ def gencan(
         state.inner, state.whole, state.changes = float(inner), float(whole), float(changes)
         state.step = next_gradient_step(ss, sy, state.step)
         length = math.sqrt(ss) or state.radius  # a step that x swallowed was too short
-        state.radius = min(max(_SMALLEST_RADIUS, 10 * length), LONGEST_STEP)
+        state.radius = min(max(_SMALLEST_RADIUS, 10 * length, state.radius / 4), LONGEST_STEP)
         del s, y, was_free  # or they would keep the last iterate's storage through the next
         yield state
 

@@ -129,6 +129,21 @@ def test_float32(method):
     np.testing.assert_allclose(result.x, 1, atol=1e-2)
 
 
+@pytest.mark.parametrize("method", ["spg", "asa", "gencan"])
+def test_variables_of_unlike_scale(method):
+    """Brown's function, with one variable close to its bound."""
+
+    def residuals(x):
+        return np.array([x[0] - 1e6, x[1] - 2e-6, x[0] * x[1] - 2])
+
+    def grad(x):
+        return 2 * residuals(x) @ [[1, 0], [0, 1], [x[1], x[0]]]
+
+    result = minimize(lambda x: np.sum(residuals(x) ** 2), grad, [1, 1], method, 0, 1e10)
+    assert result.status == "optimal" and result.iterations < 100
+    np.testing.assert_allclose(result.x, [1e6, 2e-6])
+
+
 @every
 def test_no_variables(method):
     assert minimize(np.sum, np.ones_like, [], method).status == "optimal"
