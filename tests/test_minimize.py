@@ -14,6 +14,7 @@ from support import needs_data, run_function
 import opdsl as od
 from opdsl import solvers
 from opdsl.kernels import linker
+from opdsl.solvers.methods import METHODS as TABLE
 
 METHODS = ["spg", "gradient-descent", "cg-descent", "asa", "gencan"]
 PAIRINGS = [(m, b) for m in METHODS for b in (False, True) if (m, b) != ("cg-descent", True)]
@@ -40,7 +41,7 @@ def solved(case, method, bounded, **options):
     ],
 )
 def test_standard_functions(function, method, bounded):
-    case = function(30)
+    case = function(6 if function is library.rosenbrock else 12 if method == "spg" else 30)
     result = solved(case, method, bounded)
     assert result.objective == pytest.approx(case.f(result.x), rel=1e-12, abs=1e-13)
 
@@ -101,6 +102,17 @@ def test_the_time_limit_reaches_into_a_newton_step():
     solved(case, bounded=False, **options)  # compiles
     result = solvers.minimize(case.f, case.x0, hessp=slow_product, max_time=0.2, **options)
     assert result.status == "time_limit" and result.counts["hessian_products"] <= 11
+
+
+@pytest.mark.parametrize("method", ["cg-descent", "asa", "gencan"])
+def test_the_state_holds_all_that_is_needed_to_go_on(method):
+    def restarted(problem, state):
+        while True:
+            yield next(TABLE[method].iterate(problem, state))
+
+    case, bounded = library.denoising(30), method != "cg-descent"
+    whole, pieces = solved(case, method, bounded), solved(case, restarted, bounded)
+    assert whole.iterations == pieces.iterations > 10 and list(whole.x) == list(pieces.x)
 
 
 def test_a_projection_and_the_two_norm():

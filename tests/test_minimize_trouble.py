@@ -156,6 +156,7 @@ def test_no_variables(method):
         ({"f": lambda x: x * x, "grad": lambda x: x}, "must return a scalar"),
         ({"grad": lambda x: x[1:]}, "grad must return a vector of 2"),
         ({"hessp": lambda x, v: 1.0, "opening": 0}, "hessp must return a vector of 2"),
+        ({"f": lambda x: math.sqrt(od.dot(x, x))}, "float"),
         ({"hessp": 3}, "hessp must be a function"),
         ({"lower": [0, 3], "upper": 2}, r"bounds of x\[1\] cross"),
         ({"x0": [1, math.nan]}, r"x0\[1\] is nan"),
