@@ -136,7 +136,7 @@ def probabilities(cases, seeds):
         counts.set(title=f"mean of {seeds} runs", xlabel="p", ylabel="iterations", ylim=(0, None))
         costs.plot(PROBABILITIES, cost, "o-", label="p iterations(p) / iterations(1)")
         costs.plot(PROBABILITIES, sent / sent[0], "s--", label="blocks sent, counted")
-        costs.set(title="relative to p = 1", xlabel="p", ylabel="communication cost")
+        costs.set(title="relative to p = 1", xlabel="p", ylabel="communication cost", ylim=(0, 1.5))
         curves.legend()
         costs.legend()
     print_table(f"Communication cost over {seeds} seeds: by the formula / as counted", heads, rows)
