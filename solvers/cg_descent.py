@@ -14,6 +14,7 @@ from opdsl.solvers.result import Halt
 from opdsl.solvers.state import State
 
 _ETA = 0.4  # of the lower limit on beta
+_CUT_SHORT = 0.05  # a step that changed the slope by less than this share is followed by a restart
 
 
 def cg_descent(
@@ -79,7 +80,7 @@ class Products(NamedTuple):
     def beta(self) -> float:
         """The next direction has g'd <= -3/4 g'g, however inexact the search was."""
         dd, dy, dg, yy, yg = map(float, self)
-        if not (dy > 0 and dd > 0):
+        if not (dy > _CUT_SHORT * abs(dg - dy) and dd > 0):
             return 0.0
         beta = max((yg - yy / dy * dg) / dy, _ETA * (dg - dy) / dd)
         return beta if math.isfinite(beta) else 0.0

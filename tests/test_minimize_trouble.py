@@ -59,6 +59,7 @@ def test_a_domain_that_no_bound_describes(method):
     result = minimize(f, grad, np.full(20, 5.0), method)
     assert result.status == "optimal"
     np.testing.assert_allclose(result.x, np.exp(-1 - c), rtol=2e-6)
+    assert result.iterations < 400 or method == "gradient-descent"
 
 
 @boxed
