@@ -10,7 +10,6 @@ from opdsl.comm import Communicator
 from opdsl.kernels.buffer import Array, Buffer
 from opdsl.kernels.forms import DTYPES
 from opdsl.pieces import Piece, Ranges, default_edges
-from opdsl.scattered import Scattered
 
 _MAX_REMEMBERED_SLICES = 64
 
@@ -128,17 +127,11 @@ class Layout:
     def _slice(self, chosen: range) -> tuple["Layout", int]:
         if not chosen:
             return like(self, 0), 0
-        layout = layout_of(self.comm, [_sliced(piece, own) for piece, own in self._parts(chosen)])
+        layout = layout_of(self.comm, [piece.sliced(own) for piece, own in self._parts(chosen)])
         rank = self.comm.rank
         firsts = (whole.start + p.first(rank) for p, whole, _ in layout.spans() if p.count(rank))
         first = next(firsts, None)
         return layout, 0 if first is None else self.position(chosen[first])
-
-
-def _sliced(piece: Piece, chosen: range) -> Piece:
-    if isinstance(piece, Ranges) or abs(chosen.step) == 1:
-        return piece.sliced(chosen)
-    return Scattered(piece.owners[chosen.start :: chosen.step][: len(chosen)].copy(), piece.block)
 
 
 def layout_of(comm: Communicator, pieces: Iterable[Piece]) -> Layout:

@@ -72,7 +72,7 @@ class Matrix:
 
     def __matmul__(self, x: Any) -> Vector:
         if not self.reproducible and _all_reproducible.get():
-            return self._reproducible_twin @ x
+            return self._reproducible_twin.__matmul__(x)
         if isinstance(x, Traced):
             return x._take_over(Matrix, self, x, False)  # type: ignore[no-any-return]
         local, dtype = self._operand(x, transposed=False)

@@ -8,7 +8,6 @@ from typing import Any, Self
 import numpy as np
 
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.errors import UnsupportedError
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +72,5 @@ class Scattered:
         """The piece of the entries `chosen`, each left on its rank."""
         if chosen == range(self.size):
             return self
-        if abs(chosen.step) != 1:
-            raise UnsupportedError(
-                f"a slice with step {chosen.step} needs another layout than that of an outside-in "
-                "partition; slice od.vector(x, layout='split')"
-            )
         owners = self.owners[chosen.start :: chosen.step][: len(chosen)]
         return replace(self, owners=np.ascontiguousarray(owners), _selections={})

@@ -4,6 +4,7 @@ A write goes in place unless the storage's reference count shows another holder:
 or a vector that shares it. Then the vector moves to fresh storage and leaves the old to them.
 """
 
+import functools
 from sys import getrefcount
 from typing import Any
 
@@ -20,7 +21,7 @@ from opdsl.expressions import (
     term,
 )
 from opdsl.fusion import Operands, current
-from opdsl.kernels import forms
+from opdsl.kernels import forms, loops
 from opdsl.kernels.buffer import Buffer
 from opdsl.kernels.forms import Form
 from opdsl.layouts import Layout
@@ -28,7 +29,17 @@ from opdsl.layouts import Layout
 
 def assign(target: Term, value: Any, disposable: bool = False) -> None:
     """`target[:] = value`. Nothing else refers to a `disposable` value."""
-    layout, whole = target._layout, STORED[target._form.dtype]
+    layout = target._layout
+    if (
+        type(value) is Term._result_type
+        and value._layout is layout
+        and getrefcount(target._operands[0]) == 2
+        and current.batch is None
+        and (statements := _plain_stores(value._form, target._form))
+    ):  # the usual case, in few steps: they are most of the cost for short vectors
+        loops.run(statements, value._operands + target._operands, layout.local_size)
+        return
+    whole = STORED[target._form.dtype]
     if type(value) is not Term._result_type or value._layout is not layout:
         if isinstance(value, Traced):
             value._take_over(assign, target, ..., value)
@@ -87,6 +98,14 @@ def exclusive(vector: Term) -> Buffer:
     fusion.run_waiting_loops()
     buffer: Buffer = vector._operands[0]
     return buffer
+
+
+@functools.cache
+def _plain_stores(value: Form, target: Form) -> tuple[Form, ...]:
+    """The statement, if this is a computed value going into a stored vector."""
+    return (
+        (assignment(value, target),) if value.children and target.operation is forms.WHOLE else ()
+    )
 
 
 def _as_source(value: Any, layout: Layout, disposable: bool) -> tuple[Any, bool]:

@@ -75,7 +75,7 @@ class Program:
         self.random, self.depth, self.plain = random, depth, plain
         self.lines, self.indent = [], ""
         self.values = {"np": np, "data": data, **ON_ARRAYS}
-        self.vectors, self.numbers, self.joined = [], [], set()
+        self.vectors, self.numbers = [], []
         self.size, self.special = random.choice(lengths), random.random() < 0.3
         dtypes = ["float64"] * 3 + ([] if plain else ["float32"])
         mixed = random.random() < 0.5
@@ -111,13 +111,10 @@ class Program:
         with np.errstate(all="ignore"):
             exec(line, self.values)
 
-    def bind(self, text, name=None, joined=False):
+    def bind(self, text, name=None):
         name = name or f"v{len(self.vectors)}"
         self.emit(f"{name} = {text}")
         self.vectors += [name] * (name not in self.vectors)
-        # A step cannot cross the parts of a split concatenation, nor of what is made from one.
-        if joined or any(other in text for other in self.joined):
-            self.joined.add(name)
 
     def value(self, text):
         with np.errstate(all="ignore"):
@@ -144,7 +141,7 @@ class Program:
         if size == length and random.random() < 0.8:
             return name
         steps = [s for s in (1, 1, 1, -1, 2, -2, 3) if abs(s) * (size - 1) < length]
-        step = 1 if name in self.joined and od.num_ranks() > 1 else random.choice(steps)
+        step = random.choice(steps)
         if not size:
             return f"{name}[{length // 2}:0]"
         span = abs(step) * (size - 1) + 1
@@ -232,7 +229,7 @@ class Program:
             case "local":
                 self.emit(f"add_one_locally({target})")
             case "join":
-                self.bind(f"od.concatenate([{value}, {self.pick()}])", joined=True)
+                self.bind(f"od.concatenate([{value}, {self.pick()}])")
             case "look":
                 self.emit(f"look_on_one_rank({kept})")
             case "mask":

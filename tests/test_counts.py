@@ -99,11 +99,12 @@ def test_scalars_and_lengths_never_recompile():
 def test_scalars_that_happen_to_be_equal_compile_a_bounded_number_of_variants():
     (x,) = vectors(1)
     od.sum(x)
+    array = x.gather()
 
     def work():
         for factors in np.random.default_rng(0).choice([1.0, 2.0, 3.0], (60, 5)).tolist():
             a, b, c, d, e = (factor * x for factor in factors)
-            assert od.sum(a + b + c + d + e) == od.sum(od.vector(sum(f * x.local for f in factors)))
+            assert od.sum(a + b + c + d + e) == od.sum(od.vector(sum(f * array for f in factors)))
 
     assert new_kernels(work) <= 3
 
