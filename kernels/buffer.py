@@ -11,7 +11,7 @@ from opdsl.kernels.tally import tally
 
 Array = NDArray[Any]
 
-_MAX_SPARES = 4
+_MAX_SPARES = 12
 _LINE, _PAGE = 64, 4096
 _colours = itertools.cycle(range(0, _PAGE, 9 * _LINE))
 

@@ -28,7 +28,7 @@ _NAMES |= {"select": primitives.select, "prefetch": primitives.prefetch}
 
 
 class Loop:
-    __slots__ = ("grain", "launch", "maxima", "reductions")
+    __slots__ = ("empty_totals", "grain", "launch", "maxima", "reductions")
 
     def __init__(self, statements: tuple[Form, ...], pattern: bytes) -> None:
         source = codegen.generate(statements, pattern)
@@ -37,6 +37,7 @@ class Loop:
         kinds = [s.operation for s in statements if s.operation is not forms.STORE]
         self.reductions = len(kinds)
         self.maxima = sum(1 << k for k, kind in enumerate(kinds) if kind is forms.MAX)
+        self.empty_totals = np.zeros((self.reductions, WIDTH), np.int64)
         self.grain = _GRAIN // source.cost
         driver = _driver(sweep.reducing if kinds else sweep.plain)
         arrays = sum(parameter.source == "pointer" for parameter in source.parameters)
@@ -67,7 +68,7 @@ def reduce(
     loop = _loops.get(key) or _prepared(*key)
     tally.passes += 1
     parts = 0 if length < loop.grain else pool.parts_for(length // loop.grain)
-    totals = np.zeros((loop.reductions, WIDTH), np.int64)
+    totals = loop.empty_totals.copy()
     loop.launch(parts, runs, totals, loop.maxima, loop.reductions, operands)
     return totals, loop.maxima != 0
 

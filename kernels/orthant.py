@@ -25,7 +25,7 @@ def orthant_step(hessian: Array, slope: Array, x: Array, is_held: Array) -> Arra
     _factorise(hessian)
     new_x, work = x.copy(), np.empty((2, size))
     _descend(np.ascontiguousarray(hessian.T), -slope, new_x, is_held, np.arange(size), work)
-    return new_x - x  # type: ignore[no-any-return]
+    return new_x - x
 
 
 @Kernel

@@ -18,6 +18,7 @@ __all__ = [
     "is_unchanged",
     "kept",
     "kth_smallest",
+    "release_spares",
     "reproducible_products",
     "when_known",
 ]
@@ -34,6 +35,12 @@ def kept(x: Vector) -> Vector:
 def is_unchanged(x: Vector, earlier: Vector) -> bool:
     """Whether x still shares its entries with `earlier`. Any write to either parts them."""
     return x._form is earlier._form and x._operands == earlier._operands
+
+
+def release_spares(x: Vector) -> None:
+    """Free the storage that dead vectors on the communicator of x left behind for reuse."""
+    for layout in list(x.layout.comm.layouts.values()):
+        layout.release_spares()
 
 
 def compile_seconds() -> float:

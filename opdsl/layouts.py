@@ -62,6 +62,10 @@ class Layout:
         """Storage for this rank's part, reusing what vectors of this layout have let go."""
         return Buffer(self.local_size, dtype, self._spares[dtype])
 
+    def release_spares(self) -> None:
+        for spares in self._spares.values():
+            spares.clear()
+
     def take(self, whole: Array, dtype: np.dtype[Any]) -> Buffer:
         """A copy of this rank's part of a whole array."""
         buffer = self.allocate(dtype)

@@ -5,7 +5,13 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from opdsl.internal import InputError, OperandError, UnsupportedError, reproducible_products
+from opdsl.internal import (
+    InputError,
+    OperandError,
+    UnsupportedError,
+    release_spares,
+    reproducible_products,
+)
 from opdsl.solvers.driver import Controls, drive
 from opdsl.solvers.functions import Functions, HessianProduct, VectorFunction
 from opdsl.solvers.methods import METHODS
@@ -64,7 +70,9 @@ def solve(
         raise InputError(f"norm must be 2 or math.inf, not {norm!r}")
     settings = Settings(reproducible=bool(reproducible), norm=norm)
     with reproducible_products(settings.reproducible):
-        return drive(problem, chosen, x0, settings, controls, options)
+        result = drive(problem, chosen, x0, settings, controls, options)
+    release_spares(result.x)
+    return result
 
 
 def minimize(

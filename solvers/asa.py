@@ -7,8 +7,8 @@ import opdsl as od
 from opdsl.solvers.approximate_wolfe import APPROXIMATE_WOLFE
 from opdsl.solvers.bounds import Bounds
 from opdsl.solvers.cg_descent import Products, cg_descent, conjugate_search, start_conjugate
-from opdsl.solvers.faces import gradient_search, next_gradient_step, survey
-from opdsl.solvers.line_search import LineSearch
+from opdsl.solvers.faces import gradient_search, survey
+from opdsl.solvers.line_search import LineSearch, spectral_step
 from opdsl.solvers.options import Count, Fraction
 from opdsl.solvers.protocols import Box
 from opdsl.solvers.result import Halt
@@ -52,7 +52,7 @@ def _gradient_step(problem: Box, state: State, rho: float, memory: int) -> None:
         state.move_to(new)
         inner, whole = survey(problem.bounds, state)
         changes, doubt = od.sum(state.free ^ was_free), _doubt(problem.bounds, state)
-    state.step = next_gradient_step(ss, sy, alpha * state.step)
+    state.step = spectral_step(ss, sy, alpha * state.step)
     state.recent = [*state.recent, state.f][-memory:]
     state.settled = 0 if changes else state.settled + 1
 

@@ -12,13 +12,14 @@ import numpy as np
 import opdsl as od
 from opdsl.internal import compile_seconds
 from opdsl.solvers.monitor import Monitor
-from opdsl.solvers.protocols import Form, Method, Problem, Settings
+from opdsl.solvers.protocols import Form, Method, Problem, Settings, epsilon
 from opdsl.solvers.result import Halt, Record, Result, Solution, Status
 from opdsl.solvers.state import State
 from opdsl.solvers.stopping import Rule
 
 _PATIENCE = 200  # iterations without a new low, and half as many more as the last one took
-_FAR = 1e20  # an x this large, at a value this many times the first, counts as unbounded
+_TIE = 16  # values this many rounding errors apart are ranked by their optimality
+_FAR = 1e20  # an x this large, at a value as low and far below the first, counts as unbounded
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +75,7 @@ class _Run:
         self.history: list[Record] = []
         self.verified: Solution | None = None
         # A copy, so that the first iteration already holds as many vectors as any later one.
-        self.best_x, self.best_iteration = state.x.copy(), 0
+        self.best_x, self.best = state.x.copy(), Record(0, math.inf, math.inf, 0.0)
         self.lowest_objective = self.lowest_optimality = math.inf
         self.last_progress = 0
 
@@ -83,7 +84,7 @@ class _Run:
         state = self.state
         while True:
             seconds = time.perf_counter() - self.began
-            record = Record(state.iteration, state.objective, state.optimality, seconds)
+            record = Record(state.iteration, float(state.f), state.optimality, seconds)
             self.history.append(record._replace(objective=self.form.sense * record.objective))
             monitor.show(self.history[-1])
             self._note_progress(record)
@@ -97,7 +98,7 @@ class _Run:
             state.iteration += 1
 
     def best_solution(self) -> Solution:
-        is_current = self.best_iteration == self.state.iteration
+        is_current = self.best.iteration == self.state.iteration
         return (
             self.state.solution() if is_current else self.form.solution(self.form.at(self.best_x))
         )
@@ -105,8 +106,12 @@ class _Run:
     def _note_progress(self, record: Record) -> None:
         if record.objective < self.lowest_objective or record.optimality < self.lowest_optimality:
             self.last_progress = record.iteration
-        if record.iteration > 0 and record.objective <= self.lowest_objective:
-            self.best_x[:], self.best_iteration = self.state.x, record.iteration
+        excess = record.objective - self.lowest_objective
+        is_tied = abs(excess) <= _TIE * epsilon(self.best_x) * abs(record.objective) < math.inf
+        if record.optimality <= self.best.optimality if is_tied else excess < 0:
+            self.best = record
+            if record.iteration > 0:
+                self.best_x[:] = self.state.x
         self.lowest_objective = min(self.lowest_objective, record.objective)
         self.lowest_optimality = min(self.lowest_optimality, record.optimality)
 
@@ -125,7 +130,10 @@ class _Run:
             state.point = self.form.at(state.x)  # what the form carried along has drifted
         elif not math.isfinite(record.optimality):
             raise Halt(Status.NUMERICAL_ERROR, f"the gradient has {record.optimality} at {where}")
-        if f < -_FAR * (1 + abs(self.history[0].objective)) and od.norm(state.x, math.inf) > _FAR:
+        if (
+            f < -max(_FAR, 1e6 * abs(self.history[0].objective))
+            and od.norm(state.x, math.inf) > _FAR
+        ):
             raise Halt(Status.UNBOUNDED, f"the objective fell to {f:.3g} as x grew without bound")
 
     def _ask_outside(self, seconds: float) -> Halt | None:

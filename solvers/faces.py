@@ -27,9 +27,3 @@ def gradient_search(
     line = problem.line(state.point, d, delta)
     alpha = ARMIJO(line, reference, 1.0)
     return line.point(alpha), alpha
-
-
-def next_gradient_step(ss: float, sy: float, last: float) -> float:
-    """Barzilai and Borwein's step; without positive curvature, a longer one than the last."""
-    step = float(ss / sy) if sy > 0 else 0.0
-    return step if 0 < step < LONGEST_STEP else min(10 * last, LONGEST_STEP)

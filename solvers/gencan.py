@@ -8,9 +8,9 @@ from typing import Annotated
 import opdsl as od
 from opdsl import Vector
 from opdsl.solvers.differences import difference_hessian
-from opdsl.solvers.faces import gradient_search, next_gradient_step, survey
+from opdsl.solvers.faces import gradient_search, survey
 from opdsl.solvers.jacobi import Flag
-from opdsl.solvers.line_search import ARMIJO, LONGEST_STEP, no_descent, rounding
+from opdsl.solvers.line_search import ARMIJO, LONGEST_STEP, no_descent, rounding, spectral_step
 from opdsl.solvers.options import WHOLE, Count, Fraction
 from opdsl.solvers.protocols import Box, Line, Point
 from opdsl.solvers.qcg import qcg
@@ -64,7 +64,7 @@ def gencan(
             inner, whole = survey(problem.bounds, state)
             changes = 0.0 if was_free is None else od.sum(state.free ^ was_free)
         state.inner, state.whole, state.changes = float(inner), float(whole), float(changes)
-        state.step = next_gradient_step(ss, sy, state.step)
+        state.step = spectral_step(ss, sy, state.step)
         length = math.sqrt(ss) or state.radius  # a step that x swallowed was too short
         state.radius = min(max(_SMALLEST_RADIUS, 10 * length, state.radius / 4), LONGEST_STEP)
         del s, y, was_free  # or they would keep the last iterate's storage through the next

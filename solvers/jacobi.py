@@ -17,7 +17,8 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.blocks import Blocks, Choice
 from opdsl.solvers.options import POSITIVE, Allowed
-from opdsl.solvers.quadratic import Parabola, Quadratic
+from opdsl.solvers.protocols import Parabola
+from opdsl.solvers.quadratic import Quadratic
 from opdsl.solvers.result import Halt, Status
 from opdsl.solvers.state import State
 

@@ -73,6 +73,12 @@ class Armijo:
 ARMIJO = Armijo()
 
 
+def spectral_step(ss: float, sy: float, last: float) -> float:
+    """Barzilai and Borwein's step; without positive curvature, a longer one than the last."""
+    step = float(ss / sy) if sy > 0 else 0.0
+    return step if 0 < step < LONGEST_STEP else min(10 * last, LONGEST_STEP)
+
+
 def checked_slope(line: Line) -> float:
     if not math.isfinite(slope := line.initial_slope):
         raise Halt(Status.NUMERICAL_ERROR, f"the slope along the search direction is {slope}")

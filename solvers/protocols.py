@@ -122,6 +122,27 @@ class Line:
         return form.at(form.repair(self.origin.x + alpha * self.d))
 
 
+class Parabola(Line):
+    """A line on which the function is quadratic. From one product, the `image` of d, follow the
+    `curvature` and so every value and slope."""
+
+    image: Vector
+    curvature: float
+
+    def value(self, alpha: float) -> float:
+        self.origin.form.counts["function_evaluations"] += 1
+        return self._value(alpha)
+
+    def slope(self, alpha: float) -> float:
+        return self.initial_slope + alpha * self.curvature
+
+    def slope_change(self, alpha: float) -> float:
+        return alpha * self.curvature
+
+    def _value(self, alpha: float) -> float:
+        return self.origin.f + alpha * (self.initial_slope + 0.5 * alpha * self.curvature)
+
+
 class Path(Line):
     """The points P(origin + alpha d) of a box: a line that bends at each bound that it meets."""
 

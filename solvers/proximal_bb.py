@@ -7,10 +7,9 @@ Yun (2009), so backtracking needs no further product.
 from collections.abc import Iterator
 
 import opdsl as od
-from opdsl.solvers.line_search import ARMIJO, LineSearch
+from opdsl.solvers.line_search import ARMIJO, LineSearch, spectral_step
 from opdsl.solvers.options import Count
 from opdsl.solvers.protocols import Composite
-from opdsl.solvers.spg import spectral_step
 from opdsl.solvers.state import State
 
 
@@ -36,7 +35,7 @@ def proximal_bb(
         with od.fuse():  # for s = alpha d and y = the change in g
             ss, sy = alpha**2 * dd, alpha * line.slope_change(alpha)
             state.move_to(new)
-        state.step = spectral_step(ss, sy)
+        state.step = spectral_step(ss, sy, state.step)
         state.recent = [*state.recent, state.f][-memory:]
         del line  # or it would keep the last iterate's storage through the next
         yield state

@@ -5,15 +5,8 @@ from typing import Any
 
 from opdsl import Vector
 from opdsl.blocks import Blocks
-from opdsl.solvers.protocols import Box, Line, Point, Unconstrained
+from opdsl.solvers.protocols import Box, Parabola, Point, Unconstrained
 from opdsl.symmetric import Symmetric
-
-
-class Parabola(Line):
-    """A line of a quadratic, with the `image` Q d and the `curvature` d'Qd."""
-
-    image: Vector
-    curvature: float
 
 
 class Quadratic(Box):

@@ -5,10 +5,9 @@ Birgin, Martínez and Raydan (2000), as in Mátyásfalvi, OPOS (2018), Algorithm
 
 import math
 from collections.abc import Iterator
-from functools import partial
 
 import opdsl as od
-from opdsl.solvers.line_search import ARMIJO, LineSearch
+from opdsl.solvers.line_search import ARMIJO, LineSearch, spectral_step
 from opdsl.solvers.options import Count, Positive
 from opdsl.solvers.protocols import Smooth
 from opdsl.solvers.state import State
@@ -25,20 +24,19 @@ def spg(
 ) -> Iterator[State]:
     """Minimise a smooth f over a convex set, given the projection onto it.
 
-    A step must get below the largest of the last `memory` values. Beside the problem's own work,
-    an iteration takes three passes and two allreduces.
+    A step must get below the largest of the last `memory` values. Where s'y is not positive the
+    paper takes `step_max`, which can overflow; this takes ten times the last step.
     """
     P = problem.project
-    spectral = partial(spectral_step, low=step_min, high=step_max)
     if state.iteration == 0:
-        state.step = spectral(1.0, od.norm(P(state.x - state.g) - state.x, math.inf))
+        state.step = 1 / (od.norm(P(state.x - state.g) - state.x, math.inf) or 1.0)
         state.recent = [state.f]
     d = od.zeros_like(state.x)
 
     while True:
-        x, g = state.x, state.g
+        x, g, step = state.x, state.g, min(step_max, max(step_min, state.step))
         with od.fuse():
-            d[:] = P(x - state.step * g) - x
+            d[:] = P(x - step * g) - x
             delta, dd = od.dot(g, d), od.dot(d, d)
 
         line = problem.line(state.point, d, delta)
@@ -48,12 +46,7 @@ def spg(
         with od.fuse():  # for s = alpha d and y = the change in g
             ss, sy = alpha**2 * dd, alpha * line.slope_change(alpha)
             state.move_to(new)
-        state.step = spectral(ss, sy)
+        state.step = spectral_step(ss, sy, step)
         state.recent = [*state.recent, state.f][-memory:]
         del line  # or it would keep the last iterate's storage through the next
         yield state
-
-
-def spectral_step(ss: float, sy: float, low: float = 1e-30, high: float = 1e30) -> float:
-    """Barzilai and Borwein's inverse Rayleigh quotient, safeguarded."""
-    return min(high, max(low, ss / sy)) if sy > 0 else high

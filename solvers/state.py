@@ -44,7 +44,8 @@ class State:
 
     @property
     def objective(self) -> float:
-        return float(self.point.f)
+        """In the model's own sense, whereas `f` is always minimised."""
+        return self._form.sense * float(self.point.f)
 
     @property
     def optimality(self) -> float:

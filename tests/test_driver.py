@@ -1,10 +1,12 @@
 """The frame that all methods share, through SPG and gradient descent."""
 
+import gc
 import math
 import os
 import pty
 import subprocess
 import sys
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -73,6 +75,39 @@ def test_spg_takes_the_steps_of_the_paper():
     assert [record.objective for record in history] == pytest.approx(values, rel=1e-9)
 
 
+def test_spg_survives_negative_curvature_in_single_precision():
+    result = solvers.minimize(
+        lambda x: od.sum((x**2 - 1e4) ** 2),
+        np.float32([1, 2]),
+        grad=lambda x: 4 * x * (x**2 - 1e4),
+        method="spg",
+    )
+    assert result.status == "optimal" and abs(result.x.gather()).tolist() == [100, 100]
+
+
+def test_values_that_only_rounding_tells_apart_are_ranked_by_optimality():
+    result = solvers.minimize(
+        lambda x: f(x) + 1e20, np.zeros(12), grad=grad, method="spg", max_iter=20
+    )
+    assert result.optimality == min(record.optimality for record in result.history)
+
+
+def test_a_solve_leaves_no_spare_vectors_behind():
+    def solve():
+        return solvers.minimize(
+            lambda x: od.sum(x**4), np.linspace(0, 1, 50_000), grad=lambda x: 4 * x**3, method="spg"
+        )
+
+    solve()
+    gc.collect()
+    tracemalloc.start()
+    result = solve()
+    gc.collect()
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert held < 3.5 * 8 * len(result.x)  # x, its duals and the start
+
+
 def test_no_point_is_evaluated_twice():
     calls = {f: [], grad: []}
 
@@ -139,7 +174,7 @@ def test_failures_are_not_optimal(method):
     assert status(lambda x: math.nan, lambda x: 0 * x) == "numerical_error"
     assert status(od.sum, lambda x: math.nan * x) == "numerical_error"
     assert status(od.sum, od.ones_like) == "unbounded"
-    assert status(od.sum, od.ones_like, x0=[1e18], project=lambda x: x) != "optimal"
+    assert status(od.sum, od.ones_like, x0=[1e18], project=lambda x: x) == "unbounded"
     assert status(lambda x: od.dot(x, x), lambda x: -2 * x) == "stalled"
 
 

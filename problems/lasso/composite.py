@@ -30,9 +30,8 @@ class CompositeForm(LassoForm, Separable):
 
     def prox(self, x: Vector, step: Vector) -> Vector:
         threshold = step * self.model.penalty
-        if self.model.positive:
-            return od.maximum(x - threshold, 0.0)  # type: ignore[no-any-return]
-        return x - od.clip(x, -threshold, threshold)
+        cut: Vector = od.clip(x, None if self.model.positive else -threshold, threshold)
+        return x - cut
 
     def in_use(self, z: Vector) -> Vector:
         return z != 0

@@ -10,7 +10,7 @@ from opdsl import Vector
 from opdsl.internal import ShapeError, kept
 from opdsl.problems.lasso.model import Model
 from opdsl.problems.lasso.screening import Screen
-from opdsl.solvers.protocols import Form, Line, Point, check_finite
+from opdsl.solvers.protocols import Form, Line, Parabola, Point, check_finite
 from opdsl.solvers.result import Solution
 
 
@@ -66,7 +66,7 @@ class LassoForm(Form):
     def line(self, origin: Any, d: Vector, slope: float) -> Line:
         if self.screen and not origin.is_carried:
             self.screen.start_afresh()
-        return QuadraticLine(origin, d, slope)
+        return _FitLine(origin, d, slope)
 
     def optimality(self, point: Any) -> float:
         return point.measures[1]  # type: ignore[no-any-return]
@@ -122,7 +122,7 @@ class Fit(Point):
         return not od.any(self.x)
 
 
-class QuadraticLine(Line):
+class _FitLine(Parabola):
     """The smooth part is a parabola along a line, so one product serves every step."""
 
     origin: Fit
@@ -132,26 +132,13 @@ class QuadraticLine(Line):
         form = origin.form
         form.counts["products"] += 1
         dx = form.coefficients(d)
-        self.q = form.model.data.image(dx)
+        self.image = form.model.data.image(dx)
         with od.fuse():
-            curvature = form.model.square(dx, self.q)
+            curvature = form.model.square(dx, self.image)
         self.curvature = float(curvature)
 
-    def value(self, alpha: float) -> float:
-        self.origin.form.counts["function_evaluations"] += 1
-        return self._value(alpha)
-
-    def slope(self, alpha: float) -> float:
-        return self.initial_slope + alpha * self.curvature
-
-    def slope_change(self, alpha: float) -> float:
-        return alpha * self.curvature
-
-    def _value(self, alpha: float) -> float:
-        return self.origin.f + alpha * (self.initial_slope + 0.5 * alpha * self.curvature)
-
     def _new_point(self, alpha: float) -> Point:
-        form, r = self.origin.form, kept(self.origin.r + alpha * self.q)
+        form, r = self.origin.form, kept(self.origin.r + alpha * self.image)
         correlation = form.correlation(r, self)
         with od.fuse():  # one pass for the point, its gradient and its duality gap
             point = form.at(form.stepped(self.origin.x, alpha, self.d))

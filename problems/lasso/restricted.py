@@ -156,7 +156,7 @@ class _Restricted:
         else:
             gram = self._centred(self.block.gram(face), self.means[face])
         np.fill_diagonal(gram, self.curvature[face])
-        return gram
+        return np.asarray(gram)
 
     def _price_of_factorising(self, face: Array) -> float:
         size, entries = len(face), self.lengths[face].sum()

@@ -36,7 +36,7 @@ class SplitForm(LassoForm, Smooth):
 
     def in_use(self, z: Vector) -> Vector:
         plus, minus = self.halves(z)
-        return (plus != 0) | (minus != 0)
+        return (plus != 0) | (minus != 0)  # type: ignore[no-any-return]
 
     def at(self, x: Vector) -> Fit:
         return _SplitFit(self, x)

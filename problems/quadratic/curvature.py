@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import kept
-from opdsl.solvers.quadratic import Parabola
+from opdsl.solvers.protocols import Parabola
 from opdsl.solvers.result import Halt, Solution, Status
 from opdsl.solvers.spectrum import bend, not_upward
 from opdsl.symmetric import rounding_of

@@ -13,8 +13,8 @@ from opdsl.internal import InputError, ShapeError, kept
 from opdsl.problems.quadratic.curvature import Curvature
 from opdsl.solvers import spectrum
 from opdsl.solvers.bounds import Bounds
-from opdsl.solvers.protocols import Line, Path, Point, Settings, check_finite
-from opdsl.solvers.quadratic import Blockwise, Parabola
+from opdsl.solvers.protocols import Line, Parabola, Path, Point, Settings, check_finite
+from opdsl.solvers.quadratic import Blockwise
 from opdsl.solvers.result import Halt, Solution
 from opdsl.symmetric import Symmetric
 
@@ -145,19 +145,6 @@ class QuadraticLine(Parabola):
     def __init__(self, origin: Point, d: Vector, slope: float, q: Vector) -> None:
         super().__init__(origin, d, slope)
         self.image, self.curvature = q, float(od.dot(d, q))
-
-    def value(self, alpha: float) -> float:
-        self.origin.form.counts["function_evaluations"] += 1
-        return self._value(alpha)
-
-    def slope(self, alpha: float) -> float:
-        return self.initial_slope + alpha * self.curvature
-
-    def slope_change(self, alpha: float) -> float:
-        return alpha * self.curvature
-
-    def _value(self, alpha: float) -> float:
-        return self.origin.f + alpha * (self.initial_slope + 0.5 * alpha * self.curvature)
 
     def _new_point(self, alpha: float) -> Point:
         origin, form = self.origin, self.origin.form
