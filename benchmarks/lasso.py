@@ -19,7 +19,7 @@ from opdsl import problems, solvers
 
 GAP = 1e-6
 TOLERANCES = [factor * 10.0**-power for power in range(2, 13) for factor in (1, 0.5, 0.2)]
-PATIENCE = 25  # a peer is given up once it takes this many times as long as opdsl
+PATIENCE = 15  # a peer is given up once it takes this many times as long as opdsl
 PEERS = {
     "celer": lambda **options: celer.Lasso(max_iter=1000, **options),
     "skglm": lambda **options: skglm.Lasso(max_iter=1000, **options),

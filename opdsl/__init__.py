@@ -10,6 +10,9 @@
 The solvers are in `opdsl.solvers`, and the problems that they solve in `opdsl.problems`.
 """
 
+import importlib
+from types import ModuleType
+
 from opdsl.comm import num_ranks, print, rank
 from opdsl.vectors import Vector
 
@@ -67,3 +70,10 @@ __all__ = [
     "max", "maximum", "min", "minimum", "norm", "num_ranks", "ones_like", "print", "rank", "sign",
     "sin", "sinh", "sqrt", "square", "sum", "tan", "tanh", "vector", "where", "zeros", "zeros_like",
 ]  # fmt: skip
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`opdsl.solvers` and its like, imported when first used."""
+    if name in ("solvers", "problems", "frontends"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"opdsl has no {name!r}")

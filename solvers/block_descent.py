@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from opdsl import Vector
 from opdsl.blocks import Choice
-from opdsl.solvers.jacobi import STALENESS, Flag, Probability, Seed, at_own_pace, in_step
-from opdsl.solvers.options import Count
+from opdsl.solvers.jacobi import STALENESS, at_own_pace, in_step
+from opdsl.solvers.options import Count, Flag, Probability, Seed
 from opdsl.solvers.quadratic import Blockwise
 from opdsl.solvers.result import Halt, Status
 from opdsl.solvers.state import State

@@ -9,9 +9,8 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.solvers.differences import difference_hessian
 from opdsl.solvers.faces import gradient_search, survey
-from opdsl.solvers.jacobi import Flag
 from opdsl.solvers.line_search import ARMIJO, LONGEST_STEP, no_descent, rounding, spectral_step
-from opdsl.solvers.options import WHOLE, Count, Fraction
+from opdsl.solvers.options import WHOLE, Count, Flag, Fraction
 from opdsl.solvers.protocols import Box, Line, Point
 from opdsl.solvers.qcg import qcg
 from opdsl.solvers.result import Halt, Status

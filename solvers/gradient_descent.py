@@ -10,14 +10,12 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.blocks import Choice
 from opdsl.internal import InputError
-from opdsl.solvers.jacobi import STALENESS, Flag, Probability, Seed, at_own_pace, in_step
-from opdsl.solvers.line_search import ARMIJO, LineSearch
-from opdsl.solvers.options import Count, Positive
+from opdsl.solvers.jacobi import STALENESS, at_own_pace, in_step
+from opdsl.solvers.line_search import ARMIJO, LONGEST_STEP, LineSearch
+from opdsl.solvers.options import Count, Flag, Positive, Probability, Seed
 from opdsl.solvers.protocols import Smooth
 from opdsl.solvers.quadratic import Quadratic
 from opdsl.solvers.state import State
-
-_LONGEST = 1e30
 
 
 def gradient_descent(
@@ -47,7 +45,7 @@ def gradient_descent(
     if isinstance(problem, Quadratic) and line_search is None:
         if state.iteration == 0:
             largest = 0.0 if step else problem.largest_eigenvalue()
-            state.step = step or (1 / largest if largest > 0 else _LONGEST)
+            state.step = step or (1 / largest if largest > 0 else LONGEST_STEP)
         parts = problem.blocks(blocks)
 
         def move(x: Vector, g: Vector, chosen: Choice) -> Vector:
@@ -86,5 +84,5 @@ def _searching(problem: Smooth, state: State, line_search: LineSearch) -> Iterat
         line = problem.line(state.point, d, delta)
         alpha = line_search(line, state.f, 1.0)
         state.move_to(line.point(alpha))
-        state.step = min(2 * alpha * state.step, _LONGEST)
+        state.step = min(2 * alpha * state.step, LONGEST_STEP)
         yield state

@@ -6,29 +6,16 @@ the method converge; here the joint step is tested.
 """
 
 import math
-import numbers
 import time
 from collections.abc import Callable, Iterator
-from typing import Annotated
-
-import numpy as np
 
 import opdsl as od
 from opdsl import Vector
 from opdsl.blocks import Blocks, Choice
-from opdsl.solvers.options import POSITIVE, Allowed
 from opdsl.solvers.protocols import Parabola
 from opdsl.solvers.quadratic import Quadratic
 from opdsl.solvers.result import Halt, Status
 from opdsl.solvers.state import State
-
-Probability = Annotated[
-    float, Allowed("above 0 and at most 1", lambda p: POSITIVE.test(p) and p <= 1)
-]
-Seed = Annotated[
-    int, Allowed("a whole number, 0 or more", lambda n: isinstance(n, numbers.Integral) and n >= 0)
-]
-Flag = Annotated[bool, Allowed("True or False", lambda flag: isinstance(flag, bool | np.bool_))]
 
 # From x, its gradient and the chosen blocks, their move. It must not communicate.
 Move = Callable[[Vector, Vector, Choice], Vector]

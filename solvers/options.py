@@ -7,6 +7,8 @@ import typing
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, NamedTuple
 
+import numpy as np
+
 from opdsl.internal import InputError
 
 
@@ -33,6 +35,13 @@ FUNCTION = Allowed("a function", callable)
 Positive = Annotated[float, POSITIVE]
 Fraction = Annotated[float, _number("between 0 and 1", lambda v: 0 < v < 1)]
 Count = Annotated[int, _number("a whole number, 1 or more", lambda v: v >= 1, numbers.Integral)]
+Probability = Annotated[
+    float, Allowed("above 0 and at most 1", lambda p: POSITIVE.test(p) and p <= 1)
+]
+Seed = Annotated[
+    int, Allowed("a whole number, 0 or more", lambda n: isinstance(n, numbers.Integral) and n >= 0)
+]
+Flag = Annotated[bool, Allowed("True or False", lambda flag: isinstance(flag, bool | np.bool_))]
 
 
 def check_options(name: str, iterate: Callable[..., Any], options: Mapping[str, Any]) -> None:

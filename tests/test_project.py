@@ -47,6 +47,11 @@ def test_numba_and_mpi_are_imported_in_one_place():
     assert importers("numba") == {"kernels/compiler.py", "kernels/lowering.py"}
 
 
+def test_subpackages_are_reached_from_a_plain_import():
+    source = "import opdsl; print(opdsl.frontends.scipy.gencan, opdsl.problems.Lasso)"
+    assert "Lasso" in run([sys.executable, "-c", source]).stdout
+
+
 def examples_of(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 

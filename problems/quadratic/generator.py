@@ -11,8 +11,7 @@ from opdsl.kernels.dense import DenseBlock
 from opdsl.partitions import from_row_blocks
 from opdsl.problems.formats.limits import require_memory
 from opdsl.problems.quadratic.problem import QuadraticProgram
-from opdsl.solvers.jacobi import Seed
-from opdsl.solvers.options import POSITIVE, Count, check_annotation
+from opdsl.solvers.options import POSITIVE, Count, Seed, check_annotation
 
 
 def random_quadratic(
