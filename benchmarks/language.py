@@ -64,7 +64,7 @@ def dot(n):
     X, Y = rng.standard_normal(n), rng.standard_normal(n)
     x, y = od.vector(X), od.vector(Y)
     assert math.isclose(od.dot(x, y), X @ Y, rel_tol=1e-9)
-    times = timing.side_by_side({"opdsl": lambda: od.dot(x, y), "BLAS": lambda: X @ Y}, rounds=31)
+    times = timing.side_by_side({"opdsl": lambda: od.dot(x, y), "BLAS": lambda: X @ Y}, rounds=21)
     timing.show(f"dot, n = {n:.0e}", times)
     timing.check("time over BLAS's", times["opdsl"] / times["BLAS"], at_most=1.2)
 

@@ -38,8 +38,8 @@ def side_by_side(
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(rounds):
         for name, contender in contenders.items():
-            if CORES > 1:
-                time.sleep(0.1)  # the last contender's threads spin for a while
+            # The last contender's threads go on for a while: BLAS spins, and JAX frees memory.
+            time.sleep(0.3 if CORES > 1 else 0.03)
             times[name].append(_time(contender, calls[name]))
     return {name: statistics.median(found) for name, found in times.items()}
 

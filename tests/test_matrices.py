@@ -196,8 +196,7 @@ def check_refusals():
         with pytest.raises(od.Error, match="partition is rows on rank 0 but grid"):
             od.matrix(np.eye(2), partition="grid" if od.rank() else "rows")
         x = od.matrix(awkward()["wide"], partition="outside-in").column_squares()
-        with pytest.raises(od.Error, match="layout='split'"):
-            x[::2]
+        assert np.array_equal(x[::2].gather(), x.gather()[::2])
 
 
 CHECKS = [function for name, function in dict(globals()).items() if name.startswith("check_")]
