@@ -110,8 +110,9 @@ def growth(small, large):
         {"small": lambda: iteration_time(*small), "large": lambda: iteration_time(*large)}
     )
     timing.show(f"{small[0].nnz:.2g} and {large[0].nnz:.2g} nonzeros, per iteration", times)
-    timing.check("growth of the time", times["large"] / times["small"], at_most=12)
-    timing.check("growth of the memory", memory[1] / memory[0], at_most=12)
+    to_tenfold = 10 * small[0].nnz / large[0].nnz  # the generator merges repeated entries
+    for name, ratio in ("time", times["large"] / times["small"]), ("memory", memory[1] / memory[0]):
+        timing.check(f"{name} for ten times the nonzeros", ratio * to_tenfold, at_most=12)
 
 
 if sys.argv[1:]:
