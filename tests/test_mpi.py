@@ -120,7 +120,7 @@ def run_checks():
     od.print("checked on", od.num_ranks())
 
 
-@pytest.mark.parametrize("ranks", [2, 4])
+@pytest.mark.parametrize("ranks", [2, 4, 5])
 def test_layouts_communicators_and_bad_input(ranks):
     assert run_function(run_checks, ranks=ranks).stdout == f"checked on {ranks}\n"
 
