@@ -1,0 +1,1 @@
+"""Nonlinear programs that are given as a graph of operations."""

@@ -1,0 +1,125 @@
+"""A nonlinear program that was read from a file."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+import opdsl as od
+from opdsl.comm import Communicator
+from opdsl.kernels.buffer import Array
+from opdsl.problems.nonlinear.model import Model
+from opdsl.solvers.constrained import Constrained
+from opdsl.solvers.protocols import Form, Method, Problem, Settings
+
+if TYPE_CHECKING:
+    from opdsl.problems.quadratic.problem import QuadraticProgram
+
+
+class Suffix(NamedTuple):
+    """Numbers that a modelling language attached to some variables, rows or objectives."""
+
+    indices: Array
+    values: Array
+
+
+class NonlinearProgram(Problem):
+    """A `model` with its names. `suffixes` are keyed like ("variable", "priority")."""
+
+    default_method = "opal"
+
+    def __init__(
+        self,
+        model: Model,
+        comm: Communicator,
+        *,
+        row_names: list[str] | None = None,
+        column_names: list[str] | None = None,
+        suffixes: Mapping[tuple[str, str], Suffix] | None = None,
+        facts: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.model, self.comm = model, comm
+        self.shape = len(model.row_lower), len(model.lower)
+        self.maximize = model.maximize
+        self.row_names, self.column_names = row_names, column_names
+        self.suffixes, self._facts = dict(suffixes or {}), dict(facts or {})
+
+    def __repr__(self) -> str:
+        return f"<nonlinear program of {self.shape[1]} variables and {self.shape[0]} rows>"
+
+    def fits(self, method: Method) -> bool:
+        return method.needs is Constrained
+
+    def pose(self, method: Method, settings: Settings) -> Form:
+        from opdsl.problems.nonlinear.constrained import constrained_form
+
+        return constrained_form(self, settings)
+
+    def describe(self) -> dict[str, Any]:
+        model = self.model
+        return {
+            "rows": self.shape[0],
+            "columns": self.shape[1],
+            "nonzeros": len(model.jacobian_pattern.indices),
+            "sense": "maximize" if model.maximize else "minimize",
+            "objective": ("constant", "linear", "quadratic", "nonlinear")[model.objective_degree],
+            "equalities": int(np.sum(model.row_lower == model.row_upper)),
+            "nonlinear_rows": int(np.sum(~model.linear_rows)),
+            "bounded_columns": int(np.sum(np.isfinite(model.lower) | np.isfinite(model.upper))),
+            **self._facts,
+        }
+
+    def crossed_bounds(self) -> str | None:
+        """Words on the first variable or row whose own bounds admit no value, if there is one."""
+        model = self.model
+        for kind, names, lower, upper in (
+            ("variable", self.column_names, model.lower, model.upper),
+            ("row", self.row_names, model.row_lower, model.row_upper),
+        ):
+            for i in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
+                name = names[i] if names else i
+                return (
+                    f"no number lies between the bounds of {kind} {name}, {lower[i]} and {upper[i]}"
+                )
+        return None
+
+    def as_quadratic(self) -> "QuadraticProgram | None":
+        """The same program, if its rows are linear and its objective is at most quadratic.
+
+        None also for what a QuadraticProgram cannot hold: no variables, bounds that cross, a
+        coefficient that is not finite, or a Q that is vastly larger than the model. Collective.
+        """
+        model, (m, n) = self.model, self.shape
+        if model.objective_degree > 2 or not model.linear_rows.all():
+            return None
+        if n == 0 or self.crossed_bounds() or self._has_vast_hessian():
+            return None
+        zero = np.zeros(n)
+        (constant, offsets), c = model.values(zero), model.gradient(zero)
+        rows, triangle = model.jacobian(zero), model.hessian(zero, 1.0, np.zeros(m))
+        if not all(np.isfinite(part).all() for part in (constant, offsets, c, rows, triangle)):
+            return None
+
+        from scipy import sparse
+
+        from opdsl.problems.quadratic.problem import QuadraticProgram
+
+        A = sparse.csr_array((rows, *model.jacobian_pattern[::-1]), shape=(m, n))
+        L = sparse.csc_array((triangle, *model.hessian_pattern[::-1]), shape=(n, n))
+        return QuadraticProgram(
+            od.vector(c, comm=self.comm),
+            Q=L + sparse.tril(L, -1).T if triangle.any() else None,
+            A=A if m else None,
+            row_lower=model.row_lower - offsets if m else None,
+            row_upper=model.row_upper - offsets if m else None,
+            lower=model.lower,
+            upper=model.upper,
+            constant=constant,
+            maximize=model.maximize,
+            row_names=self.row_names,
+            column_names=self.column_names,
+        )
+
+    def _has_vast_hessian(self) -> bool:
+        entries = min(self.model.hessian_work, self.shape[1] ** 2)
+        return entries > 10**7 + 100 * len(self.model.graph.arguments)

@@ -1,0 +1,183 @@
+"""Sparse Jacobians and Hessians of a graph. Their patterns are found once.
+
+The gradient of a node is a sparse row. One reverse sweep gives each wanted or shared node's
+derivatives by the variables and shared nodes next below it, and the rows are combined upwards. So a
+shared expression is differentiated once, however many rows use it.
+
+The Hessian is G'CG, where G has the gradients of the arguments of the curved operations, and C those
+operations' own second derivatives, times their adjoints. Sums cost nothing beyond their length.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from opdsl.kernels.buffer import Array
+from opdsl.kernels.errors import UnsupportedError
+from opdsl.kernels.graph_nodes import ABS, ABSENT, DIVIDE, SQUARE, SUM, TIMES
+from opdsl.kernels.graph_sweeps import UNREACHED, combine_rows, unite_rows
+from opdsl.problems.formats.limits import memory_limit
+from opdsl.problems.nonlinear.graph import Graph
+
+_BYTES_PER_ENTRY = 64  # here, while sorting, and in the caller's copies
+_ONE = np.ones(1)
+
+
+class Pattern(NamedTuple):
+    """A compressed sparse pattern, sorted and without duplicates."""
+
+    starts: Array
+    indices: Array
+
+
+class _Stage(NamedTuple):
+    """The leading arguments of `combine_rows`."""
+
+    term_starts: Array
+    terms: Array
+    first: int
+    triangle: int
+
+
+class _Rows:
+    """A sparse matrix that starts as the identity, and grows by combinations of its rows."""
+
+    def __init__(self, n: int) -> None:
+        self.n = n
+        self.starts, self.columns = np.arange(n + 1), np.arange(n, dtype=np.uint32)
+        self.entries = np.ones(n)
+        self._sums = np.full(n, ABSENT)
+
+    def extend(
+        self, count: int, rows: Array, terms: tuple[Array, Array, Array], triangle: bool = False
+    ) -> _Stage:
+        """Add `count` rows. Each term belongs to the new row that `rows` gives."""
+        order = np.argsort(rows, kind="stable")
+        stage = _Stage(
+            np.searchsorted(rows[order], np.arange(count + 1)),
+            np.stack(terms, axis=1, dtype=np.uint32, casting="unsafe")[order],
+            len(self.starts) - 1,
+            int(triangle),
+        )
+        starts = np.concatenate([self.starts, np.zeros(count, np.int64)])
+        columns, seen, done = self.columns, np.full(self.n, -1), 0
+        while done < count:
+            if len(columns) * _BYTES_PER_ENTRY > memory_limit():
+                raise UnsupportedError(
+                    f"the model's derivatives have over {len(columns) - self.n:,} entries, which "
+                    "is more than memory holds; give long sums a variable of their own"
+                )
+            room = np.empty(len(columns) // 2 + len(rows) + self.n, np.uint32)
+            columns = np.concatenate([columns, room])
+            done = unite_rows(*stage, starts, columns, seen, done)
+
+        self.starts, self.columns = starts, columns[: starts[-1]].copy()
+        added = self.columns[len(self.entries) :]
+        offsets = np.repeat(np.arange(count) * self.n, np.diff(starts[stage.first :]))
+        added[:] = np.sort(offsets + added) - offsets
+        self.entries = np.concatenate([self.entries, np.zeros(len(added))])
+        return stage
+
+    def compute(self, stage: _Stage, left: Array, right: Array) -> None:
+        combine_rows(*stage, self.starts, self.columns, self.entries, left, right, self._sums)
+
+    def last_pattern(self, count: int) -> Pattern:
+        starts = self.starts[-count - 1 :]
+        return Pattern(starts - starts[0], self.columns[starts[0] :].astype(np.int64))
+
+    def last_entries(self, count: int) -> Array:
+        return self.entries[self.starts[-count - 1] :] + 0.0
+
+
+class _Gradients(_Rows):
+    """A row for each variable, each of the `roots`, and each node that they share; in node order."""
+
+    def __init__(self, graph: Graph, roots: Array) -> None:
+        super().__init__(graph.n)
+        self._graph = graph
+        owners = graph.owners(roots)
+        self._has_row = owners == np.arange(graph.size)
+        self._has_row[: graph.n] = True
+        self._seeds = np.where(self._has_row, 1.0, ABSENT)
+        self.row_of = np.cumsum(self._has_row) - 1
+
+        users = np.repeat(np.arange(graph.first, graph.size), np.diff(graph.starts))
+        edges = np.flatnonzero(self._has_row[graph.arguments] & (owners[users] != UNREACHED))
+        self._stage = self.extend(
+            int(self._has_row.sum()) - graph.n,
+            self.row_of[owners[users[edges]]] - graph.n,
+            (self.row_of[graph.arguments[edges]], users[edges], edges),
+        )
+
+    def update(self) -> None:
+        by_owner = self._graph.pull_back(self._seeds.copy(), closed=self._has_row)
+        self.compute(self._stage, by_owner, self._graph.slopes)
+
+
+class Jacobian:
+    """Of the graph's last `count` nodes, by rows."""
+
+    def __init__(self, graph: Graph, count: int) -> None:
+        self._rows = _Gradients(graph, np.arange(graph.size - count, graph.size))
+        self._count = count
+        self.pattern = self._rows.last_pattern(count)
+
+    def entries(self) -> Array:
+        self._rows.update()
+        return self._rows.last_entries(self._count)
+
+
+class Couplings(NamedTuple):
+    """The entries of C: operation `node` has the second derivative `slot` by the nodes a and b."""
+
+    node: Array
+    slot: Array
+    a: Array
+    b: Array
+
+
+def find_couplings(graph: Graph, roots: Array) -> Couplings:
+    is_used = graph.owners(roots)[graph.first :] != UNREACHED
+    curved = np.flatnonzero(is_used & (graph.operations > SUM) & (graph.operations < ABS))
+    operation = graph.operations[curved]
+    a, b = graph.arguments[graph.starts[curved]], graph.arguments[graph.starts[curved + 1] - 1]
+    of_two, found = operation < SQUARE, []
+    for slot, left, right, exists in (
+        (0, a, a, operation > DIVIDE),
+        (1, a, b, of_two),
+        (1, b, a, of_two),
+        (2, b, b, of_two & (operation != TIMES)),
+    ):
+        kept = exists & (graph.widths[left] > 0) & (graph.widths[right] > 0)
+        found.append((graph.first + curved[kept], 3 * curved[kept] + slot, left[kept], right[kept]))
+    return Couplings(*map(np.concatenate, zip(*found, strict=True)))
+
+
+class Hessian:
+    """The lower triangle, by columns."""
+
+    def __init__(self, graph: Graph, couplings: Couplings) -> None:
+        self._graph = graph
+        coupled, place = np.unique(couplings.a, return_inverse=True)
+        self._rows = rows = _Gradients(graph, coupled)
+        self._weighted = rows.extend(
+            len(coupled), place, (rows.row_of[couplings.b], couplings.node, couplings.slot)
+        )
+        # Column j of G'(CG) takes row k of CG as many times as G[k, j] says.
+        begins, ends = (rows.starts[rows.row_of[coupled] + side] for side in (0, 1))
+        k = np.repeat(np.arange(len(coupled)), ends - begins)
+        entries = np.arange(len(k)) + (ends - np.cumsum(ends - begins))[k]
+        terms = self._weighted.first + k, entries, np.zeros_like(k)
+        self._product = rows.extend(graph.n, rows.columns[entries], terms, triangle=True)
+        self.pattern = rows.last_pattern(graph.n)
+        self._updated_at: object = None
+
+    def entries(self, adjoints: Array, point: object) -> Array:
+        """`point` is the same object for as long as the graph has not moved."""
+        rows = self._rows
+        if point is not self._updated_at:
+            rows.update()
+            self._updated_at = point
+        rows.compute(self._weighted, adjoints, self._graph.curvatures)
+        rows.compute(self._product, rows.entries, _ONE)
+        return rows.last_entries(self._graph.n)
