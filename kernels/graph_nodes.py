@@ -18,7 +18,7 @@ SUM = 0  # of the arguments times their slopes, which are fixed
 TIMES, DIVIDE, POWER, ATAN2 = range(1, 5)
 SQUARE, SQRT, EXP, LOG, LOG10, SIN, COS, TAN, SINH, COSH, TANH = range(5, 16)
 ASIN, ACOS, ATAN, ASINH, ACOSH, ATANH = range(16, 22)
-# Linear in pieces. The arguments of PIECEWISE are slope, breakpoint, ..., slope, and last its input.
+# Linear in pieces. The arguments of PIECEWISE are slope, breakpoint, ..., slope, input.
 ABS, EXCESS, REMAINDER, MIN, MAX, IF, PIECEWISE = range(22, 29)
 # Constant in pieces.
 FLOOR, CEIL, QUOTIENT, LESS, AT_MOST, EQUAL, AT_LEAST, GREATER, UNEQUAL = range(29, 38)

@@ -85,7 +85,7 @@ def push_forward(
     tangents: Any,
     seeds: Any,
 ) -> None:
-    """Forward mode, from the leaves' tangents. Pulling back `seeds` then gives a Hessian product."""
+    """Forward mode, from the leaves' tangents. Pulled back, `seeds` give a Hessian product."""
     first = len(tangents) - len(operations)
     for i in range(len(operations)):
         tangent = ABSENT

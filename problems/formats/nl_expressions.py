@@ -101,7 +101,7 @@ def build_graph(records: Records, heads: Array, linear: tuple[Array, Array, Arra
 
 def _arities(records: Records, operators: Array) -> Array:
     codes = records.integers(operators)
-    arities = _ARITY[codes.clip(-1, len(_ARITY) - 1)]
+    arities: Array = _ARITY[codes.clip(-1, len(_ARITY) - 1)]
     for record, code in zip(operators[arities < 0], codes[arities < 0].tolist(), strict=True):
         if code in _REFUSED:
             cause = f"the operator o{code} ({_REFUSED[code]}) is not supported: it is not smooth"
@@ -112,8 +112,24 @@ def _arities(records: Records, operators: Array) -> Array:
     records.refuse(
         operators[arities < (_OPERATION[codes] != SUM)] + 1, "an operator needs more arguments"
     )
-    arities[codes == _PIECEWISE] *= 2
+    if (piecewise := codes == _PIECEWISE).any():
+        arities[piecewise] *= 2
+        _check_piecewise(records, operators[piecewise], arities[piecewise])
     return arities
+
+
+def _check_piecewise(records: Records, operators: Array, arities: Array) -> None:
+    """Slopes and breakpoints are constants, and the breakpoints do not decrease."""
+    limits = np.append(operators[1:], len(records.kinds))
+    records.refuse(operators[operators + arities >= limits], "a piecewise-linear term lacks slopes")
+    numbers = records.following(operators + 1, arities - 1)
+    records.refuse(
+        numbers[~np.isin(records.kinds[numbers], list(b"nsl"))], "expected a slope or a breakpoint"
+    )
+    place = numbers - np.repeat(operators + 2, arities - 1)
+    later = numbers[(place % 2 == 1) & (place > 1)]
+    values = records.fields[:, 0]
+    records.refuse(later[values[later] < values[later - 2]], "the breakpoints must increase")
 
 
 def _fault(records: Records, record: int, fault: int) -> Exception:

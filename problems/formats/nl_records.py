@@ -70,18 +70,18 @@ _CAUSES = {
     _BAD_END: "expected the end of the line",
 }
 _BYTES_PER_RECORD = 200  # with the graph that is made of it
-_PADDING = b"\n" * 32  # a record's reach past the end
+_PADDING = 32  # line feeds, as far as a record may reach past the end
 
 
 class Records:
     """`kinds[i]` and `fields[i]` are the letter and the numbers of record i."""
 
+    kinds: Array
+    fields: Array
+
     def __init__(self, source: Source, content: bytes, header: Header) -> None:
         self._source, self._content, self.header = source, content, header
-        if header.is_binary:
-            count = self._scan(0)
-        else:
-            count = content.count(b"\n", header.length) + 1
+        count = self._scan(0) if header.is_binary else content.count(b"\n", header.length) + 1
         require_memory(count * _BYTES_PER_RECORD, f"{source.path}: its {count} records")
         count = self._scan(count)
         self.kinds, self.fields = self.kinds[:count], self.fields[:count]
@@ -106,7 +106,7 @@ class Records:
         return np.flatnonzero(wanted[self.kinds])
 
     def integers(self, records: Array, field: int = 0) -> Array:
-        return self.fields[records, field].astype(np.int64)
+        return np.array(self.fields[records, field], np.int64)
 
     def indices(self, records: Array, count: int, what: str) -> Array:
         """The first fields, which must each name one of `count` things."""
@@ -119,7 +119,8 @@ class Records:
 
     def following(self, heads: Array, counts: Array) -> Array:
         """The `counts[k]` records after each `heads[k]`, all in one array."""
-        return np.arange(counts.sum()) + np.repeat(heads + 1 + counts - np.cumsum(counts), counts)
+        shifts: Array = np.repeat(heads + 1 + counts - np.cumsum(counts), counts)
+        return shifts + np.arange(len(shifts))
 
     def name(self, record: int) -> str:
         """That of a suffix or a function."""
@@ -160,7 +161,7 @@ class Records:
         self.kinds, self._places = np.zeros(room + 1, np.uint8), np.zeros(room + 1, np.int64)
         self.fields, outcome = np.zeros((room + 1, 3)), np.zeros(3, np.int64)
         fault = _scan(
-            np.frombuffer(content + _PADDING, np.uint8),
+            np.frombuffer(content + b"\n" * _PADDING, np.uint8),
             header.length,
             header.is_binary + header.is_big_endian,
             header.variables,
@@ -194,7 +195,7 @@ def _scan(
     outcome: Any,
 ) -> int:
     """Returns a fault or 0. Records beyond the arrays' room are only counted."""
-    end = len(data) - 32
+    end = len(data) - _PADDING
     count, pending, follower = 0, 0, _LETTER
     while True:
         if not binary:
@@ -206,7 +207,7 @@ def _scan(
         slot, kind = min(count, len(kinds) - 1), expected
         places[slot] = at
         if expected >= _BOUND:
-            kind = np.int64(data[at])
+            kind = data[at] + 0
             if _ALLOWED[kind] != expected:
                 return _BAD_START
             at += 1
@@ -288,6 +289,6 @@ def _text_number(data: Any, start: int, whole: bool) -> tuple[float, int]:
 def _binary_number(data: Any, at: int, size: int, is_big_endian: bool) -> float:
     bits = 0
     for k in range(size):
-        bits = bits << 8 | np.int64(data[at + select(is_big_endian, k, size - 1 - k)])
+        bits = bits << 8 | data[at + select(is_big_endian, k, size - 1 - k)]
     unused = 64 - 8 * size
     return select(size == 8, float_of(bits), float(bits << unused >> unused))

@@ -68,7 +68,7 @@ class Model:
     def hessian_work(self) -> float:
         """About a bound on the entries of `hessian` and on its multiplications, found without it.
 
-        Where this is far above `graph.size`, as for the square of a long sum, use `hessian_product`.
+        Where it is far above `graph.size`, as for the square of a long sum, use `hessian_product`.
         """
         widths = self.graph.widths.astype(float)
         return float(np.sum(widths[self._couplings.a] * widths[self._couplings.b]))

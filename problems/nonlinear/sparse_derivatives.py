@@ -4,8 +4,8 @@ The gradient of a node is a sparse row. One reverse sweep gives each wanted or s
 derivatives by the variables and shared nodes next below it, and the rows are combined upwards. So a
 shared expression is differentiated once, however many rows use it.
 
-The Hessian is G'CG, where G has the gradients of the arguments of the curved operations, and C those
-operations' own second derivatives, times their adjoints. Sums cost nothing beyond their length.
+The Hessian is G'CG, where G has the gradients of the arguments of the curved operations, and C has
+their own second derivatives times their adjoints. A sum costs nothing beyond its length.
 """
 
 from typing import NamedTuple
@@ -90,7 +90,7 @@ class _Rows:
 
 
 class _Gradients(_Rows):
-    """A row for each variable, each of the `roots`, and each node that they share; in node order."""
+    """A row for each variable, each of the `roots` and each node that they share, in order."""
 
     def __init__(self, graph: Graph, roots: Array) -> None:
         super().__init__(graph.n)
