@@ -7,8 +7,9 @@ from typing import Any
 import click
 
 import opdsl as od
+from opdsl.frontends.demos import demo
 from opdsl.frontends.file_commands import convert, describe_file, reading_options
-from opdsl.frontends.lasso_commands import demo, lasso
+from opdsl.frontends.lasso_commands import lasso
 from opdsl.frontends.reporting import BAD_INPUT, print_fields
 from opdsl.kernels import linker
 
@@ -45,7 +46,7 @@ def main() -> None:
     if sys.stderr.isatty():
         linker.on_compile.append(_say_once_that_it_compiles)
     try:
-        status = opdsl.main(prog_name="opdsl", standalone_mode=False)
+        status = _run(sys.argv[1:])
     except click.ClickException as error:
         error.show()
         status = BAD_INPUT
@@ -58,6 +59,14 @@ def main() -> None:
     except click.Abort:
         status = 130
     sys.exit(status or 0)
+
+
+def _run(arguments: list[str]) -> int | None:
+    if "-AMPL" in arguments:
+        from opdsl.frontends import ampl
+
+        return ampl.run(arguments)
+    return opdsl.main(arguments, "opdsl", standalone_mode=False)  # type: ignore[no-any-return]
 
 
 def _say_once_that_it_compiles() -> None:

@@ -1,0 +1,65 @@
+"""A linear or quadratic program as a file states it: whole, in arrays, on one rank."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from opdsl.kernels.buffer import Array
+
+FREE, EQUAL, AT_MOST, AT_LEAST = range(4)
+ROW_KINDS = "NELG"
+
+
+class Entries(NamedTuple):
+    rows: Array
+    columns: Array
+    values: Array
+
+    def take(self, chosen: Array | slice) -> "Entries":
+        return Entries(self.rows[chosen], self.columns[chosen], self.values[chosen])
+
+    def to_scipy(self, shape: tuple[int, int]) -> Any:
+        from scipy import sparse
+
+        return sparse.csr_array((self.values, (self.rows, self.columns)), shape=shape)
+
+
+@dataclass(kw_only=True, eq=False)
+class Model:
+    """The arguments of a QuadraticProgram. Q has both triangles, and no entry is zero."""
+
+    c: Array
+    A: Entries
+    Q: Entries
+    row_lower: Array
+    row_upper: Array
+    lower: Array
+    upper: Array
+    row_names: list[str]
+    column_names: list[str]
+    constant: float = 0.0
+    maximize: bool = False
+    name: str = ""
+    objective_name: str = ""
+    integers: int = 0  # how many columns the file declares integer
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.row_lower), len(self.c)
+
+
+def row_limits(kinds: Array, rhs: Array, ranges: Array) -> tuple[Array, Array]:
+    """The bounds on rows that a right-hand side and a range give; NaN stands for no range."""
+    ranged, equal = ~np.isnan(ranges), kinds == EQUAL
+    width = np.where(ranged, np.abs(ranges), np.where(equal, 0.0, np.inf))
+    falls = (kinds == AT_MOST) | (equal & (ranges < 0))
+    with np.errstate(invalid="ignore"):
+        step = np.where(falls, -width, width)
+        other = np.where(np.isinf(step), step, rhs + step)
+    return np.where(falls, other, rhs), np.where(falls, rhs, other)
+
+
+def leaves_no_value(lower: Array, upper: Array) -> Array:
+    return (lower > upper) | (lower == np.inf) | (upper == -np.inf)
