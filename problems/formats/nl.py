@@ -59,6 +59,7 @@ def parse_nl(
         suffixes=suffixes,
         facts={
             "format": f"AMPL .nl, {'binary' if header.is_binary else 'text'}",
+            "nonzeros": header.jacobian_entries,
             "objectives": header.objectives,
             "defined_variables": header.defined_variables,
             "relaxed_integers": header.integers,

@@ -164,7 +164,7 @@ def _link(
     The link of a span's first record becomes the node of its expression. `leaves` has the values of
     the constants. Returns 0, or 4 * record + fault.
     """
-    made = edge = 0
+    made = edge = starts[0]
     for span in range(len(spans)):
         head, depth = spans[span, 0], 0
         for record in range(spans[span, 1] - 1, head - 1, -1):

@@ -4,6 +4,8 @@ A record is a line of the text form: a letter, or a kind that follows from the s
 up to three numbers. The format is that of D. M. Gay, "Writing .nl Files" (2005).
 """
 
+import contextlib
+import math
 import re
 from collections.abc import Callable
 from typing import Any
@@ -14,19 +16,10 @@ from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import Error, FormatError
 from opdsl.kernels.launch import Kernel
 from opdsl.kernels.primitives import float_of, select
-from opdsl.problems.formats.decimals import (
-    HASH,
-    MINUS,
-    NEWLINE,
-    PLUS,
-    SPACE,
-    TAB,
-    read_number,
-    settle,
-)
+from opdsl.problems.formats.decimals import HASH, MINUS, NEWLINE, PLUS, SPACE, TAB, ZERO
 from opdsl.problems.formats.limits import require_memory
 from opdsl.problems.formats.nl_header import Header
-from opdsl.problems.formats.scanning import LineError, shown
+from opdsl.problems.formats.scanning import shown
 from opdsl.problems.formats.source import Source
 
 # The kinds without a letter: an index and a number, an index and an integer, and one integer.
@@ -60,7 +53,6 @@ for _letters, _layout in _LAYOUTS.items():
 for _letters, _followers in _ANNOUNCES.items():
     _FOLLOWERS[list(_letters.encode())] = _followers
 _IS_COUNTED = np.isin(np.arange(128), COUNTED_OPERATORS)
-_INFINITY = np.frombuffer(b"infinity", np.uint8)
 
 _CUT_SHORT, _BAD_START, _BAD_INTEGER, _BAD_NUMBER, _BAD_COUNT, _BAD_END = range(1, 7)
 _CAUSES = {
@@ -88,22 +80,20 @@ class Records:
         if header.is_binary:
             self.refuse(np.flatnonzero(np.isnan(self.fields).any(axis=1)), "a number is NaN")
             return
-        try:
-            settle(self.fields.reshape(-1), content)  # type: ignore[arg-type]
-        except LineError as fault:
-            raise source.error(fault.cause, fault.line + 1) from None
-        if not content.endswith(b"\n") and re.search(rb"\n[^#\n]*[\d.]\Z", content[-200:]):
+        if re.fullmatch(rb"[^#]*[^#\s]", content[content.rfind(b"\n") + 1 :]):
             raise self._error_at(
                 len(content),
                 "the last line has no line end, so the file may be cut short (truncated) within a "
                 "number; if it is whole, add one",
             )
+        self._convert_decimals()
 
     def find(self, letters: str) -> Array:
         """The records of these kinds."""
-        wanted = np.zeros(256, bool)
-        wanted[list(letters.encode())] = True
-        return np.flatnonzero(wanted[self.kinds])
+        is_wanted = np.zeros(len(self.kinds), bool)
+        for letter in letters.encode():
+            is_wanted |= self.kinds == letter
+        return np.flatnonzero(is_wanted)
 
     def integers(self, records: Array, field: int = 0) -> Array:
         return np.array(self.fields[records, field], np.int64)
@@ -156,10 +146,25 @@ class Records:
     def _line_at(self, offset: int) -> bytes:
         return self._content[offset : offset + 1000].partition(b"\n")[0]
 
+    def _convert_decimals(self) -> None:
+        """Fill the fields left as NaN. `decimals.read_number` would double the time to compile."""
+        places = np.flatnonzero(np.isnan(self.fields))
+        words = self._decimals.replace(b"_", b"?").split()  # Python would take 1_000
+        try:
+            values = np.fromiter(map(float, words), float, len(words))
+        except ValueError:
+            values = np.fromiter(map(_number_or_nan, words), float, len(words))
+        for k in np.flatnonzero(np.isnan(values)):
+            record = places[k] // 3
+            found = shown(self._line_at(self._places[record]))
+            raise self.error(record, f"{_CAUSES[_BAD_NUMBER]}; found {found}")
+        self.fields.reshape(-1)[places] = values
+
     def _scan(self, room: int) -> int:
         header, content = self.header, self._content
         self.kinds, self._places = np.zeros(room + 1, np.uint8), np.zeros(room + 1, np.int64)
-        self.fields, outcome = np.zeros((room + 1, 3)), np.zeros(3, np.int64)
+        self.fields, outcome = np.zeros((room + 1, 3)), np.zeros(4, np.int64)
+        decimals = np.empty(0 if header.is_binary else len(content) + 1, np.uint8)
         fault = _scan(
             np.frombuffer(content + b"\n" * _PADDING, np.uint8),
             header.length,
@@ -169,10 +174,12 @@ class Records:
             self.kinds,
             self.fields,
             self._places,
+            decimals,
             outcome,
         )
-        count, offset, expected = outcome.tolist()
+        count, offset, expected, written = outcome.tolist()
         if not fault:
+            self._decimals = decimals[:written].tobytes()
             return int(count)
         if fault == _CUT_SHORT or (not header.is_binary and content.find(b"\n", offset) < 0):
             raise self.cut_short("it ends within a segment")
@@ -180,6 +187,12 @@ class Records:
         wanted = "a bound type from 0 to 5" if expected == _BOUND else "a segment or an expression"
         cause = _CAUSES.get(fault, f"expected {wanted}")
         raise self._error_at(offset, f"{cause}; found {shown(found)}")
+
+
+def _number_or_nan(word: bytes) -> float:
+    with contextlib.suppress(ValueError):
+        return float(word)
+    return math.nan
 
 
 @Kernel
@@ -192,9 +205,13 @@ def _scan(
     kinds: Any,
     fields: Any,
     places: Any,
+    decimals: Any,
     outcome: Any,
 ) -> int:
-    """Returns a fault or 0. Records beyond the arrays' room are only counted."""
+    """Returns a fault or 0. Records beyond the arrays' room are only counted.
+
+    A number in text that is not a plain integer becomes NaN, and is appended to `decimals`.
+    """
     end = len(data) - _PADDING
     count, pending, follower = 0, 0, _LETTER
     while True:
@@ -218,12 +235,18 @@ def _scan(
         while _FIELDS[kind, field]:
             size = _FIELDS[kind, field]
             if binary:
-                fields[slot, field] = _binary_number(data, at, size, binary == 2)
+                value = _binary_number(data, at, size, binary)
                 at += size
             else:
-                fields[slot, field], at = _text_number(data, _after_blanks(data, at), size < 8)
-                if at < 0:
-                    return select(size < 8, _BAD_INTEGER, _BAD_NUMBER)
+                start = _after_blanks(data, at)
+                value, at = _plain_integer(data, start)
+                if value != value:
+                    if size < 8 or at == start:
+                        return _BAD_INTEGER if size < 8 else _BAD_NUMBER
+                    for k in range(start, at + 1):
+                        decimals[outcome[3]] = data[k] if k < at else SPACE
+                        outcome[3] += 1
+            fields[slot, field] = value
             field += 1
         if binary and at > end:
             return _CUT_SHORT
@@ -231,7 +254,7 @@ def _scan(
             outcome[0] = count
             return 0
         if kind == _SUFFIX and binary:
-            at += 4 + (int(_binary_number(data, at, 4, binary == 2)) & 0xFFFFFFFF)
+            at += 4 + (int(_binary_number(data, at, _FIELDS[kind, 0], binary)) & 0xFFFFFFFF)
         elif not binary:
             at = _after_blanks(data, at)
             if kind != _SUFFIX and data[at] != NEWLINE and data[at] != HASH:
@@ -271,24 +294,21 @@ def _after_blanks(data: Any, at: int) -> int:
     return at
 
 
-def _text_number(data: Any, start: int, whole: bool) -> tuple[float, int]:
-    """The number and where it ends, which is -1 if there is none."""
-    value, at, mark = read_number(data, start, False)
-    if at == start and not whole:
-        first = at = start + int((data[start] == MINUS) | (data[start] == PLUS))
-        while at - first < 8 and data[at] | 32 == _INFINITY[at - first]:
-            at += 1
-        value = select(data[start] == MINUS, -np.inf, np.inf)
-        at = select((at - first == 3) | (at - first == 8), at, start)
-    is_bad = (at == start) | ((data[at] > SPACE) & (data[at] != HASH))
-    if whole:
-        is_bad |= (mark >= 0) | (not abs(value) < 2.0**53) | (value != np.floor(value))
-    return value, select(is_bad, -1, at)
+def _plain_integer(data: Any, start: int) -> tuple[float, int]:
+    """The value of the word at `start`, or NaN if it is no short integer; and where it ends."""
+    first = at = start + ((data[start] == MINUS) | (data[start] == PLUS))
+    value = 0.0
+    while (data[at] > SPACE) & (data[at] != HASH):
+        digit = data[at] - ZERO
+        value = select((digit >= 0) & (digit <= 9), 10.0 * value + digit, math.nan)
+        at += 1
+    value = select(data[start] == MINUS, -value, value)
+    return select((at > first) & (at - first <= 15), value, math.nan), at
 
 
-def _binary_number(data: Any, at: int, size: int, is_big_endian: bool) -> float:
+def _binary_number(data: Any, at: int, size: int, binary: int) -> float:
     bits = 0
     for k in range(size):
-        bits = bits << 8 | data[at + select(is_big_endian, k, size - 1 - k)]
+        bits = bits << 8 | data[at + select(binary == 2, k, size - 1 - k)]
     unused = 64 - 8 * size
     return select(size == 8, float_of(bits), float(bits << unused >> unused))

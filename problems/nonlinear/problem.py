@@ -60,7 +60,6 @@ class NonlinearProgram(Problem):
         return {
             "rows": self.shape[0],
             "columns": self.shape[1],
-            "nonzeros": len(model.jacobian_pattern.indices),
             "sense": "maximize" if model.maximize else "minimize",
             "objective": ("constant", "linear", "quadratic", "nonlinear")[model.objective_degree],
             "equalities": int(np.sum(model.row_lower == model.row_upper)),

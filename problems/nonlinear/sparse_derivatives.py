@@ -20,6 +20,7 @@ from opdsl.problems.formats.limits import memory_limit
 from opdsl.problems.nonlinear.graph import Graph
 
 _BYTES_PER_ENTRY = 64  # here, while sorting, and in the caller's copies
+_MOST_ENTRIES = 2**31  # terms point at them with 32 bits
 _ONE = np.ones(1)
 
 
@@ -62,7 +63,7 @@ class _Rows:
         starts = np.concatenate([self.starts, np.zeros(count, np.int64)])
         columns, seen, done = self.columns, np.full(self.n, -1), 0
         while done < count:
-            if len(columns) * _BYTES_PER_ENTRY > memory_limit():
+            if len(columns) > min(memory_limit() // _BYTES_PER_ENTRY, _MOST_ENTRIES):
                 raise UnsupportedError(
                     f"the model's derivatives have over {len(columns) - self.n:,} entries, which "
                     "is more than memory holds; give long sums a variable of their own"
