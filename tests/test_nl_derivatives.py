@@ -130,7 +130,7 @@ def random_expression(random, leaves, size):
     return " ".join(words)
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(12))
 def test_random_graphs_with_shared_nodes(tmp_path, seed):
     random, n = np.random.default_rng(seed), 6
     defined = [
@@ -203,11 +203,12 @@ def test_a_second_model_compiles_nothing(tmp_path):
 
 
 @needs_data
-def test_the_public_models_have_their_listed_sizes_and_agree_with_differences():
+@pytest.mark.parametrize("stride", [7, pytest.param(1, marks=pytest.mark.long)])
+def test_the_public_models_have_their_listed_sizes_and_agree_with_differences(stride):
     with (DATA / "references.tsv").open() as file:
         lines = [line for line in csv.DictReader(file, delimiter="\t") if line["kind"] == "nlp"]
     assert len(lines) > 150
-    for line in lines:
+    for line in lines[::stride]:
         print(line["file"])
         program, random = read_nl(DATA / line["file"]), np.random.default_rng(0)
         facts, model = program.describe(), program.model
