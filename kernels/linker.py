@@ -14,6 +14,7 @@ from opdsl.kernels.capture import fingerprint
 from opdsl.kernels.tally import tally
 
 _addresses: dict[str, int] = {}
+_provided: dict[str, int] = {}
 _lock = threading.RLock()
 # A child forked while another thread compiles would inherit LLVM half way through.
 os.register_at_fork(
@@ -31,6 +32,14 @@ def entry_point(function: Any, parameters: tuple[Parameter, ...], wide: bool = F
             code = cache.load(key) or _compile(function, parameters, key, wide)
             _addresses[key] = _link(code, "opdsl_" + key)
         return _addresses[key]
+
+
+def provide(name: str, address: int) -> None:
+    """Let the kernels that are linked from now on reach a C function as `call_c(name, ...)`."""
+    import llvmlite.binding as llvm
+
+    llvm.add_symbol(name, address)
+    _provided[name] = address
 
 
 def keep_forever(value: Any) -> Any:
@@ -61,7 +70,9 @@ def _link(code: cache.ObjectCode, entry: str) -> int:
     # A library of its own for each kernel: Numba's symbol names repeat between processes.
     library = llvm.JITLibraryBuilder().add_object_img(code.image).add_current_process()
     for name in code.imports:
-        if not hasattr(ctypes.pythonapi, name):
+        if name in _provided:
+            library.import_symbol(name, _provided[name])
+        elif not hasattr(ctypes.pythonapi, name):
             from opdsl.kernels import compiler
 
             compiler.register_runtime()
