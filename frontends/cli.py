@@ -1,17 +1,22 @@
 """The `opdsl` command. What is slow to import is imported by the commands that need it."""
 
+import io
 import json
 import sys
+import threading
 from typing import Any
 
 import click
 
 import opdsl as od
 from opdsl.frontends.demos import demo
-from opdsl.frontends.file_commands import convert, describe_file, reading_options
+from opdsl.frontends.file_commands import convert, describe_file, program_options, reading_options
 from opdsl.frontends.lasso_commands import lasso
 from opdsl.frontends.reporting import BAD_INPUT, print_fields
+from opdsl.frontends.solve_command import solve
 from opdsl.kernels import linker
+
+_PATIENCE = 5  # seconds; less than a failing rank waits for the others before it ends the job
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -27,18 +32,19 @@ def opdsl() -> None:
 @click.argument("file", required=False)
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 @reading_options
-def info(file: str | None, as_json: bool, reading: dict[str, Any]) -> None:
+@program_options
+def info(file: str | None, as_json: bool, reading: dict[str, Any], program: dict[str, Any]) -> None:
     """Describe FILE or, without one, this installation."""
     from opdsl.frontends.installation import describe_installation
 
-    facts = describe_installation() if file is None else describe_file(file, **reading)
+    facts = describe_installation() if file is None else describe_file(file, reading, program)
     if as_json:
         od.print(json.dumps(facts))
     else:
         print_fields(facts)
 
 
-for _command in (convert, demo, lasso):
+for _command in (convert, demo, lasso, solve):
     opdsl.add_command(_command)
 
 
@@ -48,13 +54,14 @@ def main() -> None:
     try:
         status = _run(sys.argv[1:])
     except click.ClickException as error:
-        error.show()
+        error.show(text := io.StringIO())
+        _complain(text.getvalue())
         status = BAD_INPUT
     except od.Error as error:
-        sys.stderr.write(f"opdsl: error: {error}\n")  # one write, so that ranks do not interleave
+        _complain(f"opdsl: error: {error}\n")
         status = BAD_INPUT
     except MemoryError as error:
-        sys.stderr.write(f"opdsl: error: out of memory. {error}\n")
+        _complain(f"opdsl: error: out of memory. {error}\n")
         status = BAD_INPUT
     except click.Abort:
         status = 130
@@ -67,6 +74,20 @@ def _run(arguments: list[str]) -> int | None:
 
         return ampl.run(arguments)
     return opdsl.main(arguments, "opdsl", standalone_mode=False)  # type: ignore[no-any-return]
+
+
+def _complain(message: str) -> None:
+    """Once, if all ranks fail. Another rank than 0 speaks only if it is left waiting to exit."""
+    try:
+        is_first = od.rank() == 0
+    except od.Error:
+        is_first = True
+    if is_first:
+        sys.stderr.write(message)
+    else:
+        timer = threading.Timer(_PATIENCE, sys.stderr.write, [message])
+        timer.daemon = True
+        timer.start()
 
 
 def _say_once_that_it_compiles() -> None:

@@ -1,12 +1,17 @@
-"""`opdsl convert`, what `opdsl info FILE` reports, and the flags for reading data."""
+"""`opdsl convert`, what `opdsl info FILE` reports, and the flags for reading files."""
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-_FORMAT = click.Choice(["libsvm", "csv", "tsv", "mtx", "npz", "binary"], case_sensitive=False)
+if TYPE_CHECKING:
+    from opdsl.problems.formats.source import Source
+
+_DATA_FORMATS = ["libsvm", "csv", "tsv", "mtx", "npz", "binary"]
+_FORMAT = click.Choice(_DATA_FORMATS, case_sensitive=False)
+_WRITTEN_FORMAT = click.Choice([*_DATA_FORMATS, "mps", "fixed-mps"], case_sensitive=False)
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 _READING: dict[str, dict[str, Any]] = {
     "format": {"type": _FORMAT, "help": "The input's format, if not told from its content."},
@@ -39,64 +44,119 @@ _READING: dict[str, dict[str, Any]] = {
         "help": "LIBSVM: the number of columns, if the last are empty.",
     },
 }
+_PROGRAM: dict[str, dict[str, Any]] = {
+    "relax": {"is_flag": True, "default": None, "help": "Take integer variables as continuous."},
+    "time": {"metavar": "FILE", "help": "SMPS: the time file, if it is not found by itself."},
+    "stoch": {"metavar": "FILE", "help": "SMPS: the stoch file, likewise."},
+}
 
 
 def reading_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Add the readers' flags. The command gets those that were given as one dict, `reading`."""
+    """Add the flags for data. The command gets those that were given as one dict, `reading`."""
+    return _collected(command, _READING, "reading")
 
+
+def program_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Likewise the flags for programs, as `program`."""
+    return _collected(command, _PROGRAM, "program")
+
+
+def _collected(
+    command: Callable[..., Any], flags: dict[str, dict[str, Any]], keyword: str
+) -> Callable[..., Any]:
     @functools.wraps(command)
     def collecting(*arguments: Any, **keywords: Any) -> Any:
-        flags = {name: keywords.pop(name) for name in _READING}
-        flags["delimiter"] = _DELIMITER_NAMES.get(flags["delimiter"], flags["delimiter"])
-        reading = {name: value for name, value in flags.items() if value not in (None, ())}
-        return command(*arguments, reading=reading, **keywords)
+        values = {name: keywords.pop(name) for name in flags}
+        given = {name: value for name, value in values.items() if value not in (None, ())}
+        if given.get("delimiter") in _DELIMITER_NAMES:
+            given["delimiter"] = _DELIMITER_NAMES[given["delimiter"]]
+        return command(*arguments, **{keyword: given}, **keywords)
 
     decorated: Callable[..., Any] = collecting
-    for name, settings in reversed(_READING.items()):
+    for name, settings in reversed(flags.items()):
         decorated = click.option("--" + name.replace("_", "-"), **settings)(decorated)
     return decorated
 
 
-def show_notes(notes: Iterable[str]) -> None:
+def show_notes(notes: Iterable[str], label: str = "note") -> None:
     """Tell, on standard error, what a reader decided or a writer left out."""
     from opdsl.comm import rank
 
     if rank() == 0:
         for note in notes:
-            click.echo(f"note: {note}", err=True)
+            click.echo(f"{label}: {note}", err=True)
 
 
 @click.command()
 @click.argument("source", metavar="IN")
 @click.argument("destination", metavar="OUT")
-@click.option("--to", type=_FORMAT, help="The output's format, if not told from its suffix.")
+@click.option(
+    "--to", type=_WRITTEN_FORMAT, help="The output's format, if not told from its suffix."
+)
 @click.option("--no-target", is_flag=True, help="Table: every column belongs to the matrix.")
 @reading_options
+@program_options
 def convert(
-    source: str, destination: str, to: str | None, no_target: bool, reading: dict[str, Any]
+    source: str,
+    destination: str,
+    to: str | None,
+    no_target: bool,
+    reading: dict[str, Any],
+    program: dict[str, Any],
 ) -> None:
-    """Write a data set or a matrix in another format.
+    """Write a data set, a matrix or a program in another format.
 
-    The suffix of OUT names it: .libsvm, .csv, .tsv, .mtx, .npz or .opd. Add .gz, .bz2 or .xz to
-    compress text. Values are kept exactly, and whatever OUT cannot hold is reported.
+    The suffix of OUT names it: .libsvm, .csv, .tsv, .mtx, .npz or .opd; for a program, .mps or
+    .qps. Add .gz, .bz2 or .xz to compress text. An SMPS model becomes its deterministic
+    equivalent. Values are kept exactly, and whatever OUT cannot hold is reported.
     """
     if no_target and "target" in reading:
         raise click.UsageError("give --target or --no-target, not both")
 
-    from opdsl.comm import world
-    from opdsl.problems.formats import check_writable
+    from opdsl.problems.formats import check_writable, programs
     from opdsl.problems.formats.contents import Placement
     from opdsl.problems.formats.reading import read_contents
     from opdsl.problems.formats.writing import checked_format, write_contents
 
-    kind = checked_format(destination, to)
     check_writable(destination, keep=source)
-    contents = read_contents(source, Placement(world()), not no_target, **reading)
-    show_notes(contents.notes + write_contents(destination, contents, kind))
+    file, is_program = _opened(source, reading | ({"no_target": 1} if no_target else {}), program)
+    if is_program:
+        kind = programs.written_format(destination, to)
+        found = programs.ProgramFile(file, **program)
+        for companion in found.paths[1:]:
+            check_writable(destination, keep=companion)
+        show_notes(found.warnings, "warning")
+        show_notes(found.convert(destination, kind))
+    else:
+        kind = checked_format(destination, to)
+        contents = read_contents(file, Placement(file.comm), not no_target, **reading)
+        show_notes(contents.notes + write_contents(destination, contents, kind))
 
 
-def describe_file(path: str, **reading: Any) -> dict[str, Any]:
-    """Facts about a data set or a matrix, as plain values. Collective."""
+def describe_file(path: str, reading: dict[str, Any], program: dict[str, Any]) -> dict[str, Any]:
+    """Facts about a data set, a matrix or a program, as plain values. Collective."""
+    from opdsl.problems.formats.programs import ProgramFile
     from opdsl.problems.formats.reading import describe
 
-    return describe(path, **reading)
+    file, is_program = _opened(path, reading, program)
+    if not is_program:
+        return describe(file, **reading)
+    program["relax"] = True  # integers are counted, not refused
+    found = ProgramFile(file, **program)
+    show_notes(found.warnings, "warning")
+    return found.describe()
+
+
+def _opened(path: str, reading: dict[str, Any], program: dict[str, Any]) -> tuple["Source", bool]:
+    """The file, opened once as it may be a pipe, and whether it holds a program."""
+    from opdsl.comm import world
+    from opdsl.problems.formats.programs import program_format
+    from opdsl.problems.formats.source import Source
+
+    file = Source(path, world(), reading.get("encoding"))
+    with file.comm.together():
+        is_program = "format" not in reading and program_format(file) is not None
+    for name in sorted(reading.keys() - {"encoding"} if is_program else program):
+        holds = "a program" if is_program else "data"
+        raise click.UsageError(f"{path} holds {holds}, so it takes no --{name.replace('_', '-')}")
+    return file, is_program

@@ -1,5 +1,6 @@
 """The flags that all solving commands share, and how they report a result."""
 
+import contextlib
 import functools
 import json
 import math
@@ -22,6 +23,11 @@ _FOR_THE_SOLVER: dict[str, dict[str, Any]] = {
     "max_iter": {"type": int, "help": "Stop after this many iterations."},
     "max_time": {"type": float, "help": "Stop after this many seconds."},
     "reproducible": {"is_flag": True, "help": "Give the same bits on any number of ranks."},
+}
+_OWN_OPTIONS: dict[str, Any] = {
+    "metavar": "NAME=VALUE",
+    "multiple": True,
+    "help": "Set one of the method's own options. May be repeated.",
 }
 _FOR_THE_REPORT: dict[str, dict[str, Any]] = {
     "output": {"metavar": "FILE", "help": "Write the solution: .csv, .tsv, .json or .npy."},
@@ -68,14 +74,31 @@ def solving_options(command: Callable[..., Any]) -> Callable[..., Any]:
     def collecting(**keywords: Any) -> Any:
         given = {name: keywords.pop(name) for name in _FOR_THE_SOLVER}
         options = {name: value for name, value in given.items() if value is not None}
+        options |= map(_own_option, keywords.pop("set"))
         report = {name: keywords.pop(name) for name in _FOR_THE_REPORT}
         request = Request({**options, "verbose": not report["quiet"]}, **report)
         return command(request=request, **keywords)
 
     decorated: Callable[..., Any] = collecting
-    for name, settings in reversed({**_FOR_THE_SOLVER, **_FOR_THE_REPORT}.items()):
+    flags = {**_FOR_THE_SOLVER, "set": _OWN_OPTIONS, **_FOR_THE_REPORT}
+    for name, settings in reversed(flags.items()):
         decorated = click.option("--" + name.replace("_", "-"), **settings)(decorated)
     return decorated
+
+
+def _own_option(setting: str) -> tuple[str, Any]:
+    """The value is a truth value, a number, or else a word."""
+    name, equals, text = (part.strip() for part in setting.partition("="))
+    if not (equals and (name := name.replace("-", "_")).isidentifier()):
+        raise click.UsageError(f"--set takes NAME=VALUE, not {setting!r}")
+    if name in _FOR_THE_SOLVER:
+        raise click.UsageError(f"{name} has a flag of its own, --{name.replace('_', '-')}")
+    if name in ("problem", "self", "x0", "verbose"):
+        raise click.UsageError(f"{name} is not an option of a method")
+    for convert in (int, float):
+        with contextlib.suppress(ValueError):
+            return name, convert(text)
+    return name, {"true": True, "false": False, "none": None}.get(text.lower(), text)
 
 
 def result_fields(result: "Result") -> dict[str, Any]:

@@ -134,9 +134,9 @@ def test_the_input_is_never_overwritten(opdsl, table):
     assert table.read_text() == TABLE
 
 
-def test_a_bad_file_is_named_with_its_line_on_every_rank(tmp_path):
+def test_a_bad_file_is_named_with_its_line_once(tmp_path):
     (tmp_path / "bad.libsvm").write_text("1 1:1\n" * 99 + "1 2:x\n")
     for name, cause in ("bad.libsvm", "line 100"), ("absent.libsvm", "no such file"):
         done = run_opdsl("lasso", tmp_path / name, "--nu", 1, ranks=2, check=False)
         assert done.returncode == 2 and "Traceback" not in done.stderr
-        assert done.stderr.count(name) == done.stderr.count(cause) == 2
+        assert done.stderr.count(name) == done.stderr.count(cause) == 1

@@ -21,7 +21,10 @@ T = TypeVar("T")
 
 INFINITE = 1e20  # a bound of this size is no bound
 UNKNOWN = -1
+TITLE = 2**62  # in place of a count of words: the header that names the model, before all data
+NO_END = "the file ends without ENDATA; is it cut short?"
 
+_OF_LONE_WORDS = ("OBJSENSE", "OBJNAME", "ENDATA")  # after these, such a word is no header
 _INNER_SPACE = b"\x1f"  # stands for a space in a name of the fixed layout
 _BYTES_PER_WORD = 80  # of what a reader keeps and sorts
 _NUMBER = re.compile(rb"[-+]?(?:(?:\d++\.?\d*+|\.\d++)(?:[ed][-+]?\d++)?|inf|infinity)", re.I)
@@ -58,7 +61,8 @@ class Cards:
 
     def word(self, position: int | Array) -> list[bytes]:
         """That word of every line."""
-        return self.words[self.starts + position].tolist()  # type: ignore[no-any-return]
+        places: Array = self.starts + position
+        return self.words[places].tolist()  # type: ignore[no-any-return]
 
     def expect(self, counts: Collection[int], form: str) -> None:
         wrong = np.logical_and.reduce([self.counts != count for count in counts])
@@ -67,7 +71,8 @@ class Cards:
 
     def pairs(self, first: int | Array) -> tuple[Self, Array]:
         """The one or two pairs that each line has from word `first` on, and the line of each."""
-        owners = np.repeat(np.arange(len(self)), (self.counts - first) // 2)
+        sizes: Array = (self.counts - first) // 2
+        owners = np.repeat(np.arange(len(self)), sizes)
         starts = (self.starts + first)[owners]
         starts[1:] += 2 * (owners[1:] == owners[:-1])
         return type(self)(self.words, starts, np.full(len(starts), 2), self.lines[owners]), owners
@@ -157,6 +162,7 @@ def parse(
 def _sections(source: Source, keywords: Mapping[str, int], fixed: bool) -> Iterator[Section]:
     """The sections in order. The last is called "" and has the number of the last line."""
     header, before, words, limit = Header("", [], 0), 0, 0, memory_limit()
+    spellings = {word.encode(): 0 for name in keywords for word in (name, name.lower())}
     chunks: Iterator[bytes] = map(bytes, source.chunks(size=CHUNK // 4))
     for chunk in _with_whole_names(chunks) if fixed else chunks:
         cards, indented = _split(chunk, before)
@@ -164,6 +170,7 @@ def _sections(source: Source, keywords: Mapping[str, int], fixed: bool) -> Itera
         if (words := words + len(cards.words)) * _BYTES_PER_WORD > limit:
             require_memory(words * _BYTES_PER_WORD, f"{source.path}: the part read so far")
         may_be_header = ~indented | (cards.counts == 1)
+        may_be_header[cards.counts == 2] |= cards[cards.counts == 2].look_up(0, spellings) == 0
         may_be_header[:1] |= not header.keyword
         done, candidates = 0, np.flatnonzero(may_be_header)
         for k, (found, line) in zip(candidates.tolist(), cards[candidates], strict=True):
@@ -173,7 +180,7 @@ def _sections(source: Source, keywords: Mapping[str, int], fixed: bool) -> Itera
                     yield header, cards[done:k]
                 header, done = Header(keyword, found[1:], line), k + 1
                 yield header, None
-            elif not header.keyword or (len(found) == 1 and not indented[k] and header.line < line):
+            elif not header.keyword or (len(found) == 1 and not indented[k]):
                 if done < k:
                     yield header, cards[done:k]
                     done = k
@@ -187,13 +194,15 @@ def _is_header(
     keyword: str, words: list[bytes], current: Header, keywords: Mapping[str, int]
 ) -> bool:
     """A row or a column may be called like a section, and its lines need not be indented."""
-    if keyword == "NAME":
-        return current.keyword not in ("COLUMNS", "RHS", "RANGES") or len(words) < 3
+    if keywords.get(keyword) == TITLE:
+        return current.keyword in ("", *_OF_LONE_WORDS)
+    if keyword == current.keyword and keyword in ("RHS", "RANGES"):  # the usual names of sets
+        return len(words) == 1
     return len(words) - 1 <= keywords.get(keyword, -1)
 
 
 def _refuse_unless_expected(header: Header, word: bytes, line: int) -> None:
-    if header.keyword not in ("OBJSENSE", "OBJNAME", "ENDATA"):
+    if header.keyword not in _OF_LONE_WORDS:
         raise LineError(line, f"{quoted(word)} is not a known section")
 
 

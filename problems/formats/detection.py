@@ -56,6 +56,15 @@ def output_format(path: Path, given: str | None) -> str:
     )
 
 
+def refuse_other_kinds(source: Source) -> None:
+    """Name a file that no reader takes."""
+    for signature, nature in _NOT_READ.items():
+        if re.match(signature, source.first_bytes):
+            raise source.error(f"it is {nature}")
+    if not source.head.strip():
+        raise source.error("it is empty")
+
+
 def _checked(name: str | None) -> str | None:
     if name is not None and name not in FORMATS:
         raise InputError(f"{name!r} is not a format; the choices are {', '.join(FORMATS)}")
@@ -63,21 +72,17 @@ def _checked(name: str | None) -> str | None:
 
 
 def _text_format(source: Source) -> str:
-    for signature, nature in _NOT_READ.items():
-        if re.match(signature, source.first_bytes):
-            raise source.error(f"it is {nature}")
+    refuse_other_kinds(source)
     suffix, head = format_suffix(source.path), source.head
     by_suffix = _SUFFIXES.get(suffix)
-    if not head.strip():
-        raise source.error("it is empty")
     if matrix_market.BANNER.match(head):
         return "mtx"
     if "\0" in head[:4096] or (by_suffix in ("npz", "binary") and not head.isascii()):
         raise source.error(
             "it is neither text nor a binary format that opdsl reads; is it damaged?"
         )
-    if suffix in (".mps", ".qps", ".nl"):
-        raise source.error("by its suffix it is a model, not a data set")
+    if suffix in (".mps", ".qps", ".nl", ".cor", ".core", ".smps"):
+        raise source.error("by its suffix it is a model, not a data set; try `opdsl solve`")
     lines = [line for line in head.split("\n")[:1000] if line.strip() and line.lstrip()[0] != "#"]
     if by_suffix in ("csv", "tsv"):
         return "libsvm" if lines and _PAIRS.match(lines[0]) else by_suffix

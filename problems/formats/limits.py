@@ -3,6 +3,7 @@
 import contextlib
 import os
 import resource
+from decimal import Decimal
 from pathlib import Path
 
 from opdsl.kernels.errors import FormatError
@@ -33,4 +34,4 @@ def require_memory(needed: int, subject: str) -> None:
 
 
 def _amount(size: int) -> str:
-    return f"{size / 1e9:.3g} GB"
+    return f"{size / 1e9 if size < 1e300 else Decimal(size // 10**9):.3g} GB"

@@ -16,6 +16,14 @@ class Entries(NamedTuple):
     columns: Array
     values: Array
 
+    @classmethod
+    def of(cls, matrix: Any) -> "Entries":
+        """The nonzeros of a SciPy matrix, or none."""
+        if matrix is None:
+            return cls(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+        found = matrix.tocoo()
+        return cls(found.row, found.col, found.data.astype(np.float64)).take(found.data != 0)
+
     def take(self, chosen: Array | slice) -> "Entries":
         return Entries(self.rows[chosen], self.columns[chosen], self.values[chosen])
 
@@ -49,6 +57,18 @@ class Model:
     def shape(self) -> tuple[int, int]:
         return len(self.row_lower), len(self.c)
 
+    def describe(self) -> dict[str, Any]:
+        two_sided = np.isfinite(self.row_lower) & np.isfinite(self.row_upper)
+        return {
+            "rows": self.shape[0],
+            "columns": self.shape[1],
+            "nonzeros": len(self.A.values),
+            "quadratic_nonzeros": len(self.Q.values),
+            "equalities": int(np.sum(self.row_lower == self.row_upper)),
+            "ranges": int(np.sum(two_sided & (self.row_lower < self.row_upper))),
+            "free_columns": int(np.sum(np.isinf(self.lower) & np.isinf(self.upper))),
+        }
+
 
 def row_limits(kinds: Array, rhs: Array, ranges: Array) -> tuple[Array, Array]:
     """The bounds on rows that a right-hand side and a range give; NaN stands for no range."""
@@ -62,4 +82,4 @@ def row_limits(kinds: Array, rhs: Array, ranges: Array) -> tuple[Array, Array]:
 
 
 def leaves_no_value(lower: Array, upper: Array) -> Array:
-    return (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+    return np.asarray((lower > upper) | (lower == np.inf) | (upper == -np.inf))

@@ -23,7 +23,7 @@ from opdsl.problems.formats.mps_entries import Gathered, symmetric_entries
 from opdsl.problems.formats.scanning import LineError
 from opdsl.problems.formats.source import Source
 
-LONG_RANGE = 30  # a range of more characters than this is added to its row's bound unrounded
+LONG_RANGE = 23  # a range of more characters than this is added to its row's bound unrounded
 
 _TRIANGLES = ("QUADOBJ", "QSECTION", "QUADS", "HESSIAN")
 _REFUSED = {
@@ -40,9 +40,10 @@ _REFUSED = {
     "SCENARIOS": "scenarios, which belong in the stoch file of an SMPS model",
 }
 KEYWORDS = (
-    dict.fromkeys(["ROWS", "LAZYCONS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "QMATRIX"], 1)
-    | dict.fromkeys(["OBJSENSE", "OBJNAME", "ENDATA", *_TRIANGLES, *_REFUSED], 1)
-    | {"CSECTION": 3}
+    dict.fromkeys(["ROWS", "LAZYCONS", "COLUMNS", "ENDATA"], 0)
+    | dict.fromkeys(["RHS", "RANGES", "BOUNDS"], 1)
+    | dict.fromkeys(["OBJSENSE", "OBJNAME", "QMATRIX", *_TRIANGLES, *_REFUSED], 1)
+    | {"CSECTION": 3, "NAME": lexer.TITLE}
 )
 _SENSES = {b"MIN": False, b"MINIMIZE": False, b"MINIMISE": False}
 _SENSES |= {b"MAX": True, b"MAXIMIZE": True, b"MAXIMISE": True}
@@ -67,6 +68,8 @@ class MpsFile:
     rhs: Array
     ranges: Array
     sets: dict[str, bytes]  # the name of the set that RHS, RANGES and BOUNDS use
+    entry_lines: Array
+    quadratic_line: int
 
 
 def read_mps(source: Source, relax: bool) -> MpsFile:
@@ -99,7 +102,7 @@ class _Reader:
             keyword = header.keyword
             if not keyword:
                 if not ended:
-                    raise LineError(header.line, "the file ends without ENDATA; is it cut short?")
+                    raise LineError(header.line, lexer.NO_END)
             elif keyword == "ENDATA":
                 ended = True
             elif ignoring or (ended and keyword == "NAME"):
@@ -243,8 +246,8 @@ class _Reader:
         rows, values = pairs.indices(0, self.rows, "row"), pairs.numbers(1, finite=False)
         (self.rhs if keyword == "RHS" else self.ranges).add(rows, 0 * rows, values, pairs.lines)
         if keyword == "RANGES":
-            words = zip(rows.tolist(), pairs.word(1), strict=True)
-            self.long_ranges |= {row: word for row, word in words if len(word) > LONG_RANGE}
+            widths = zip(rows.tolist(), pairs.word(1), strict=True)
+            self.long_ranges |= {row: word for row, word in widths if len(word) > LONG_RANGE}
 
     def _first_set(self, keyword: str) -> Callable[[Cards, int, Array], Array]:
         """A section may hold several named sets, of which the first counts."""
@@ -282,13 +285,14 @@ class _Reader:
         kept = kinds != FREE
         places = np.cumsum(kept) - kept
 
-        entries, _ = self.matrix.distinct(
+        entries, lines = self.matrix.distinct(
             lambda row, column: f"entry for {column_names[column]!r} in row {row_names[row]!r}"
         )
         c = np.zeros(len(column_names))
         costs = entries.take(entries.rows == objective)
         c[costs.columns] = costs.values
-        entries = entries.take(kept[entries.rows] & (entries.values != 0))
+        in_matrix = kept[entries.rows] & (entries.values != 0)
+        entries = entries.take(in_matrix)
 
         rhs, rhs_lines = self._by_row(self.rhs, 0.0, "right-hand side", row_names)
         ranges, range_lines = self._by_row(self.ranges, np.nan, "range", row_names)
@@ -330,7 +334,17 @@ class _Reader:
             warnings=self.warnings,
         )
         return MpsFile(
-            model, self.rows, self.columns, objective, places, kinds, rhs, ranges, self.sets
+            model,
+            self.rows,
+            self.columns,
+            objective,
+            places,
+            kinds,
+            rhs,
+            ranges,
+            self.sets,
+            lines[in_matrix],
+            self.quadratic_header.line,
         )
 
     def _by_row(

@@ -62,10 +62,10 @@ class Bounds:
         known = cards.look_up(1, self._columns) != UNKNOWN
         last_known = cards.look_up(cards.counts - 1, self._columns) != UNKNOWN
         if GIVEN not in EFFECTS[kind]:  # a value may follow all the same
-            return (cards.counts == 4) | ((cards.counts == 3) & (last_known | ~known))
+            return np.where(cards.counts == 3, last_known | ~known, cards.counts == 4)
         for words, line in cards[(cards.counts == 2) | ((cards.counts == 3) & last_known & ~known)]:
             refuse_form(words, line, f"a column and a value after {kind.decode()}")
-        return cards.counts == 4
+        return np.asarray(cards.counts == 4)
 
     def _add(self, kind: bytes, cards: Cards, position: Array) -> None:
         columns = cards.indices(position, self._columns, "column")
@@ -115,7 +115,7 @@ class Bounds:
         bounds[columns[is_last]], set_on[columns[is_last]] = values[is_last], lines[is_last]
         return bounds, set_on
 
-    def _name(self, column: int) -> str:
+    def _name(self, column: int | np.integer) -> str:
         return quoted(list(self._columns)[column])
 
 

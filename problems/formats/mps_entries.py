@@ -31,7 +31,9 @@ class Gathered:
             return Entries(rows, columns, values), lines
         order = np.argsort(keys, kind="stable")
         entries, lines = Entries(rows, columns, values).take(order), lines[order]
-        if len(repeated := np.flatnonzero(np.diff(keys[order]) == 0)):
+        # Zeros mean the same whether a reader adds them or keeps one.
+        matters = (entries.values[1:] != 0) | (entries.values[:-1] != 0)
+        if len(repeated := np.flatnonzero((np.diff(keys[order]) == 0) & matters)):
             k = repeated[np.argmin(lines[repeated + 1])]
             cause = f"a duplicate {describe(entries.rows[k], entries.columns[k])}"
             raise LineError(int(lines[k + 1]), f"{cause}; the first is on line {lines[k]}")
@@ -49,7 +51,7 @@ def symmetric_entries(
     mirrors = np.minimum(np.searchsorted(keys, mirrored), len(keys) - 1)
     paired = keys[mirrors] == mirrored
 
-    def pair(k: int) -> str:
+    def pair(k: int | np.integer) -> str:
         return f"{names[rows[k]]!r} and {names[columns[k]]!r}"
 
     later = np.flatnonzero(paired & (lines > lines[mirrors]))
@@ -81,4 +83,4 @@ def symmetric_entries(
 
 
 def _keys(rows: Array, columns: Array) -> Array:
-    return columns << 32 | rows
+    return np.asarray(columns << 32 | rows)

@@ -95,20 +95,20 @@ def read_matrix(
 
 
 def read_contents(
-    path: PathLike, placement: Placement, needs_target: bool, **reading: Any
+    path: PathLike | Source, placement: Placement, needs_target: bool, **reading: Any
 ) -> Contents:
     """All that the file has. With `needs_target`, a table gives up a column."""
     return _read(*_opened(path, placement.comm, **reading), placement, needs_target)
 
 
-def describe(path: PathLike, **reading: Any) -> dict[str, Any]:
+def describe(path: PathLike | Source, **reading: Any) -> dict[str, Any]:
     """Facts about a file, as plain values. Of a binary file, only the header is read."""
     comm = communicator(None)
     source, kind, options = _opened(path, comm, **reading)
-    facts = {"file": str(path), "format": kind}
+    facts = {"file": str(source.path), "format": kind}
     if kind == "binary":
         with comm.together():
-            header = binary.describe(path)
+            header = binary.describe(source.path)
         return facts | header
     found = _read(source, kind, options, Placement(comm), needs_target=True)
     A, b = found.A, found.b
@@ -131,14 +131,14 @@ def describe(path: PathLike, **reading: Any) -> dict[str, Any]:
 
 
 def _opened(
-    path: PathLike,
+    path: PathLike | Source,
     comm: Communicator,
     format: str | None = None,
     encoding: str | None = None,
     **given: Any,
 ) -> tuple[Source, str, Options]:
     """The file, its format, and options that suit the format."""
-    source = Source(path, comm, encoding)
+    source = path if isinstance(path, Source) else Source(path, comm, encoding)
     with comm.together():
         known = [field.name for field in dataclasses.fields(Options)]
         if unknown := sorted(given.keys() - known):

@@ -61,7 +61,7 @@ class Source:
     """An input file. Making one is collective; its methods are not."""
 
     def __init__(self, path: PathLike, comm: Communicator, encoding: str | None = None) -> None:
-        self.comm = comm
+        self.comm, self.given_encoding = comm, encoding
         with comm.together():
             self.path = as_path(path)
             self._piped = self._drain_pipe() if comm.rank == 0 else None
@@ -76,8 +76,12 @@ class Source:
             self.encoding = _encoding(self.first_bytes, encoding)
 
     @property
+    def is_pipe(self) -> bool:
+        return self._piped is not None
+
+    @property
     def is_plain_file(self) -> bool:
-        return self._piped is None and self.compression is None
+        return not self.is_pipe and self.compression is None
 
     def error(self, cause: str, line: int | None = None) -> FormatError:
         return FormatError(f"{self.path}{'' if line is None else f', line {line}'}: {cause}")

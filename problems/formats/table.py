@@ -60,13 +60,13 @@ def read(source: Source, options: Options, placement: Placement, needs_target: b
 def write(
     file: IO[bytes], names: Sequence[str], rows: Iterable[Sequence[Any]], delimiter: str
 ) -> None:
-    """A row's first cell may be a name; the rest are Python numbers."""
+    """A cell is a name or a Python number."""
     header = [_text_cell(name) for name in names]
     if all(map(cells.number, names)):  # or it would be read as data
         header = ["'" + cell.lstrip("'") if cell[0] != '"' else cell for cell in header]
     file.write(delimiter.join(header).encode() + b"\n")
-    for first, *rest in rows:
-        line = [_text_cell(first) if isinstance(first, str) else repr(first), *map(repr, rest)]
+    for row in rows:
+        line = [_text_cell(cell) if isinstance(cell, str) else repr(cell) for cell in row]
         file.write(delimiter.join(line).encode() + b"\n")
 
 

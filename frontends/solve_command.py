@@ -1,0 +1,76 @@
+"""`opdsl solve`."""
+
+from typing import Any
+
+import click
+
+import opdsl as od
+from opdsl.frontends.file_commands import program_options, show_notes
+from opdsl.frontends.reporting import (
+    NOT_OPTIMAL,
+    OPTIMAL,
+    Request,
+    print_fields,
+    result_fields,
+    solving_options,
+)
+
+_VALUES_SHOWN = 20
+
+
+@click.command()
+@click.argument("file")
+@solving_options
+@program_options
+@click.option("--encoding", metavar="NAME", help="The text's encoding, such as cp1252.")
+def solve(file: str, encoding: str | None, request: Request, program: dict[str, Any]) -> int:
+    """Solve the linear, quadratic, nonlinear or stochastic program in FILE.
+
+    FILE is MPS, QPS, AMPL's .nl or the core file of an SMPS model, perhaps compressed.
+    """
+    from opdsl import solvers
+    from opdsl.comm import world
+    from opdsl.frontends import plots
+    from opdsl.problems.formats import write_solution
+    from opdsl.problems.formats.programs import ProgramFile
+    from opdsl.problems.formats.source import Source
+
+    request.check_files(keep=file)
+    found = ProgramFile(Source(file, world(), encoding), **program)
+    for companion in found.paths[1:]:
+        request.check_files(keep=str(companion))
+    show_notes(found.warnings, "warning")
+    try:
+        problem = found.program()
+        result = solvers.solve(problem, **request.options)
+    except od.Error as error:
+        if not any(str(path) in str(error) for path in found.paths):
+            error.args = (f"cannot solve {file}: {error}",)
+        raise
+
+    rows, columns = problem.shape
+    fields = result_fields(result)
+    fields |= {"infeasibility": result.infeasibility, "rows": rows, "columns": columns}
+    if found.format != "smps":
+        request.report(fields)
+    elif request.json:
+        request.report(fields | {"first_stage": problem.at(result, 0).x})
+    else:
+        print_fields(fields)
+        _print_first_stage(problem.at(result, 0).x, result.status == "optimal")
+    if request.output:
+        write_solution(request.output, problem, result)
+    if request.plot:
+        plots.draw_convergence(result, request.plot)
+    return OPTIMAL if result.status == "optimal" else NOT_OPTIMAL
+
+
+def _print_first_stage(values: dict[str, float], is_optimal: bool) -> None:
+    """Of many values, the largest, in the file's order."""
+    largest = set(sorted(values, key=lambda name: -abs(values[name]))[:_VALUES_SHOWN])
+    width = max(map(len, largest), default=0)
+    lines = ["", "first stage" if is_optimal else "first stage, at the last point (not optimal)"]
+    lines += [f"  {name:<{width}}  {x:.10g}" for name, x in values.items() if name in largest]
+    if hidden := len(values) - len(largest):
+        lines.append(f"  and {hidden} more, none larger; --json and --output have them all")
+    od.print("\n".join(lines))
