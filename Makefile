@@ -2,14 +2,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-long lint bench clean
 
 demo: .venv/.runs
 	$(BIN)/opdsl demo
 	$(BIN)/mpiexec -n 2 $(BIN)/opdsl demo
 
 test: .venv/.tests
-	$(BIN)/pytest -n 2 $(PYTEST_OPTIONS)
+	$(BIN)/pytest -n 2 -m "not long" $(PYTEST_OPTIONS)
+
+test-long: .venv/.tests
+	$(BIN)/pytest -n 2 -m long $(PYTEST_OPTIONS)
 
 lint: .venv/.tests
 	$(BIN)/ruff check .
@@ -30,7 +33,7 @@ $(BIN)/python:
 	touch $@
 
 .venv/.tests: pyproject.toml | $(BIN)/python
-	$(INSTALL) --editable ".[mpich,plot,sklearn,dev]"
+	$(INSTALL) --editable ".[mpich,multigrid,plot,sklearn,dev]"
 	touch $@ .venv/.runs
 
 .venv/.benchmarks: pyproject.toml | $(BIN)/python

@@ -1,4 +1,4 @@
-"""`opdsl lasso`, and `opdsl demo`, which solves a generated one."""
+"""`opdsl lasso`, and `opdsl demo lasso`, which solves a generated one."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -61,11 +61,10 @@ def lasso(
     return _trace_path(problem, data, steps, request) if steps else _solve(problem, data, request)
 
 
-@click.command()
-@click.argument("name", type=click.Choice(["lasso"]), default="lasso")
+@click.command("lasso")
 @solving_options
-def demo(name: str, request: Request) -> int:
-    """Solve a generated problem: a sparse LASSO with 2,000 rows and 50,000 columns."""
+def lasso_demo(request: Request) -> int:
+    """A sparse LASSO with 2,000 rows and 50,000 columns."""
     from opdsl import problems
 
     request.check_files()

@@ -2,17 +2,28 @@
 
 from opdsl.problems.dataset import Dataset
 from opdsl.problems.formats import read_data, read_matrix
+from opdsl.problems.formats.programs import read
 from opdsl.problems.generators import random_dense, random_sparse
 from opdsl.problems.lasso import Lasso
+from opdsl.problems.membranes import journal_bearing, obstacle
 from opdsl.problems.quadratic import QuadraticProgram, random_quadratic
+from opdsl.problems.trees.node import Node
+from opdsl.problems.trees.program import TreeProgram
+from opdsl.problems.trees.scenario_tree import ScenarioTree
 
 __all__ = [
     "Dataset",
     "Lasso",
+    "Node",
     "QuadraticProgram",
+    "ScenarioTree",
+    "TreeProgram",
+    "journal_bearing",
+    "obstacle",
     "random_dense",
     "random_quadratic",
     "random_sparse",
+    "read",
     "read_data",
     "read_matrix",
 ]

@@ -12,7 +12,7 @@ import numpy as np
 import opdsl as od
 from opdsl.internal import compile_seconds
 from opdsl.solvers.monitor import Monitor
-from opdsl.solvers.protocols import Form, Method, Problem, Settings, epsilon
+from opdsl.solvers.protocols import Form, Method, Point, Problem, Settings, epsilon
 from opdsl.solvers.result import Halt, Record, Result, Solution, Status
 from opdsl.solvers.state import State
 from opdsl.solvers.stopping import Rule
@@ -42,7 +42,7 @@ def drive(
 ) -> Result:
     began, counted, compiling = time.perf_counter(), od.counters(), compile_seconds()
     form = problem.pose(method, replace(settings, options=options))
-    form.deadline = began + controls.max_time
+    form.tol, form.deadline = controls.tol, began + controls.max_time
     form.counts = Counter(function_evaluations=0, gradient_evaluations=0)
     run = _Run(form, State(form, form.start(x0), controls.tol), controls, began)
     with Monitor(method.name, controls.tol, controls.verbose and run.comm.rank == 0) as monitor:
@@ -50,7 +50,7 @@ def drive(
             run.iterate(method.iterate(form, run.state, **options), monitor)
         except Halt as halt:
             ending = halt.with_traceback(None)  # its frames would keep the method's vectors
-    solution = run.verified or run.best_solution()
+    solution = run.verified or run.best_solution(ending)
     if _is_optimal(solution, controls.tol):
         ending = Halt(Status.OPTIMAL, f"optimality is within tol = {controls.tol:g}")
     elif ending.status == Status.OPTIMAL:  # a method may not say so itself
@@ -63,8 +63,13 @@ def drive(
         method=method.name,
         iterations=run.state.iteration,
         counts={**form.counts, **(od.counters() - counted)._asdict()},
-        times={"total": time.perf_counter() - began, "compile": compile_seconds() - compiling},
+        times={
+            "total": time.perf_counter() - began,
+            "compile": compile_seconds() - compiling,
+            **form.times,
+        },
         history=run.history,
+        certificate=ending.certificate,
     )
 
 
@@ -76,6 +81,7 @@ class _Run:
         self.verified: Solution | None = None
         # A copy, so that the first iteration already holds as many vectors as any later one.
         self.best_x, self.best = state.x.copy(), Record(0, math.inf, math.inf, 0.0)
+        self.best_point: Point | None = None  # kept whole where it has multipliers too
         self.lowest_objective = self.lowest_optimality = math.inf
         self.last_progress = 0
 
@@ -97,13 +103,21 @@ class _Run:
                 raise Halt(Status.STALLED, "the method ended before reaching the tolerance")
             state.iteration += 1
 
-    def best_solution(self) -> Solution:
-        is_current = self.best.iteration == self.state.iteration
-        return (
-            self.state.solution() if is_current else self.form.solution(self.form.at(self.best_x))
-        )
+    def best_solution(self, ending: Halt) -> Solution:
+        if not self.form.keeps_feasible:
+            is_evidence = ending.status in (Status.INFEASIBLE, Status.UNBOUNDED)
+            chosen = self.state.point if is_evidence else self.best_point or self.state.point
+            return self.form.solution(chosen)
+        if self.best.iteration == self.state.iteration:
+            return self.state.solution()
+        return self.form.solution(self.form.at(self.best_x))
 
     def _note_progress(self, record: Record) -> None:
+        if not self.form.keeps_feasible:
+            if record.optimality < self.lowest_optimality:
+                self.best_point, self.lowest_optimality = self.state.point, record.optimality
+                self.last_progress = record.iteration
+            return
         if record.objective < self.lowest_objective or record.optimality < self.lowest_optimality:
             self.last_progress = record.iteration
         excess = record.objective - self.lowest_objective
@@ -118,7 +132,7 @@ class _Run:
     def _check_point(self, record: Record) -> None:
         state, f = self.state, record.objective
         where = f"iteration {state.iteration}" if state.iteration else "the starting point"
-        if f == -math.inf:
+        if f == -math.inf and self.form.keeps_feasible:
             raise Halt(Status.UNBOUNDED, f"the objective is -inf at {where}")
         if not math.isfinite(f):
             raise Halt(Status.NUMERICAL_ERROR, f"the objective is {f} at {where}")
@@ -127,11 +141,12 @@ class _Run:
             if _is_optimal(solution, self.controls.tol):
                 self.verified = solution
                 raise Halt(Status.OPTIMAL, "")
-            state.point = self.form.at(state.x)  # what the form carried along has drifted
+            state.point = self.form.refreshed(state.point)
         elif not math.isfinite(record.optimality):
             raise Halt(Status.NUMERICAL_ERROR, f"the gradient has {record.optimality} at {where}")
         if (
-            f < -max(_FAR, 1e6 * abs(self.history[0].objective))
+            self.form.keeps_feasible
+            and f < -max(_FAR, 1e6 * abs(self.history[0].objective))
             and od.norm(state.x, math.inf) > _FAR
         ):
             raise Halt(Status.UNBOUNDED, f"the objective fell to {f:.3g} as x grew without bound")

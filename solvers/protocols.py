@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -166,8 +167,11 @@ class Form(abc.ABC):
     """A function to minimise, in the variables that a method works on."""
 
     counts: Counter[str]
+    times: Mapping[str, float] = MappingProxyType({})  # seconds by operation, where they are kept
     sense = 1.0  # -1 where the user maximises, so that this function is the negative of theirs
     patience = 1.0  # iterations that make the progress of one, for a method that idles in some
+    keeps_feasible = True  # if not, a lower value need not mean a better point
+    tol = 0.0  # the run's
     deadline = math.inf  # by `time.perf_counter`, for a method whose iterations are long
 
     @abc.abstractmethod
@@ -186,6 +190,10 @@ class Form(abc.ABC):
 
     def at(self, x: Vector) -> Point:
         return Point(self, x)
+
+    def refreshed(self, point: Point) -> Point:
+        """The same point, free of any drift in what was carried along to it."""
+        return self.at(point.x)
 
     def line(self, origin: Point, d: Vector, slope: float) -> Line:
         """`slope` is g'd, plus any penalty's change up to alpha = 1: the method has it."""

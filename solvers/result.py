@@ -26,9 +26,11 @@ class Status(enum.StrEnum):
 class Halt(Exception):
     """Raised by a method, or by its line search, that cannot go on. The driver reports it."""
 
-    def __init__(self, status: Status | str, message: str) -> None:
+    def __init__(
+        self, status: Status | str, message: str, certificate: Vector | None = None
+    ) -> None:
         super().__init__(message)
-        self.status, self.message = Status(status), message
+        self.status, self.message, self.certificate = Status(status), message, certificate
 
 
 class Record(NamedTuple):
@@ -56,7 +58,8 @@ class Result(Solution):
 
     `optimality` is what `tol` bounds, measured anew at `x`. `counts` has this rank's evaluations,
     passes, allreduces, redistributions and compilations; `times` its seconds, "total" and
-    "compile"; `history` a record for the start and for each iteration.
+    "compile"; `history` a record for the start and for each iteration. The interior-point method
+    proves `infeasible` by a `certificate` of row multipliers, and `unbounded` by a ray.
     """
 
     status: Status
@@ -66,3 +69,4 @@ class Result(Solution):
     counts: dict[str, int] = field(repr=False)
     times: dict[str, float] = field(repr=False)
     history: list[Record] = field(repr=False)
+    certificate: Vector | None = field(default=None, repr=False)

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,18 @@ import numpy as np
 import opdsl as od
 from opdsl import Matrix, Vector
 from opdsl.comm import Communicator, world
-from opdsl.internal import InputError, ShapeError, UnsupportedError
+from opdsl.internal import InputError, ShapeError
 from opdsl.layouts import Layout, split
 from opdsl.matrices import Transposed
+from opdsl.problems.quadratic.constrained import constrained_form
 from opdsl.problems.quadratic.form import QuadraticForm
+from opdsl.problems.standard.form import StandardProgram
+from opdsl.problems.standard.plain import plain_share
+from opdsl.problems.trees.addressing import AtNode, at_node, check_node
+from opdsl.problems.trees.scenario_tree import ScenarioTree, check_tree, tree_share
 from opdsl.solvers.bounds import Bounds
+from opdsl.solvers.constrained import Constrained
+from opdsl.solvers.interior.standard import Standard
 from opdsl.solvers.protocols import Form, Method, Problem, Settings, check_finite, refuse_where
 from opdsl.solvers.quadratic import Blockwise, Quadratic
 from opdsl.symmetric import Symmetric, check_entries, symmetric, zero_matrix
@@ -32,7 +40,7 @@ class QuadraticProgram(Problem):
     shape: tuple[int, int]  # the numbers of rows and of variables
     constant: float
     maximize: bool
-    tree: Any
+    tree: ScenarioTree | None
 
     def __init__(
         self,
@@ -47,6 +55,8 @@ class QuadraticProgram(Problem):
         constant: float = 0.0,
         maximize: bool = False,
         tree: Any = None,
+        row_names: Sequence[str] | None = None,
+        column_names: Sequence[str] | None = None,
     ) -> None:
         comm = _communicator_of(c, Q, A, lower, upper, row_lower, row_upper)
         c = _as_vector(c, "c", comm)
@@ -72,8 +82,13 @@ class QuadraticProgram(Problem):
             raise InputError(f"maximize must be True or False, not {maximize!r}")
         self.constant, self.maximize, self.tree = float(constant), bool(maximize), tree
         self.shape = rows.size, n
+        check_tree(tree, self.shape)
+        self.row_names = _names(row_names, "row_names", rows.size)
+        self.column_names = _names(column_names, "column_names", n)
         self.default_tol = 1e-8 if rows.size else 1e-6
-        self.default_method = "asa" if self.has_bounds else "cg-descent"
+        self.default_method = (
+            "interior-point" if rows.size else "gpcg" if self.has_bounds else "cg-descent"
+        )
 
     def __repr__(self) -> str:
         kind = "linear" if self.Q is None else "quadratic"
@@ -83,22 +98,42 @@ class QuadraticProgram(Problem):
     def has_bounds(self) -> bool:
         return any(isinstance(b, Vector) or math.isfinite(b) for b in (self.lower, self.upper))
 
+    def at(self, result: Any, node: int) -> AtNode:
+        """A node's `x`, `row_duals` and `bound_duals` in a result, as dictionaries. Collective."""
+        if self.tree is None:
+            raise InputError("this program has no tree, and so no nodes")
+        check_node(node, len(self.tree.parent))
+        places = [np.flatnonzero(v == node) for v in (self.tree.row_nodes, self.tree.column_nodes)]
+        names = [
+            known and [known[i] for i in own]
+            for known, own in zip((self.row_names, self.column_names), places, strict=True)
+        ]
+        return at_node(result, places[0], places[1], names[0], names[1])
+
     def fits(self, method: Method) -> bool:
-        if self.shape[0] or self.tree is not None:
-            what = f"constraint rows ({self.shape[0]})" if self.shape[0] else "a scenario tree"
-            raise UnsupportedError(
-                f"no method fits a program with {what}; bounds on x are the only constraints "
-                "that can be solved for"
-            )
+        if method.needs in (Constrained, Standard):
+            return True
+        if self.shape[0]:
+            return False
         return issubclass(Quadratic if self.has_bounds else Blockwise, method.needs)
 
     def pose(self, method: Method, settings: Settings) -> Form:
+        if method.needs is Standard:
+            return StandardProgram(plain_share(self) if self.tree is None else tree_share(self))
+        if method.needs is Constrained:
+            return constrained_form(self, settings)
         n, comm = len(self.c), self.c.layout.comm
         Q = zero_matrix(n, comm) if self.Q is None else -self.Q if self.maximize else self.Q
         return QuadraticForm(self, Q, settings, whole_blocks=method.needs is Blockwise)
 
     def bounds_for(self, like: Vector) -> Bounds:
         return Bounds(self.lower, self.upper, like)
+
+
+def _names(given: Sequence[str] | None, what: str, count: int) -> list[str] | None:
+    if given is not None and len(given) != count:
+        raise ShapeError(f"{what} has {len(given)} names, not {count}")
+    return None if given is None else list(given)
 
 
 def _communicator_of(*data: Any) -> Communicator:

@@ -1,0 +1,1 @@
+"""Linear and quadratic programs as the interior-point method takes them: presolved and scaled."""

@@ -1,0 +1,159 @@
+"""A linear or quadratic program as the interior-point method sees it."""
+
+import copy
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+import opdsl as od
+from opdsl import Vector
+from opdsl.internal import InputError, ShapeError
+from opdsl.problems.standard import certificates
+from opdsl.problems.standard.equalities import Equalities
+from opdsl.problems.standard.presolve import Presolve
+from opdsl.problems.standard.share import Triple, UsersShare
+from opdsl.solvers.interior.standard import Iterate, Model, Side, Standard
+from opdsl.solvers.protocols import check_finite
+from opdsl.solvers.result import Halt, Solution
+from opdsl.structured.augmented import AugmentedSystem
+
+_ROUNDED_Q = 1e-4  # Q counts as semidefinite if adding this share of its diagonal makes it so
+_CLEAR = 100.0
+_PYTHON_FLOPS = 1e6  # what the statements around a solve cost
+
+
+class StandardProgram(Standard):
+    def __init__(self, users: UsersShare) -> None:
+        self.users, self.sense = users, users.sense
+        self._proven_for = users
+        self._presolve = Presolve(users)
+        self._equalities = Equalities(self._presolve.reduced)
+        del self._presolve.reduced
+        scaled = self._equalities.scaled
+        self.rows, self.columns = scaled.rows, scaled.columns
+        self.A, self.Q, self.constant = scaled.A, scaled.Q, scaled.constant
+        self.c, self.b = self.columns.vector(scaled.c), self.rows.vector(scaled.row_lower)
+        self.sides, self.pairs = [], 0
+        for sign, bound in (1.0, scaled.lower), (-1.0, scaled.upper):
+            is_present = np.isfinite(bound)
+            present = self.columns.vector(is_present)
+            if count := int(od.sum(present)):
+                bounds = self.columns.vector(np.where(is_present, bound, 0.0))
+                self.sides.append(Side(sign, bounds, present))
+                self.pairs += count
+        self._system = AugmentedSystem(self.A, self.Q)
+        self.factor_cost = 1 + self._system.flops / (16 * self._system.entries + _PYTHON_FLOPS)
+        self._check_convexity()
+
+    def start(self, x0: Any) -> Vector:
+        users, equalities = self.users, self._equalities
+        x = np.zeros(self.columns.count)
+        if x0 is not None:
+            if len(x0 := od.vector(x0, comm=self.rows.nesting.comm, dtype=float)) != users.shape[1]:
+                raise ShapeError(f"x0 has {len(x0)} entries but c has {users.shape[1]}")
+            check_finite(x0, "x0")
+            own = users.columns.from_order(x0, users.column_places)[self._presolve.kept_columns]
+            x = equalities.joined(own, np.zeros(self.rows.count)) / equalities.units
+        return self.columns.vector(x.clip(equalities.scaled.lower, equalities.scaled.upper))
+
+    def at(self, x: Vector) -> Iterate:
+        t = [od.where(s.present, s.sign * (x - s.bound), 1.0) for s in self.sides]
+        z = [od.zeros_like(x)] * len(t)
+        return Iterate(self, x, od.zeros_like(self.b), t, z)
+
+    def model(self, x: Vector, y: Vector) -> Model:
+        shortfall = self.b - self.A @ x
+        if self.Q is None:
+            return Model(od.dot(self.c, x) + self.constant, self.c, shortfall, self.A, None)
+        g = self.c + self.Q @ x
+        return Model(od.dot(self.c + g, x) / 2 + self.constant, g, shortfall, self.A, self.Q)
+
+    def factorise(self, model: Model, theta_x: Vector, theta_y: float, floor: float) -> None:
+        self.counts["factorisations"] += 1
+        self._system.factorise(theta_x, theta_y, floor, curved=model.Q is not None)
+
+    def solve(self, bx: Vector, by: Vector) -> tuple[Vector, Vector]:
+        self.counts["solves"] += 1
+        return self._system.solve(bx, by)
+
+    def without_objective(self) -> "StandardProgram":
+        twin = copy.copy(self)
+        twin.c, twin.Q, twin.constant = od.zeros_like(self.c), None, 0.0
+        return twin
+
+    def rays(self) -> "StandardProgram":
+        rays = StandardProgram(certificates.recession(self.users))
+        rays.counts, rays.tol, rays._proven_for = self.counts, 1e-12, self.users
+        return rays
+
+    def infeasibility_proof(self, y: Vector, x: Vector) -> Halt | None:
+        w = self.A.T @ y
+        stray, reach = w, self.b @ y
+        with od.fuse():
+            for side in self.sides:
+                is_stopped = side.present & (side.sign * w < 0)
+                stray = od.where(is_stopped, 0.0, stray)
+                reach -= od.sum(od.where(is_stopped, w * side.bound, 0.0))
+            doubt = od.sum(abs(stray) * (1 + abs(x)))
+        if not reach > _CLEAR * doubt:
+            return None
+        for cleaned in _cleaned(y):
+            own = self.rows.local(cleaned)
+            point = Triple(np.zeros(self.columns.count), own, -self.A.column_sums(own))
+            if verdict := certificates.infeasibility(self.users, self._restored(point, True).y):
+                return verdict
+        return None
+
+    def unboundedness_proof(self, dx: Vector) -> Halt | None:
+        if not self.c @ dx < 0:
+            return None
+        for cleaned in _cleaned(dx):
+            point = Triple(
+                self.columns.local(cleaned), *(np.zeros(s.count) for s in (self.rows, self.columns))
+            )
+            if verdict := certificates.unboundedness(
+                self._proven_for, self._restored(point, True).x
+            ):
+                return verdict
+        return None
+
+    def verify(self, point: Iterate) -> Solution:
+        z = np.zeros(self.columns.count)
+        for side, duals in zip(self.sides, point.z, strict=True):
+            z += side.sign * self.columns.local(duals)
+        # A bound that presses takes up what is left of the dual residual.
+        residual, users = self.columns.local(point.xi_d), self.users
+        z += np.where(abs(residual) < abs(z), residual, 0.0)
+        with np.errstate(all="ignore"):
+            found = self._restored(Triple(self.columns.local(point.x), self.rows.local(point.y), z))
+            np.clip(found.x, users.lower, users.upper, out=found.x)
+            return users.solution(found, *users.measure(found))
+
+    def _restored(self, point: Triple, ray: bool = False) -> Triple:
+        return self._presolve.restore(self._equalities.restore(point), ray)
+
+    def _check_convexity(self) -> None:
+        """With the rows set apart by a huge diagonal, the pivots are those of -Q alone."""
+        if self.Q is None:
+            return
+        diagonal = self.Q.diagonal
+        others = self.columns.vector(abs(self.Q.held) @ np.ones(self.columns.count)) - abs(diagonal)
+        if od.all(others <= diagonal):
+            return
+        shift = _ROUNDED_Q * abs(diagonal) + 1e-12 * od.norm(diagonal, math.inf) + 1e-100
+        if self.rows.nesting.anywhere(self._system.factorise(shift, 1e150, 1e-200)):
+            kind = "positive" if self.sense > 0 else "negative"
+            raise InputError(
+                f"Q is not {kind} semidefinite, so the program is not convex; the interior-point "
+                "method cannot solve it. The method opal looks for a local optimum"
+            )
+
+
+def _cleaned(v: Vector) -> Iterator[Vector]:
+    """A proof is zero where an iterate that tends to it is only small."""
+    largest = od.norm(v, math.inf)
+    if 0 < largest < math.inf:
+        for share in 1e-6, 1e-9, 1e-12, 1e-15:
+            yield od.where(abs(v) > share * largest, v / largest, 0.0)

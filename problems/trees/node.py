@@ -1,0 +1,195 @@
+"""One node's data, and a rank's nodes joined into its share of the program."""
+
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from opdsl.internal import InputError, OperandError, ShapeError
+from opdsl.kernels.buffer import Array
+from opdsl.kernels.sparse import offsets_of
+from opdsl.structured.nesting import Nesting
+from opdsl.symmetric import rounding_of
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A node's costs c'x + 0.5 x'Qx, already weighted by its probability, and its rows
+
+        row_lower <= A x + links[0] x_parent + links[1] x_grandparent + ... <= row_upper.
+
+    Matrices are NumPy or SciPy, and a link may be None. An absent bound is infinite.
+    """
+
+    c: Any
+    _: KW_ONLY
+    A: Any = None
+    links: Sequence[Any] = ()
+    Q: Any = None
+    row_lower: Any = None
+    row_upper: Any = None
+    lower: Any = None
+    upper: Any = None
+    row_names: Sequence[str] | None = None
+    column_names: Sequence[str] | None = None
+
+
+class _Placed(NamedTuple):
+    """A CSR matrix on the rows of one node and the columns of another, as places in `held`."""
+
+    matrix: Any
+    row_node: int
+    column_node: int
+
+
+class HeldNodes:
+    """Asks for the nodes that this rank holds, and checks them. It does not communicate."""
+
+    def __init__(self, nesting: Nesting, node: Callable[[int], Node]) -> None:
+        self._held, self._converted = nesting.held.tolist(), dict[int, tuple[Any, Any]]()
+        nodes = [_checked(node(k), k) for k in self._held]
+        self.row_names = [node.row_names for node in nodes]
+        self.column_names = [node.column_names for node in nodes]
+        self.widths = np.array([np.size(node.c) for node in nodes], np.int64)
+        self.heights = np.zeros_like(self.widths)
+        linear, quadratic = self._placed(nodes, nesting.parent.tolist())
+        self.c = self._joined(nodes, "c", self.widths, None)
+        self.lower, self.upper = self._bounds(nodes, "", self.widths)
+        self.row_lower, self.row_upper = self._bounds(nodes, "row_", self.heights)
+        self._check_names("row_names", self.row_names, self.heights)
+        self._check_names("column_names", self.column_names, self.widths)
+        del nodes, self._converted
+        self.A = self._assembled(linear, self.heights, "A or a link")
+        self.Q = self._symmetric(quadratic) if quadratic else None
+
+    def _placed(self, nodes: list[Node], parent: list[int]) -> tuple[list[_Placed], list[_Placed]]:
+        place, widths = {k: i for i, k in enumerate(self._held)}, self.widths.tolist()
+        linear, quadratic = [], []
+        for i, (k, node) in enumerate(zip(self._held, nodes, strict=True)):
+            height, source = None, k
+            for level, given in enumerate((node.A, *node.links)):
+                if given is not None:
+                    name = f"links[{level - 1}]" if level else "A"
+                    if source < 0:
+                        raise InputError(f"node {k}: {name} reaches above the root")
+                    matrix = self._sparse(given, k, name)
+                    height = matrix.shape[0] if height is None else height
+                    _check_shape(matrix, (height, widths[place[source]]), k, name)
+                    linear.append(_Placed(matrix, i, place[source]))
+                source = parent[source] if source >= 0 else source
+            self.heights[i] = height or 0
+            if node.Q is not None:
+                quadratic.append(_Placed(self._sparse(node.Q, k, "Q"), i, i))
+                _check_shape(quadratic[-1].matrix, (widths[i], widths[i]), k, "Q")
+        return linear, quadratic
+
+    def _sparse(self, given: Any, k: int, name: str) -> Any:
+        """A matrix that is handed over for many nodes is converted once."""
+        import scipy.sparse
+
+        if getattr(given, "format", None) == "csr" and given.ndim == 2:
+            return given
+        if id(given) not in self._converted:
+            try:
+                matrix = scipy.sparse.csr_array(given)
+            except (TypeError, ValueError):
+                matrix = None
+            if matrix is None or matrix.ndim != 2 or isinstance(given, tuple):
+                raise OperandError(f"node {k}: {name} must be a two-dimensional array of numbers")
+            self._converted[id(given)] = given, matrix
+        return self._converted[id(given)][1]
+
+    def _assembled(self, parts: list[_Placed], heights: Array, name: str) -> Any:
+        import scipy.sparse
+
+        shape = int(heights.sum()), int(self.widths.sum())
+        if not parts:
+            return scipy.sparse.csr_array(shape)
+        matrices, row_nodes, column_nodes = map(list, zip(*parts, strict=True))
+        index = np.int32 if max(shape) < 2**31 else np.int64
+        sizes = heights[row_nodes]
+        # Each matrix's row pointers, whose last is followed by the next matrix's zero.
+        pointers, ends = np.concatenate([m.indptr for m in matrices]), np.cumsum(sizes + 1) - 1
+        counts = np.delete(np.diff(pointers), ends[:-1])
+        rows = np.repeat(offsets_of(heights)[row_nodes] - offsets_of(sizes)[:-1], sizes)
+        rows = np.repeat((rows + np.arange(len(rows))).astype(index), counts)
+        columns = np.concatenate([m.indices for m in matrices]).astype(index, copy=False)
+        columns += np.repeat(offsets_of(self.widths)[column_nodes].astype(index), pointers[ends])
+        values = np.concatenate([m.data for m in matrices])
+        if values.dtype.kind not in "biuf":
+            raise OperandError(f"{name} holds {values.dtype}, not real numbers")
+        if len(bad := np.flatnonzero(~np.isfinite(values))):
+            k, row = self._locate(heights, rows[bad[0]])
+            raise InputError(f"node {k}: row {row} of {name} has {values[bad[0]]}")
+        whole = scipy.sparse.csr_array((values.astype(float, copy=False), (rows, columns)), shape)
+        whole.eliminate_zeros()
+        return whole
+
+    def _symmetric(self, parts: list[_Placed]) -> Any:
+        Q = self._assembled(parts, self.widths, "Q")
+        gaps = abs(Q - Q.T).tocoo()
+        if len(bad := np.flatnonzero(gaps.data > rounding_of(Q.dtype) * abs(Q).sum(1)[gaps.row])):
+            k, row = self._locate(self.widths, gaps.row[bad[0]])
+            raise InputError(f"node {k}: Q is not symmetric in row {row}; give both triangles")
+        return (Q + Q.T) / 2 if gaps.nnz else Q
+
+    def _bounds(self, nodes: list[Node], prefix: str, sizes: Array) -> tuple[Array, Array]:
+        lower = self._joined(nodes, f"{prefix}lower", sizes, -math.inf)
+        upper = self._joined(nodes, f"{prefix}upper", sizes, math.inf)
+        if len(crossed := np.flatnonzero(lower > upper)):
+            (k, i), low, high = (
+                self._locate(sizes, crossed[0]),
+                lower[crossed[0]],
+                upper[crossed[0]],
+            )
+            raise InputError(
+                f"node {k}: the bounds cross, {prefix}lower[{i}] = {low} > "
+                f"{prefix}upper[{i}] = {high}: no point lies between them"
+            )
+        return lower, upper
+
+    def _joined(self, nodes: list[Node], name: str, sizes: Array, absent: float | None) -> Array:
+        whole, offsets = np.empty(sizes.sum()), offsets_of(sizes).tolist()
+        for i, node in enumerate(nodes):
+            given, start, stop = getattr(node, name), offsets[i], offsets[i + 1]
+            try:
+                given = absent if given is None else given
+                is_number = isinstance(given, numbers.Real) or np.ndim(given) == 0
+                if not is_number and len(given) != stop - start:  # type: ignore[arg-type]
+                    raise ShapeError(f"it has {len(given)} entries, not {stop - start}")  # type: ignore[arg-type]
+                whole[start:stop] = given
+            except (TypeError, ValueError) as error:
+                raise ShapeError(f"node {self._held[i]}: {name} does not fit: {error}") from None
+        if len(bad := np.flatnonzero(~np.isfinite(whole) & (whole != absent))):
+            k, i = self._locate(sizes, bad[0])
+            raise InputError(f"node {k}: {name}[{i}] cannot be {whole[bad[0]]}")
+        return whole
+
+    def _check_names(self, what: str, names: list[Any], sizes: Array) -> None:
+        for k, own, size in zip(self._held, names, sizes.tolist(), strict=True):
+            if own is not None and len(own) != size:
+                raise ShapeError(f"node {k}: {what} has {len(own)} names, not {size}")
+
+    def _locate(self, sizes: Array, position: int) -> tuple[int, int]:
+        """The node of an entry of this rank's, and its number there."""
+        offsets = offsets_of(sizes)
+        i = int(np.searchsorted(offsets, position, "right")) - 1
+        return self._held[i], int(position - offsets[i])
+
+
+def _checked(node: Any, k: int) -> Node:
+    if not isinstance(node, Node):
+        raise OperandError(f"node({k}) must return a problems.Node, not a {type(node).__name__}")
+    if not isinstance(node.links, list | tuple):
+        raise OperandError(f"node {k}: links is a list of matrices, the parent's first")
+    return node
+
+
+def _check_shape(matrix: Any, shape: tuple[int, int], k: int, name: str) -> None:
+    if matrix.shape != shape:
+        raise ShapeError(
+            "node {}: {} is {} x {}, not {} x {}".format(k, name, *matrix.shape, *shape)
+        )

@@ -1,0 +1,179 @@
+"""A tree program that is given node by node, so that no rank need see all of it."""
+
+import math
+import numbers
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from opdsl.comm import communicator
+from opdsl.internal import InputError, ShapeError
+from opdsl.kernels.buffer import Array
+from opdsl.kernels.sparse import offsets_of
+from opdsl.problems.quadratic.problem import QuadraticProgram
+from opdsl.problems.standard.posing import fits_a_share, posed
+from opdsl.problems.standard.share import UsersShare
+from opdsl.problems.trees.addressing import AtNode, at_node, check_node
+from opdsl.problems.trees.node import HeldNodes, Node
+from opdsl.problems.trees.scenario_tree import ScenarioTree, whole_numbers
+from opdsl.solvers.options import FUNCTION
+from opdsl.solvers.protocols import Form, Method, Problem, Settings
+from opdsl.structured.matrix import NestedMatrix
+from opdsl.structured.nesting import Nesting
+from opdsl.structured.spread import Spread
+
+
+class TreeProgram(Problem):
+    """The sum of the nodes' costs, subject to all their rows and bounds. Collective.
+
+    `parent[k]` is the parent of node k, and -1 at the root. `node(k)` gives a `Node`, and is called
+    once on each rank whose scenarios pass through it. Rows and variables are numbered node by node.
+    Give `sizes`, each node's numbers of rows and of variables, to balance nodes of unlike size.
+    """
+
+    default_method = "interior-point"
+    default_tol = 1e-8
+
+    def __init__(
+        self,
+        parent: Any,
+        node: Callable[[int], Node],
+        *,
+        sizes: tuple[Any, Any] | None = None,
+        maximize: bool = False,
+        constant: float = 0.0,
+        comm: Any = None,
+    ) -> None:
+        FUNCTION.check("node", node)
+        if not (isinstance(constant, numbers.Real) and math.isfinite(constant)):
+            raise InputError(f"constant must be a finite number, not {constant!r}")
+        self.parent = whole_numbers(parent, "parent")
+        self.maximize, self.constant = bool(maximize), float(constant)
+        self._comm = comm = communicator(comm)
+        self._nesting = nesting = Nesting(comm, self.parent, self._weights(sizes))
+        with comm.together():
+            held = HeldNodes(nesting, node)
+        self._names = held.row_names, held.column_names
+        rows, columns = Spread(nesting, held.heights), Spread(nesting, held.widths)
+        self._starts = self._starts_of(rows), self._starts_of(columns)
+        self.shape = int(self._starts[0][-1]), int(self._starts[1][-1])
+        if not self.shape[1]:
+            raise ShapeError("every c is empty; a program needs at least one variable")
+        self.share = self._share(held, rows, columns)
+
+    def __repr__(self) -> str:
+        (m, n), nodes = self.shape, len(self.parent)
+        return f"<program of {n} variables and {m} rows on a tree of {nodes} nodes>"
+
+    def fits(self, method: Method) -> bool:
+        return fits_a_share(method)
+
+    def pose(self, method: Method, settings: Settings) -> Form:
+        return posed(self.share, method, settings)
+
+    def at(self, result: Any, node: int) -> AtNode:
+        """A node's `x`, `row_duals` and `bound_duals` in a result, as dictionaries. Collective."""
+        check_node(node, len(self.parent))
+        nesting, names = self._nesting, None
+        if len(place := np.flatnonzero(nesting.held == node)):
+            names = [own[place[0]] for own in self._names]
+        names = self._comm.broadcast(names, 0 if nesting.is_single else int(nesting.first[node]))
+        rows, columns = (np.arange(*starts[node : node + 2]) for starts in self._starts)
+        return at_node(result, rows, columns, *names)  # type: ignore[misc]
+
+    @cached_property
+    def row_names(self) -> list[str] | None:
+        """Like "NAME@node", for the whole program, on every rank. Collective."""
+        return self._all_names(self._names[0], self._starts[0])
+
+    @cached_property
+    def column_names(self) -> list[str] | None:
+        return self._all_names(self._names[1], self._starts[1])
+
+    def assembled(self) -> QuadraticProgram:
+        """The deterministic equivalent, with its `tree`. Every rank sees all of it. Collective."""
+        import scipy.sparse
+
+        share, (m, n) = self.share, self.shape
+        rows, columns = share.row_places, share.column_places
+
+        def whole(M: NestedMatrix, places: Array, height: int, sign: float) -> Any:
+            own = M.counted.tocoo()
+            parts = [(sign * own.data, places[own.row], columns[own.col])]
+            parts = parts if self._nesting.is_single else self._comm.collect(parts[0])
+            values, i, j = map(np.concatenate, zip(*parts, strict=True))
+            return scipy.sparse.csc_array((values, (i, j)), shape=(height, n))
+
+        nodes = [np.repeat(np.arange(len(self.parent)), np.diff(s)) for s in self._starts]
+        return QuadraticProgram(
+            share.columns.in_order(share.sense * share.c, columns, n),
+            Q=None if share.Q is None else whole(share.Q, columns, n, share.sense),
+            A=whole(share.A, rows, m, 1.0) if m else None,
+            row_lower=share.rows.in_order(share.row_lower, rows, m) if m else None,
+            row_upper=share.rows.in_order(share.row_upper, rows, m) if m else None,
+            lower=share.columns.in_order(share.lower, columns, n),
+            upper=share.columns.in_order(share.upper, columns, n),
+            constant=self.constant,
+            maximize=self.maximize,
+            tree=ScenarioTree(self.parent, *nodes),
+            row_names=self.row_names,
+            column_names=self.column_names,
+        )
+
+    def _weights(self, sizes: Any) -> Array | None:
+        if sizes is None:
+            return None
+        counts = [whole_numbers(own, "each of sizes") for own in sizes]
+        if [len(own) for own in counts] != [len(self.parent)] * 2 or np.min(counts, initial=0) < 0:
+            raise ShapeError(f"sizes must be two lists of {len(self.parent)} counts")
+        return counts[0] + counts[1]  # type: ignore[no-any-return]
+
+    def _starts_of(self, spread: Spread) -> Array:
+        """Where each node begins in the user's order."""
+        nesting, sizes = self._nesting, np.zeros(len(self.parent), np.int64)
+        sizes[nesting.held] = spread.sizes
+        if nesting.tiers > 1:
+            self._comm.allreduce(sizes, "MAX")
+        with self._comm.together():
+            if len(bad := np.flatnonzero(sizes[nesting.held] != spread.sizes)):
+                raise InputError(f"node({nesting.held[bad[0]]}) differs in size from rank to rank")
+        return offsets_of(sizes)
+
+    def _share(self, held: HeldNodes, rows: Spread, columns: Spread) -> UsersShare:
+        import scipy.sparse
+
+        sense, nesting, Q = -1.0 if self.maximize else 1.0, self._nesting, held.Q
+        if nesting.anywhere(Q is not None) and Q is None:
+            Q = scipy.sparse.csr_array((columns.count, columns.count))
+        row_places, column_places = (
+            np.arange(own.count) + np.repeat(starts[nesting.held] - own.offsets[:-1], own.sizes)
+            for own, starts in zip((rows, columns), self._starts, strict=True)
+        )
+        return UsersShare(
+            c=sense * held.c,
+            Q=None if Q is None else NestedMatrix(sense * Q, columns, columns),
+            constant=sense * self.constant,
+            A=NestedMatrix(held.A, rows, columns),
+            row_lower=held.row_lower,
+            row_upper=held.row_upper,
+            lower=held.lower,
+            upper=held.upper,
+            sense=sense,
+            shape=self.shape,
+            row_places=row_places,
+            column_places=column_places,
+            row_names=lambda: self.row_names,
+            column_names=lambda: self.column_names,
+        )
+
+    def _all_names(self, held: list[Any], starts: Array) -> list[str] | None:
+        own = {
+            k: names for k, names in zip(self._nesting.held.tolist(), held, strict=True) if names
+        }
+        by_node = {k: names for part in self._comm.collect(own) for k, names in part.items()}
+        if not by_node:
+            return None
+        sizes = enumerate(np.diff(starts).tolist())
+        return [f"{name}@{k}" for k, size in sizes for name in by_node.get(k) or range(size)]

@@ -1,0 +1,64 @@
+"""The Newton equations at one iterate, reduced to the augmented system (Gondzio and Grothey, 2)."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import opdsl as od
+from opdsl import Vector
+from opdsl.internal import kept
+from opdsl.solvers.interior.refinement import AugmentedSolver, Pair, Regularisation
+from opdsl.solvers.interior.standard import Direction, Iterate
+
+
+class Aim(NamedTuple):
+    """What a full step is to reach: the `products` t z for each side, and the shares of the primal
+    and the dual infeasibility that it removes."""
+
+    products: Sequence[Vector | float]
+    primal: float = 1.0
+    dual: float = 1.0
+
+
+class Newton:
+    """Factorises once, and then gives a direction for any aim. It solves
+
+    A dx = xi_p,   Q dx - A'dy - sum(sign dz) = -xi_d,   dt - sign dx = xi_t,
+    z dt + t dz = products - t z.
+    """
+
+    def __init__(self, point: Iterate, regularisation: Regularisation) -> None:
+        self.point, self.regularisation = point, regularisation
+        self._sides = [*zip(point.form.sides, point.t, point.z, point.xi_t, strict=True)]
+        ratios = [z / t for _, t, z, _ in self._sides] or [od.zeros_like(point.x)]
+        self.solver = AugmentedSolver(point, kept(sum(ratios[1:], ratios[0])), regularisation)
+
+    def direction(self, aim: Aim) -> Direction:
+        b = Pair(*map(kept, self._reduced(aim)))
+        d = self.solver.solve(b)
+        return self._completed(
+            self.solver.checked(b, d) if self.regularisation.is_critical else d, aim
+        )
+
+    def is_accurate(self, d: Direction, aim: Aim) -> bool:
+        return self.solver.error_of(self._reduced(aim), Pair(d.x, d.y)) <= 1
+
+    def _reduced(self, aim: Aim) -> Pair:
+        bx = aim.dual * self.point.xi_d
+        for (side, t, z, xi_t), product in zip(self._sides, aim.products, strict=True):
+            bx = bx - side.sign * (side.only(product - aim.primal * z * xi_t) / t - z)
+        return Pair(bx, aim.primal * self.point.xi_p)
+
+    def _completed(self, d: Pair, aim: Aim) -> Direction:
+        dt, dz, falls = [], [], []
+        with od.fuse():
+            for (side, t, z, xi_t), product in zip(self._sides, aim.products, strict=True):
+                dt.append(kept(side.only(side.sign * d.x) + aim.primal * xi_t))
+                dz.append(kept(side.only(product - z * dt[-1]) / t - z))
+                falls += [_steepest_fall(t, dt[-1]), _steepest_fall(z, dz[-1])]
+        rates = [*map(float, falls)]
+        return Direction(d.x, d.y, dt, dz, *(1 / max([1e-8, *rates[k::2]]) for k in (0, 1)))
+
+
+def _steepest_fall(v: Vector, dv: Vector) -> float:
+    return od.norm(od.where(dv < 0, dv / v, 0.0), math.inf)

@@ -1,0 +1,81 @@
+"""What `tol` bounds where there are constraints. Every method is judged by this one test."""
+
+import math
+from typing import NamedTuple
+
+import opdsl as od
+from opdsl import Vector
+
+Limit = Vector | float
+
+_CANCELLATION = 1e-3  # of terms that cancel, this share may excuse an error: about rounding's
+
+
+class Side(NamedTuple):
+    """The variables, or the constraints' values, with their bounds and the duals of those."""
+
+    values: Vector
+    lower: Limit
+    upper: Limit
+    duals: Vector  # of a minimisation: positive on a lower bound, negative on an upper one
+
+
+class Measures(NamedTuple):
+    infeasibility: float
+    stationarity: float
+    complementarity: float
+
+    @property
+    def worst(self) -> float:
+        return math.nan if any(map(math.isnan, self)) else max(self)
+
+
+def measure(
+    f: float,
+    g: Vector,
+    pull: Vector,
+    variables: Side,
+    rows: Side,
+    row_terms: Limit = 0.0,
+    column_terms: Limit = 0.0,
+) -> Measures:
+    """The errors of the KKT conditions g - J'y - z = 0, where `pull` is J'y.
+
+    Each entry is measured against 1 plus the size of its own terms. `row_terms` and `column_terms`
+    are the sums of their magnitudes, where known. Terms that cancel count only up to the size of
+    the problem's data, so that a diverging iterate cannot hide an error. Complementarity is the
+    duality gap, term by term, against 1 + |f|.
+    """
+    x, z = variables.values, variables.duals
+    residual = g - pull - z
+    with od.fuse():
+        largest_row = od.norm(od.clip(rows.values, rows.lower, rows.upper), math.inf)
+        largest_cost = od.norm(g, math.inf)
+    row_size = od.maximum(abs(rows.values), _excused(row_terms, float(largest_row)))
+    column_size = od.maximum(abs(g), abs(z))
+    column_size = od.maximum(column_size, _excused(column_terms, float(largest_cost)))
+    with od.fuse():
+        outside = od.norm(_violation(variables) / (1 + abs(x)), math.inf)
+        violated = od.norm(_violation(rows) / (1 + row_size), math.inf)
+        stationarity = od.norm(residual / (1 + column_size), math.inf)
+        gaps = od.sum(_gap(variables)), od.sum(_gap(rows)), od.dot(residual, x)
+    infeasibility = Measures(float(outside), float(violated), 0.0).worst
+    gap = sum(abs(float(term)) for term in gaps)
+    return Measures(infeasibility, float(stationarity), gap / (1 + abs(f)))
+
+
+def _excused(terms: Limit, data: float) -> Limit:
+    if not isinstance(terms, Vector):
+        return terms
+    return od.minimum(terms, od.maximum(data, _CANCELLATION * terms))  # type: ignore[no-any-return]
+
+
+def _violation(side: Side) -> Vector:
+    return side.values - od.clip(side.values, side.lower, side.upper)  # type: ignore[no-any-return]
+
+
+def _gap(side: Side) -> Vector:
+    """Each dual times the distance to the bound that it belongs to: infinite if there is none."""
+    v, duals = side.values, side.duals
+    distance = od.where(duals > 0, v - side.lower, side.upper - v)
+    return od.where(duals == 0, 0.0, abs(duals * distance))  # type: ignore[no-any-return]
