@@ -47,7 +47,7 @@ class LDL:
         self._inverses, self._x = np.zeros(n), np.zeros(n)
         self._counters = np.zeros(panels.DONE + len(layout.panels), np.int64)
         self._plan_threads()
-        self._bind(pattern.starts, np.asarray(negative, bool).take(layout.order).view(np.uint8))
+        self._bind(pattern.starts, np.asarray(negative, bool)[layout.order].view(np.uint8))
 
     def _plan_threads(self) -> None:
         layout = self._layout
@@ -84,11 +84,11 @@ class LDL:
         )  # fmt: skip
         factor = (
             len(layout.panels) - 1 - (self._last < n), layout.tasks, layout.panels, layout.order,
-            layout.starts, layout.rows, layout.columns, storage, self._x,
+            layout.starts, layout.rows, storage, self._x,
         )  # fmt: skip
         self._forward = substitution.forward.bound(
-            layout.top, *factor, layout.shared, len(layout.deferred), layout.deferred,
-            layout.spilled, np.empty(len(layout.spilled)),
+            layout.top, *factor, layout.columns, layout.shared, len(layout.deferred),
+            layout.deferred, layout.spilled, np.empty(len(layout.spilled)),
         )  # fmt: skip
         self._backward = substitution.backward.bound(*factor, self._inverses)
 
@@ -115,7 +115,7 @@ class LDL:
         floor, mode = max(LEAST_FLOOR, float(floor)), BY_INERTIA if by_inertia else 0
         with blas.one_thread() if self._gemm else contextlib.nullcontext():
             self._eliminate(values, diagonal, floor, mode)
-            if self._counters[OVERFLOWS]:
+            if self._counters[OVERFLOWS] or self._kept_overflowed():
                 self._eliminate(values, diagonal, floor, mode | CAUTIOUS)
         if kept := self._n - self._last:
             upper = self._factor[self._layout.panels[-2, VALUES] :].reshape(kept, kept)
@@ -138,6 +138,9 @@ class LDL:
         if layout.narrow < self._n:
             parts = self._parts(self._job_grains)
             self._eliminate_panels(parts, self._addresses, floor, mode)
+
+    def _kept_overflowed(self) -> bool:
+        return self._last < self._n and not np.isfinite(self._pivots[2 * self._last :]).all()
 
     @property
     def negatives(self) -> int:

@@ -68,7 +68,7 @@ def minimum_degree(graph: Graph) -> Array:
 
 def _hubs_last(graph: Graph, hubs: Array, most: int) -> Array | None:
     """None if eliminating all else would join more than `most` pairs of hubs."""
-    from scipy.sparse import csgraph, csr_array
+    from scipy.sparse import csgraph, csr_array, triu
 
     edges = csr_array((np.ones(len(graph.neighbours), bool), graph.neighbours, graph.starts))
     first, last = np.flatnonzero(~hubs), np.flatnonzero(hubs)
@@ -79,33 +79,37 @@ def _hubs_last(graph: Graph, hubs: Array, most: int) -> Array | None:
     cliques = np.bincount(touched.indices)
     if cliques @ cliques > most + touched.nnz:
         return None
+    outer = triu(outer[:, last] + touched @ touched.T, 1, format="csr")
     inner, outer = (
         Graph(part.indptr.astype(np.int64), part.indices.astype(np.int64))
-        for part in (inner, outer[:, last] + touched @ touched.T)
+        for part in (inner, outer + outer.T)
     )
     return np.concatenate([first[_amd(inner)], last[_amd(outer)]])
 
 
 def _amd(graph: Graph) -> Array:
-    order = np.arange(graph.size)
-    if len(graph.neighbours) == 0:
-        return order
+    size, ends = graph.size, len(graph.neighbours)
+    if ends == 0:
+        return np.arange(size)
     if (amd := _amd_function()) is None:
         return _amd_by_factorising(graph)
-    if amd(graph.size, *(a.ctypes.data for a in (*graph, order)), None, None) < 0:
-        raise UnsupportedError(f"no memory is left to order {len(graph.neighbours) // 2:,} entries")
-    return order
+    # AMD's rows: starts, degrees, and seven of workspace, of which the third ends as the order.
+    nodes, lists = np.empty((9, size), np.int64), np.empty(ends + ends // 2 + 2 * size, np.int64)
+    nodes[0], nodes[1], lists[:ends] = graph.starts[:-1], graph.degrees, graph.neighbours
+    starts, degrees, *work = range(nodes.ctypes.data, nodes.ctypes.data + nodes.nbytes, 8 * size)
+    amd(size, starts, lists.ctypes.data, degrees, len(lists), ends, *work, 0, 0)
+    return np.array(nodes[4])
 
 
 @functools.cache
 def _amd_function() -> Any:
-    """The AMD inside qdldl, whose Python interface gives an order only with a factorisation."""
+    """`amd_2` inside qdldl, whose Python interface gives an order only with a factorisation."""
     spec = importlib.util.find_spec("qdldl")
     if spec is None:
         raise UnsupportedError("a sparse factorisation needs the package qdldl; install it")
-    function = getattr(ctypes.CDLL(spec.origin), "amd_l_order", None)
+    function = getattr(ctypes.CDLL(spec.origin), "amd_l2", None)
     if function is not None:
-        function.argtypes = [ctypes.c_int64] + 5 * [ctypes.c_void_p]
+        function.argtypes, function.restype = 15 * [ctypes.c_int64], None
     return function
 
 

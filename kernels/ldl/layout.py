@@ -61,7 +61,9 @@ class Layout:
         starts[narrow:] = panels[:, ROWS]
         owner = np.repeat(np.arange(len(panels) - 1, dtype=np.int32), parts.widths)
         self.order, self.rows = np.empty(n, np.int32), np.zeros(all_rows, np.int32)
-        self.destinations, ends = np.empty(len(pattern.rows), offsets), starts.copy()
+        self.destinations = np.empty(len(pattern.rows), offsets)
+        ends = tree.spare[2:].reshape(-1).view(offsets)[: len(starts)]
+        ends[:] = starts
         _fill_rows(
             n, narrow, self.pivots_at, pattern.starts, order, tree.starts, tree.columns,
             tree.sources, parts.sequence, parts.renumbered, owner, panels, starts, ends,

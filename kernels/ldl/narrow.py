@@ -1,7 +1,7 @@
 """Loading the matrix, and eliminating the narrow columns. Each updates later ones at once."""
 
 from opdsl.kernels.ldl.layout import COLUMNS, TARGETS, TASK
-from opdsl.kernels.ldl.pivots import CAUTIOUS, HUGE, OVERFLOWS, REPLACED, largest, safe_pivot
+from opdsl.kernels.ldl.pivots import CAUTIOUS, OVERFLOWS, REPLACED, largest, overflowed, safe_pivot
 from opdsl.kernels.ldl.routine import Pointer, Routine
 from opdsl.kernels.primitives import atomic_add
 
@@ -63,7 +63,7 @@ def eliminate(
             least = largest(factor, a, stop, floor) if mode & CAUTIOUS else floor
             pivot = safe_pivot(found, summed, negative[j], least, mode)
             replaced += pivot != found
-            overflows += not summed < HUGE
+            overflows += overflowed(pivot != found, summed)
             inverses[j] = inverse = 1.0 / pivot
             pivots[2 * j] = pivot
             while a < stop:

@@ -12,7 +12,7 @@ from opdsl.kernels.ldl.tree import Pattern, Tree, checked_pattern
 _ENTRY_COST = 100  # in flops: an entry of L is read in every solve
 _CLEARLY = 0.6  # of the cost: what the free order must reach to displace the more stable one
 _NEGLIGIBLE = 300_000  # a cost that is not worth a second order
-_DISSECT_FROM = 2500  # flops for each edge end, from which METIS repays its time
+_SEARCH_FROM = 2500  # flops for each edge end, from which a further order repays its time
 _CHEAP_CLIQUES = 30  # pairs for each edge end, up to which the normal equations are tried first
 
 
@@ -51,16 +51,25 @@ def ordering(n: int, starts: Array, rows: Array, negative: Array) -> Array:
     best = None
     if 0 < pairs <= _CHEAP_CLIQUES * ends:
         best = _normal(pattern, graph, separable, int(pairs) + ends)
-    if best is None or best.cost > _NEGLIGIBLE + _ENTRY_COST * ends / 2:
+    if best is None or _may_be_beaten(best, lengths, ends):
         free = _candidate(pattern, np.arange(0), np.arange(n), graph, minimum_degree(graph))
         if best is None and 0 < _CLEARLY * pairs < free.cost:
             most = min(pairs + ends, 4 * free.entries, 2**28)
             best = _normal(pattern, graph, separable, int(most))
         best = best if best and best.cost <= free.cost else free
-    if best.flops - pairs > _DISSECT_FROM * len(best.graph.neighbours) > 0:
+    if best.flops - pairs > _SEARCH_FROM * len(best.graph.neighbours) > 0:
         dissected = _candidate(pattern, *best[:3], nested_dissection(best.graph))
         best = best if best.cost <= dissected.cost else dissected
     return best.order
+
+
+def _may_be_beaten(normal: _Candidate, lengths: Array, ends: int) -> bool:
+    """A free order wins where columns that are long or few have made the graph grow."""
+    if normal.cost > _SEARCH_FROM * ends:
+        return True
+    grown = len(normal.graph.neighbours) > 1.3 * ends
+    suspect = lengths.max() > 4 * lengths.mean() or len(normal.first) < len(normal.rest)
+    return normal.cost > _NEGLIGIBLE and grown and bool(suspect)
 
 
 def _separable(graph: Graph, negative: Array) -> Array:

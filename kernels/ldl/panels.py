@@ -9,11 +9,11 @@ from opdsl.kernels.ldl.layout import panel_record
 from opdsl.kernels.ldl.partition import WIDEST
 from opdsl.kernels.ldl.pivots import (
     CAUTIOUS,
-    HUGE,
     OVERFLOWS,
     REPLACED,
     TICKET,
     largest,
+    overflowed,
     safe_pivot,
 )
 from opdsl.kernels.ldl.routine import Pointer, Routine
@@ -120,7 +120,7 @@ def eliminate(
                 pivots[2 * j] = pivot = safe_pivot(found, summed, negative[j], least, mode)
                 inverses[j] = inverse = 1.0 / pivot
                 replaced += pivot != found
-                overflows += not summed < HUGE
+                overflows += overflowed(pivot != found, summed)
                 for r in range(c + 1, length):
                     own[r] *= inverse
             atomic_swap(counters + 8 * (DONE + s), 1)

@@ -32,14 +32,14 @@ class Partition:
         n, last = len(tree.parent), tree.last
         wide, task = np.zeros(n + 1, np.uint8), np.zeros(n + 1, np.uint8)
         split = int(n + tree.entries >= SPLIT_FROM)
-        weights = np.zeros(n + 1, np.float32)
+        weights = tree.spare[0].view(np.float32)
+        weights.fill(0)
         top = _find_tasks(n, last, split, tree.parent, tree.counts, weights, wide, task)
-        del weights
         wide[last:] = 1
         members = self._merge(tree, np.flatnonzero(wide.view(bool)), task, top)
 
         narrow = n - len(members)
-        self.sequence, self.renumbered = np.empty(n, np.int32), np.empty(n, np.int32)
+        self.sequence, self.renumbered = tree.spare[:2, :n]
         self.sequence[narrow:], self.renumbered[members] = members, np.arange(narrow, n)
         self.narrow_counts, bounds = np.empty(narrow, np.uint8), np.zeros(top + 3, np.int64)
         self.pairs = _number_narrow(

@@ -1,5 +1,7 @@
 """Dynamic regularisation (Gondzio and Grothey, section 2.4): which pivots to replace, by what."""
 
+import math
+
 from opdsl.kernels.ldl.routine import Pointer
 
 # Bits of a mode. CAUTIOUS lets no entry of L exceed 1; it is for a second try after an overflow.
@@ -7,10 +9,10 @@ BY_INERTIA, CAUTIOUS = 1, 2
 # Words that the threads of a factorisation share.
 REPLACED, OVERFLOWS, TICKET = range(3)
 
-HUGE = 1e250
 LEAST_FLOOR = 1e-100
 _NOISE = 1e-15  # of the magnitudes summed: a pivot below it is rounding error
 _SAFE = 1e-8
+_HUGE = 1e100
 
 
 def safe_pivot(pivot: float, summed: float, negative: int, floor: float, mode: int) -> float:
@@ -21,6 +23,11 @@ def safe_pivot(pivot: float, summed: float, negative: int, floor: float, mode: i
     if mode & BY_INERTIA and abs(pivot) > _NOISE * summed:
         return max(pivot, floor) if pivot > 0.0 else min(pivot, -floor)
     return sign * max(floor, abs(pivot), _SAFE * summed)
+
+
+def overflowed(replaced: bool, summed: float) -> bool:
+    """Forcing signs on a matrix that is not quasidefinite can square its entries at each step."""
+    return not summed < (_HUGE if replaced else math.inf)
 
 
 def largest(values: Pointer, start: int, stop: int, least: float) -> float:

@@ -1,7 +1,6 @@
 """The two triangular solves, over a range of tasks, each from start to end while it is cached.
 
-The caller's vector comes in two halves, the first of length `split`. The entries of the narrow
-columns are taken in one flat loop: the end of each column would be a mispredicted branch.
+The caller's vector comes in two halves, the first of length `split`.
 """
 
 from opdsl.kernels.ldl.layout import COLUMNS, FIRST, PANEL, PANELS, SPILLS, TASK, panel_record
@@ -20,9 +19,9 @@ def forward(
     order: Pointer,
     starts: Pointer,
     rows: Pointer,
-    columns: Pointer,
     storage: int,
     x: Pointer,
+    columns: Pointer,
     shared: int,
     deferred_count: int,
     deferred: Pointer,
@@ -54,6 +53,7 @@ def forward(
                 x[rows[deferred[k]]] -= factor[deferred[k]] * x[columns[deferred[k]]]
             for k in range(slot):
                 x[spilled[k]] += spills[k]
+        # One flat loop: the end of each column would be a mispredicted branch.
         for k in range(starts[left], starts[right]):
             if rows[k] < limit:
                 x[rows[k]] -= factor[k] * x[columns[k]]
@@ -106,7 +106,6 @@ def backward(
     order: Pointer,
     starts: Pointer,
     rows: Pointer,
-    columns: Pointer,
     storage: int,
     x: Pointer,
     inverses: Pointer,
@@ -130,21 +129,25 @@ def backward(
             panel = storage + 8 * values
             _backward_panel(width, width + height, panel, stride, x, inverses, first, dense)
 
-        for j in range(left, right):
-            x[j] *= inverses[j]
-        k = starts[right]
-        while k > starts[left]:
-            k -= 1
-            x[columns[k]] -= factor[k] * x[rows[k]]
-        j, stop = left, right
-        for _ in range(2):
-            while j < stop:
-                if order[j] < split:
-                    upper[order[j]] = x[j]
-                else:
-                    lower[order[j] - split] = x[j]
-                j += 1
-            j, stop = panels[PANEL * begin + FIRST], panels[PANEL * end + FIRST]
+        for j in range(panels[PANEL * begin + FIRST], panels[PANEL * end + FIRST]):
+            _write(order[j], x[j], split, upper, lower)
+
+        j, k = right, starts[right]
+        while j > left:
+            j -= 1
+            value = x[j] * inverses[j]
+            while k > starts[j]:
+                k -= 1
+                value -= factor[k] * x[rows[k]]
+            x[j] = value
+            _write(order[j], value, split, upper, lower)
+
+
+def _write(unknown: int, value: float, split: int, upper: Pointer, lower: Pointer) -> None:
+    if unknown < split:
+        upper[unknown] = value
+    else:
+        lower[unknown - split] = value
 
 
 def _backward_panel(

@@ -36,6 +36,7 @@ class Tree:
 
     `starts` and `columns` hold the strict lower triangle by rows, and `sources` the position of
     each entry in the pattern. A root's `parent` is n. `counts` leave out the diagonal.
+    The four rows of `spare` are free for later steps: fresh memory costs as much as their work.
     """
 
     def __init__(self, pattern: Pattern, order: Array, kept: int = 0) -> None:
@@ -48,8 +49,8 @@ class Tree:
         by_rows = self.starts, self.columns
         if len(order) != n or _by_rows(*pattern, order, self.parent, *by_rows, self.sources):
             raise InputError(f"the order is not a permutation of the {n} unknowns")
-        sums, work = np.zeros(2), np.empty(4 * n, np.int32)
-        _count(n, self.last, *by_rows, self.parent, self.counts, work, sums)
+        sums, self.spare = np.zeros(2), np.empty((4, n + 1), np.int32)
+        _count(n, self.last, *by_rows, self.parent, self.counts, self.spare, sums)
         self.entries, self.flops = int(sums[0]), float(sums[1])
 
 
