@@ -1,13 +1,12 @@
 """The lines of an MPS or SMPS file, split into words and grouped under their section's header.
 
-Lines come in batches, so that a section is read by a few array operations and needs no compiling.
+Lines come in batches, so that a section is read by a few array operations.
 """
 
 import math
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import repeat
 from typing import NamedTuple, NoReturn, Self, TypeVar
 
 import numpy as np
@@ -15,12 +14,12 @@ import numpy as np
 from opdsl.kernels.buffer import Array
 from opdsl.problems.formats.limits import memory_limit, require_memory
 from opdsl.problems.formats.scanning import LineError, shown
-from opdsl.problems.formats.source import CHUNK, Source
+from opdsl.problems.formats.source import Source
+from opdsl.problems.formats.words import UNKNOWN, Names, Words
 
 T = TypeVar("T")
 
 INFINITE = 1e20  # a bound of this size is no bound
-UNKNOWN = -1
 TITLE = 2**62  # in place of a count of words: the header that names the model, before all data
 NO_END = "the file ends without ENDATA; is it cut short?"
 
@@ -44,7 +43,7 @@ class Header(NamedTuple):
 class Cards:
     """Data lines. Line k is number `lines[k]` of the file, and has `counts[k]` of the `words`."""
 
-    words: Array
+    words: Words
     starts: Array
     counts: Array
     lines: Array
@@ -56,13 +55,13 @@ class Cards:
         return type(self)(self.words, self.starts[chosen], self.counts[chosen], self.lines[chosen])
 
     def __iter__(self) -> Iterator[tuple[list[bytes], int]]:
-        places = zip(self.starts.tolist(), self.counts.tolist(), self.lines.tolist(), strict=True)
-        return ((self.words[at : at + count].tolist(), line) for at, count, line in places)
+        text, firsts, lasts = self.words
+        whole = Words(text, firsts[self.starts], lasts[self.starts + self.counts - 1])
+        return zip(map(bytes.split, whole.tolist()), self.lines.tolist(), strict=True)
 
-    def word(self, position: int | Array) -> list[bytes]:
+    def at(self, position: int | Array) -> Words:
         """That word of every line."""
-        places: Array = self.starts + position
-        return self.words[places].tolist()  # type: ignore[no-any-return]
+        return self.words.take(self.starts + position)
 
     def expect(self, counts: Collection[int], form: str) -> None:
         wrong = np.logical_and.reduce([self.counts != count for count in counts])
@@ -77,28 +76,23 @@ class Cards:
         starts[1:] += 2 * (owners[1:] == owners[:-1])
         return type(self)(self.words, starts, np.full(len(starts), 2), self.lines[owners]), owners
 
-    def look_up(self, position: int | Array, index: Mapping[bytes, int]) -> Array:
-        found = map(index.get, self.word(position), repeat(UNKNOWN))
-        return np.fromiter(found, np.int64, len(self))
+    def look_up(self, position: int | Array, names: Names) -> Array:
+        return names.find(self.at(position))
 
-    def indices(self, position: int | Array, index: Mapping[bytes, int], kind: str) -> Array:
+    def indices(self, position: int | Array, names: Names, kind: str) -> Array:
         """Like `look_up`, for names of a `kind` that must be known."""
-        found = self.look_up(position, index)
+        found = self.look_up(position, names)
         for k in np.flatnonzero(found == UNKNOWN):
-            name = self.word(position)[k]
+            name = self.at(position).tolist()[k]
             raise LineError(int(self.lines[k]), f"there is no {kind} named {quoted(name)}")
         return found
 
     def numbers(self, position: int | Array, finite: bool = True) -> Array:
-        words = self.word(position)
-        try:
-            values = np.fromiter(map(float, words), np.float64, len(words))
-            allowed = np.isfinite(values) if finite else ~np.isnan(values)
-            if allowed.all() and b"_" not in b"".join(words):  # Python alone reads 1_000
-                return values
-        except ValueError:
-            pass
-        return np.array(list(map(number, words, self.lines.tolist(), repeat(finite))), np.float64)
+        values = (words := self.at(position)).plain_numbers()
+        left = np.flatnonzero(np.isnan(values))
+        places = zip(words.take(left).tolist(), self.lines[left].tolist(), strict=True)
+        values[left] = [number(word, line, finite) for word, line in places]
+        return values
 
 
 Section = tuple[Header, Cards | None]  # a header alone, then with each batch of its lines
@@ -162,15 +156,15 @@ def parse(
 def _sections(source: Source, keywords: Mapping[str, int], fixed: bool) -> Iterator[Section]:
     """The sections in order. The last is called "" and has the number of the last line."""
     header, before, words, limit = Header("", [], 0), 0, 0, memory_limit()
-    spellings = {word.encode(): 0 for name in keywords for word in (name, name.lower())}
-    chunks: Iterator[bytes] = map(bytes, source.chunks(size=CHUNK // 4))
+    spellings = Names(word.encode() for name in keywords for word in (name, name.lower()))
+    chunks: Iterator[bytes] = map(bytes, source.chunks())
     for chunk in _with_whole_names(chunks) if fixed else chunks:
         cards, indented = _split(chunk, before)
         before += chunk.count(b"\n")
-        if (words := words + len(cards.words)) * _BYTES_PER_WORD > limit:
+        if (words := words + len(cards.words.starts)) * _BYTES_PER_WORD > limit:
             require_memory(words * _BYTES_PER_WORD, f"{source.path}: the part read so far")
         may_be_header = ~indented | (cards.counts == 1)
-        may_be_header[cards.counts == 2] |= cards[cards.counts == 2].look_up(0, spellings) == 0
+        may_be_header[cards.counts == 2] |= cards[cards.counts == 2].look_up(0, spellings) >= 0
         may_be_header[:1] |= not header.keyword
         done, candidates = 0, np.flatnonzero(may_be_header)
         for k, (found, line) in zip(candidates.tolist(), cards[candidates], strict=True):
@@ -210,21 +204,19 @@ def _split(chunk: bytes, before: int) -> tuple[Cards, Array]:
     """The lines that are neither blank nor comments, and which of them are indented."""
     text = np.frombuffer(chunk, np.uint8)
     inside = (text != ord(" ")) & (text - np.uint8(9) > 4)  # the blanks of bytes.split
-    begins = inside.copy()
-    begins[1:] &= ~inside[:-1]
-    offsets = np.flatnonzero(begins)
+    changes = np.flatnonzero(np.diff(inside, prepend=False))
+    offsets = changes[::2]
+    words = Words(chunk, offsets, changes[1::2])
     edges = np.concatenate([[0], np.flatnonzero(text == ord("\n")) + 1])
     firsts = np.searchsorted(offsets, edges)
     counts = np.diff(firsts)
     kept = np.flatnonzero(counts)
     indented = offsets[firsts[kept]] > edges[kept]
-    words = np.fromiter(chunk.split(), object, len(offsets))
-    comments = text[offsets[firsts[kept]]] == ord("*")
-    for k in np.flatnonzero(comments & indented):  # there, a star may begin a name
-        last = firsts[kept[k] + 1] - 1
-        comments[k] = words[firsts[kept[k]]] == b"*" or not is_number(words[last])
-    kept, indented = kept[~comments], indented[~comments]
-    return Cards(words, firsts[kept], counts[kept], before + 1 + kept), indented
+    cards = Cards(words, firsts[kept], counts[kept], before + 1 + kept)
+    comments = text[offsets[cards.starts]] == ord("*")
+    doubtful = comments & indented  # there, a star may begin a name
+    comments[doubtful] = [line[0] == b"*" or not is_number(line[-1]) for line, _ in cards[doubtful]]
+    return cards[~comments], indented[~comments]
 
 
 def _with_whole_names(chunks: Iterator[bytes]) -> Iterator[bytes]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from opdsl.kernels.buffer import Array
 from opdsl.problems.formats import cards as lexer
-from opdsl.problems.formats.cards import UNKNOWN, Cards, Header, Section, decoded, quoted
+from opdsl.problems.formats.cards import Cards, Header, Section, decoded, quoted
 from opdsl.problems.formats.model import (
     FREE,
     ROW_KINDS,
@@ -22,6 +22,7 @@ from opdsl.problems.formats.mps_bounds import Bounds
 from opdsl.problems.formats.mps_entries import Gathered, symmetric_entries
 from opdsl.problems.formats.scanning import LineError
 from opdsl.problems.formats.source import Source
+from opdsl.problems.formats.words import UNKNOWN, Names
 
 LONG_RANGE = 23  # a range of more characters than this is added to its row's bound unrounded
 
@@ -47,7 +48,7 @@ KEYWORDS = (
 )
 _SENSES = {b"MIN": False, b"MINIMIZE": False, b"MINIMISE": False}
 _SENSES |= {b"MAX": True, b"MAXIMIZE": True, b"MAXIMISE": True}
-_ROW_CODES = {k.encode(): code for code, kind in enumerate(ROW_KINDS) for k in (kind, kind.lower())}
+_ROW_TYPES = [kind.encode() for kind in ROW_KINDS + ROW_KINDS.lower()]
 _PULP_MAXIMUM = re.compile(r"\*SENSE:Maximize\s")
 
 
@@ -60,8 +61,8 @@ class MpsFile:
     """
 
     model: Model
-    rows: dict[bytes, int]
-    columns: dict[bytes, int]
+    rows: Names
+    columns: Names
     objective: int
     places: Array
     kinds: Array  # of every declared row, as are the next two
@@ -83,8 +84,7 @@ class _Reader:
         self.name, self.warnings = "", list[str]()
         self.maximize: bool | None = None
         self.wanted_objective: tuple[bytes, int] | None = None
-        self.rows: dict[bytes, int] = {}
-        self.columns: dict[bytes, int] = {}
+        self.rows, self.columns = Names(), Names()
         self.kinds: list[int] = []
         self.row_lines: list[int] = []
         self.matrix, self.rhs, self.ranges = Gathered(), Gathered(), Gathered()
@@ -158,7 +158,7 @@ class _Reader:
 
     def _without_remarks(self, cards: Cards) -> Cards:
         """From its third word on, a line may have a remark that begins with a dollar sign."""
-        if b"$" not in b"".join(cards.words[cards.starts[0] : cards.starts[-1] + cards.counts[-1]]):
+        if b"$" not in cards.words.text:
             return cards
         for k, (words, _) in enumerate(cards):
             for position, word in enumerate(words[2:], 2):
@@ -183,17 +183,16 @@ class _Reader:
 
     def _read_rows(self, cards: Cards) -> None:
         cards.expect((2,), "a row's type and its name")
-        kinds = cards.look_up(0, _ROW_CODES)
+        kinds = cards.look_up(0, Names(_ROW_TYPES))
         for words, line in cards[kinds == UNKNOWN]:
             raise LineError(line, f"{quoted(words[0])} is not a type of row; they are N E L G")
-        self.kinds += kinds.tolist()
-        for name, line in zip(cards.word(1), cards.lines.tolist(), strict=True):
-            if (row := self.rows.setdefault(name, len(self.row_lines))) < len(self.row_lines):
-                first = self.row_lines[row]
-                raise LineError(
-                    line, f"a duplicate row {quoted(name)}; the first is on line {first}"
-                )
-            self.row_lines.append(line)
+        self.kinds += (kinds % len(ROW_KINDS)).tolist()
+        rows, before = self.rows.place(cards.at(1)), len(self.row_lines)
+        self.row_lines += cards.lines.tolist()
+        for k in np.flatnonzero(rows != np.arange(before, len(self.row_lines))):
+            cause = f"a duplicate row {quoted(list(self.rows)[rows[k]])}"
+            first = self.row_lines[rows[k]]
+            raise LineError(int(cards.lines[k]), f"{cause}; the first is on line {first}")
 
     def _read_columns(self, cards: Cards) -> None:
         integer = np.full(len(cards), self.among_integers)
@@ -206,9 +205,7 @@ class _Reader:
         cards, integer, first_rows = cards[~is_marker], integer[~is_marker], rows[~is_marker]
         cards.expect((3, 5), "a column, then one or two pairs of a row and a value")
 
-        for name in dict.fromkeys(cards.word(0)):
-            self.columns.setdefault(name, len(self.columns))
-        columns = cards.look_up(0, self.columns)
+        columns = self.columns.place(cards.at(0))
         pairs, owners = cards.pairs(1)
         rows = first_rows[owners]
         left = (rows == UNKNOWN) | (np.diff(owners, prepend=-1) == 0)
@@ -238,25 +235,26 @@ class _Reader:
 
     def _read_sides(self, keyword: str, cards: Cards) -> None:
         cards.expect((2, 3, 4, 5), "perhaps a set's name, then one or two rows with their values")
-        for words, line in cards[cards.counts == 2]:
-            if words[0] not in self.rows and words[1] in self.rows:
-                lexer.refuse_form(words, line, "a value after the row")
+        short = cards[cards.counts == 2]
+        named = (short.look_up(0, self.rows) == UNKNOWN) & (short.look_up(1, self.rows) != UNKNOWN)
+        for words, line in short[named]:
+            lexer.refuse_form(words, line, "a value after the row")
         cards = cards[self._first_set(keyword)(cards, 0, cards.counts % 2 == 1)]
         pairs, _ = cards.pairs(cards.counts % 2)
         rows, values = pairs.indices(0, self.rows, "row"), pairs.numbers(1, finite=False)
         (self.rhs if keyword == "RHS" else self.ranges).add(rows, 0 * rows, values, pairs.lines)
         if keyword == "RANGES":
-            widths = zip(rows.tolist(), pairs.word(1), strict=True)
+            widths = zip(rows.tolist(), pairs.at(1).tolist(), strict=True)
             self.long_ranges |= {row: word for row, word in widths if len(word) > LONG_RANGE}
 
     def _first_set(self, keyword: str) -> Callable[[Cards, int, Array], Array]:
         """A section may hold several named sets, of which the first counts."""
 
         def in_first_set(cards: Cards, position: int, named: Array) -> Array:
-            used, names = ~named, cards[named].word(position)
+            used, names = ~named, cards[named][:1].at(position).tolist()
             if names:
                 first = self.sets.setdefault(keyword, names[0])
-                used[named] = cards[named].look_up(position, {first: 0}) == 0
+                used[named] = cards[named].look_up(position, Names([first])) == 0
             if not used.all() and keyword not in self.other_sets:
                 self.other_sets.add(keyword)
                 words, line = next(iter(cards[~used]))

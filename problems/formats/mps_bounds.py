@@ -1,13 +1,14 @@
 """The BOUNDS section of an MPS file."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import numpy as np
 
 from opdsl.kernels.buffer import Array
-from opdsl.problems.formats.cards import UNKNOWN, Cards, as_bounds, quoted, refuse_form
+from opdsl.problems.formats.cards import Cards, as_bounds, quoted, refuse_form
 from opdsl.problems.formats.model import leaves_no_value
 from opdsl.problems.formats.scanning import LineError
+from opdsl.problems.formats.words import UNKNOWN, Names
 
 GIVEN, KEPT = "the line's value", "unchanged"
 
@@ -31,7 +32,7 @@ _FORM = "a bound's type, perhaps the set's name, a column and, if the type needs
 class Bounds:
     """Collects the lines, and then applies them in the file's order."""
 
-    def __init__(self, columns: Mapping[bytes, int]) -> None:
+    def __init__(self, columns: Names) -> None:
         self._columns = columns
         # For each side: columns, values, lines, and the position of the type in EFFECTS.
         self._sides: tuple[list[Array], list[Array]] = [], []
@@ -39,9 +40,7 @@ class Bounds:
 
     def read(self, cards: Cards, in_first_set: Callable[[Cards, int, Array], Array]) -> None:
         cards.expect((2, 3, 4), _FORM)
-        words = cards.word(0)
-        types = {word: code for code, word in enumerate(dict.fromkeys(words))}
-        codes = cards.look_up(0, types)
+        codes = (types := Names()).place(cards.at(0))
         named = np.zeros(len(cards), bool)
         for word, code in types.items():
             named[codes == code] = self._has_set_name(word.upper(), cards[codes == code])
@@ -51,7 +50,7 @@ class Bounds:
             self._add(word.upper(), cards[chosen], 1 + named[chosen])
 
     def _has_set_name(self, kind: bytes, cards: Cards) -> Array:
-        words, line = next(iter(cards))
+        words, line = next(iter(cards[:1]))
         if kind in _NOT_CONVEX:
             name = next((word for word in words[2:0:-1] if word in self._columns), words[1])
             cause = f"{kind.decode()} makes {quoted(name)} {_NOT_CONVEX[kind]}"

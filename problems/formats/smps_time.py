@@ -7,18 +7,19 @@ import numpy as np
 
 from opdsl.kernels.buffer import Array
 from opdsl.problems.formats import cards as lexer
-from opdsl.problems.formats.cards import UNKNOWN, Cards, Section, quoted
+from opdsl.problems.formats.cards import Cards, Section, quoted
 from opdsl.problems.formats.model import FREE
 from opdsl.problems.formats.mps import MpsFile
 from opdsl.problems.formats.scanning import LineError
 from opdsl.problems.formats.source import Source
+from opdsl.problems.formats.words import UNKNOWN, Names
 
 _KEYWORDS = {"TIME": lexer.TITLE, "NAME": lexer.TITLE, "PERIODS": 1, "ROWS": 0, "COLUMNS": 0}
 _KEYWORDS["ENDATA"] = 0
 
 
 class Periods(NamedTuple):
-    numbers: dict[bytes, int]
+    numbers: Names
     of_rows: Array  # the model's, so without those of type N
     of_columns: Array
 
@@ -31,7 +32,7 @@ def read_time(source: Source, core: MpsFile) -> Periods:
 
 
 def _read(sections: Iterator[Section], core: MpsFile) -> Periods:
-    numbers: dict[bytes, int] = {}
+    numbers = Names()
     starts: list[tuple[int, int, int]] = []  # each period's first column and row, and its line
     rows, columns = np.full(len(core.rows), UNKNOWN), np.full(len(core.columns), UNKNOWN)
     for header, cards in sections:
@@ -68,7 +69,7 @@ def _read(sections: Iterator[Section], core: MpsFile) -> Periods:
 
 
 def _add_periods(
-    cards: Cards, core: MpsFile, numbers: dict[bytes, int], starts: list[tuple[int, int, int]]
+    cards: Cards, core: MpsFile, numbers: Names, starts: list[tuple[int, int, int]]
 ) -> None:
     if starts or (not numbers and cards.counts[0] > 1):
         cards.expect((3,), "a period's first column, its first row and its name")
@@ -80,17 +81,15 @@ def _add_periods(
     for words, line in cards:
         if words[-1] in numbers:
             raise LineError(line, f"a duplicate period {quoted(words[-1])}")
-        numbers[words[-1]] = len(numbers)
+        numbers.add(words[-1:])
 
 
-def _assign(
-    cards: Cards, index: dict[bytes, int], kind: str, numbers: dict[bytes, int], periods: Array
-) -> None:
+def _assign(cards: Cards, index: Names, kind: str, numbers: Names, periods: Array) -> None:
     cards.expect((2,), f"a {kind} and its period")
     places = cards.indices(0, index, f"{kind} of the core")
     for k, period in enumerate(cards.indices(1, numbers, "period")):
         if periods[places[k]] not in (UNKNOWN, period):
-            name = quoted(cards.word(0)[k])
+            name = quoted(cards.at(0).tolist()[k])
             raise LineError(int(cards.lines[k]), f"the {kind} {name} is given a second period")
         periods[places[k]] = period
 
