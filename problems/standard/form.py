@@ -9,13 +9,12 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import InputError, ShapeError
+from opdsl.internal import InputError
 from opdsl.problems.standard import certificates
 from opdsl.problems.standard.equalities import Equalities
 from opdsl.problems.standard.presolve import Presolve
 from opdsl.problems.standard.share import Triple, UsersShare
 from opdsl.solvers.interior.standard import Iterate, Model, Side, Standard
-from opdsl.solvers.protocols import check_finite
 from opdsl.solvers.result import Halt, Solution
 from opdsl.structured.augmented import AugmentedSystem
 
@@ -48,14 +47,8 @@ class StandardProgram(Standard):
         self._check_convexity()
 
     def start(self, x0: Any) -> Vector:
-        users, equalities = self.users, self._equalities
-        x = np.zeros(self.columns.count)
-        if x0 is not None:
-            if len(x0 := od.vector(x0, comm=self.rows.nesting.comm, dtype=float)) != users.shape[1]:
-                raise ShapeError(f"x0 has {len(x0)} entries but c has {users.shape[1]}")
-            check_finite(x0, "x0")
-            own = users.columns.from_order(x0, users.column_places)[self._presolve.kept_columns]
-            x = equalities.joined(own, np.zeros(self.rows.count)) / equalities.units
+        own, equalities = self.users.own_part(x0)[self._presolve.kept_columns], self._equalities
+        x = equalities.joined(own, np.zeros(self.rows.count)) / equalities.units
         return self.columns.vector(x.clip(equalities.scaled.lower, equalities.scaled.upper))
 
     def at(self, x: Vector) -> Iterate:

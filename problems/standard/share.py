@@ -9,8 +9,10 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector
+from opdsl.internal import ShapeError
 from opdsl.kernels.buffer import Array
 from opdsl.solvers import kkt
+from opdsl.solvers.protocols import check_finite
 from opdsl.solvers.result import Solution
 from opdsl.structured.matrix import NestedMatrix
 from opdsl.structured.spread import Spread
@@ -82,6 +84,15 @@ class UsersShare(Share):
     column_places: Array
     row_names: Names
     column_names: Names
+
+    def own_part(self, x0: Any) -> Array:
+        """This rank's entries of a starting point, which is zero if there is none."""
+        if x0 is None:
+            return np.zeros(self.columns.count)
+        if len(x0 := od.vector(x0, comm=self.rows.nesting.comm, dtype=float)) != self.shape[1]:
+            raise ShapeError(f"x0 has {len(x0)} entries but c has {self.shape[1]}")
+        check_finite(x0, "x0")
+        return self.columns.from_order(x0, self.column_places)
 
     def solution(self, point: Triple, f: float, measures: kkt.Measures) -> Solution:
         m, n = self.shape
