@@ -43,9 +43,7 @@ class _Front:
         size = len(self.both)
         self._columns, self._rows = np.triu_indices(size)
         starts, signs = offsets_of(np.arange(size, 0, -1)), negative[self.both]
-        order = np.concatenate(
-            [np.argsort(~negative[own], kind="stable"), np.arange(len(own), size)]
-        )
+        order = np.arange(size)  # a node's columns come before its rows
         self._factor = LDL(size, starts, self._rows, signs, order, len(above))
         self._summed = starts[len(own)]
 

@@ -127,9 +127,7 @@ class Spread:
         if nesting.is_single:
             return layouts.replicated(comm, self.count)
         tier, is_counted = nesting.tier[nesting.held], nesting.first[nesting.held] == comm.rank
-        counts = [
-            np.bincount(tier, n, nesting.tiers) for n in (self.sizes, self.sizes * is_counted)
-        ]
+        counts = [np.bincount(tier, self.sizes * own, nesting.tiers) for own in (True, is_counted)]
         pieces = []
         for held, counted in np.array(comm.collect(counts), np.int64).transpose(2, 1, 0):
             stop = np.cumsum(counted)  # what a rank holds but does not count comes first

@@ -15,8 +15,8 @@ from opdsl.layouts import Layout, split
 from opdsl.matrices import Transposed
 from opdsl.problems.quadratic.constrained import constrained_form
 from opdsl.problems.quadratic.form import QuadraticForm
-from opdsl.problems.standard.form import StandardProgram
 from opdsl.problems.standard.plain import plain_share
+from opdsl.problems.standard.posing import fits_a_share, posed
 from opdsl.problems.trees.addressing import AtNode, at_node, check_node
 from opdsl.problems.trees.scenario_tree import ScenarioTree, check_tree, tree_share
 from opdsl.solvers.bounds import Bounds
@@ -86,9 +86,8 @@ class QuadraticProgram(Problem):
         self.row_names = _names(row_names, "row_names", rows.size)
         self.column_names = _names(column_names, "column_names", n)
         self.default_tol = 1e-8 if rows.size else 1e-6
-        self.default_method = (
-            "interior-point" if rows.size else "gpcg" if self.has_bounds else "cg-descent"
-        )
+        without_rows = "gpcg" if self.has_bounds else "cg-descent"
+        self.default_method = "interior-point" if rows.size else without_rows
 
     def __repr__(self) -> str:
         kind = "linear" if self.Q is None else "quadratic"
@@ -111,15 +110,17 @@ class QuadraticProgram(Problem):
         return at_node(result, places[0], places[1], names[0], names[1])
 
     def fits(self, method: Method) -> bool:
-        if method.needs in (Constrained, Standard):
+        if fits_a_share(method):
             return True
         if self.shape[0]:
             return False
         return issubclass(Quadratic if self.has_bounds else Blockwise, method.needs)
 
     def pose(self, method: Method, settings: Settings) -> Form:
+        if self.tree is not None and fits_a_share(method) and not settings.reproducible:
+            return posed(tree_share(self), method)
         if method.needs is Standard:
-            return StandardProgram(plain_share(self) if self.tree is None else tree_share(self))
+            return posed(plain_share(self), method)
         if method.needs is Constrained:
             return constrained_form(self, settings)
         n, comm = len(self.c), self.c.layout.comm

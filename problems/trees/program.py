@@ -71,7 +71,9 @@ class TreeProgram(Problem):
         return fits_a_share(method)
 
     def pose(self, method: Method, settings: Settings) -> Form:
-        return posed(self.share, method, settings)
+        if settings.reproducible:  # sums over the nodes would follow the ranks
+            return self.assembled().pose(method, settings)
+        return posed(self.share, method)
 
     def at(self, result: Any, node: int) -> AtNode:
         """A node's `x`, `row_duals` and `bound_duals` in a result, as dictionaries. Collective."""
@@ -169,11 +171,9 @@ class TreeProgram(Problem):
         )
 
     def _all_names(self, held: list[Any], starts: Array) -> list[str] | None:
-        own = {
-            k: names for k, names in zip(self._nesting.held.tolist(), held, strict=True) if names
-        }
+        own = dict(zip(self._nesting.held.tolist(), held, strict=True))
         by_node = {k: names for part in self._comm.collect(own) for k, names in part.items()}
-        if not by_node:
+        if not any(by_node.values()):
             return None
         sizes = enumerate(np.diff(starts).tolist())
         return [f"{name}@{k}" for k, size in sizes for name in by_node.get(k) or range(size)]
