@@ -11,7 +11,7 @@ REPLACED, OVERFLOWS, TICKET = range(3)
 
 LEAST_FLOOR = 1e-100
 _NOISE = 1e-15  # of the magnitudes summed: a pivot below it is rounding error
-_SAFE = 1e-8
+_SAFE = 1e-12  # likewise: a larger replacement needs more refinement, a smaller one spreads noise
 _HUGE = 1e100
 
 
