@@ -1,3 +1,5 @@
+import csv
+import functools
 import json
 import re
 import sys
@@ -5,11 +7,15 @@ import sys
 import numpy as np
 import pytest
 from click.testing import CliRunner
-from support import DATA, needs_data, run, run_opdsl
+from files import saved
+from model_files import BLOCKS, INDEP, MPS, SCENARIOS, changed, contents, smps
+from support import DATA, needs_data, run, run_opdsl, run_python
 
+from opdsl import problems
 from opdsl.frontends import cli
 
 TABLE = "height,=cost,y\n1,0,3\n0,1,1\n"
+approx = functools.partial(pytest.approx, rel=1e-5)
 
 
 @pytest.fixture
@@ -140,3 +146,108 @@ def test_a_bad_file_is_named_with_its_line_once(tmp_path):
         done = run_opdsl("lasso", tmp_path / name, "--nu", 1, ranks=2, check=False)
         assert done.returncode == 2 and "Traceback" not in done.stderr
         assert done.stderr.count(name) == done.stderr.count(cause) == 1
+
+
+def test_solve_reports_and_writes_the_solution_by_name(opdsl, tmp_path):
+    model = saved(tmp_path, "a.qps", MPS)
+    status, text, log = opdsl("solve", model, "--json", "--output", tmp_path / "x.json")
+    report, solution = json.loads(text), json.loads((tmp_path / "x.json").read_text())
+    assert (status, report["status"], report["rows"]) == (0, "optimal", 3) and "optimality" in log
+    assert report["objective"] == pytest.approx(10 + 73 / 12) and report["infeasibility"] < 1e-7
+    assert solution["x"] == pytest.approx({"X": 13 / 6, "Y": 11 / 6, "Z": 13 / 6}, abs=1e-6)
+    assert solution["row_dual"] == pytest.approx({"LIMIT": 0.5, "BALANCE": 0, "FLOOR": 0}, abs=1e-6)
+
+    model.write_text(changed(MPS, "X         3\n", "X         1\n"))
+    assert opdsl("solve", model, "--quiet", "--output", tmp_path / "x.csv")[::2] == (0, "")
+    header, *lines = csv.reader((tmp_path / "x.csv").read_text().splitlines())
+    found = {(quantity, name): float(value) for quantity, name, value in lines}
+    assert header == ["quantity", "name", "value"] and len(found) == 9
+    assert (found["x", "Y"], found["reduced_cost", "X"]) == pytest.approx((1.5, 2.5), abs=1e-6)
+
+
+@pytest.mark.parametrize("stoch", [INDEP, BLOCKS, SCENARIOS], ids=["indep", "blocks", "scenarios"])
+def test_solve_shows_the_first_stage_of_a_tree(opdsl, tmp_path, stoch):
+    core = smps(tmp_path, stoch)
+    report = json.loads(opdsl("solve", core, "--json")[1])
+    assert (report["objective"], report["first_stage"]) == (approx(3.75), approx({"X": 3}))
+    shown = re.search(r"\nfirst stage\n  X  (\S+)\n", opdsl("solve", core)[1])
+    assert float(shown[1]) == approx(3)
+
+
+def test_solve_on_three_ranks_warns_reports_and_writes_once(tmp_path):
+    core = smps(tmp_path, changed(INDEP, "ENDATA", ""))
+    done = run_opdsl("solve", core, "--json", "--output", tmp_path / "x.json", ranks=3)
+    assert json.loads(done.stdout)["objective"] == approx(3.75)
+    assert done.stderr.count("warning: ") == 1
+    assert json.loads((tmp_path / "x.json").read_text())["x"]["Z@6"] == approx(1)
+
+
+def test_an_error_of_one_rank_alone_is_not_lost():
+    source = """
+        import time, opdsl as od
+        from opdsl.frontends import cli
+        def fail(arguments):
+            if od.rank() == 1:
+                raise od.Error("only here")
+            time.sleep(100)
+        od.failures.GRACE, cli._PATIENCE, cli._run = 1, 0.1, fail
+        cli.main()
+    """
+    done = run_python(source, ranks=2, check=False)
+    assert done.returncode != 0 and done.stderr.count("only here") == 1
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "flags", "cause"),
+    [
+        ("MAX", "MIN", [], r"a\.mps.*convex"),
+        ("MI BND", "BV BND", [], r"a\.mps, line 24: .*--relax"),
+        ("", "", ["--set", "colour=3"], "no option 'colour'"),
+        ("", "", ["--set", "colour"], "NAME=VALUE"),
+        ("", "", ["--set", "max-iter=3"], "--max-iter"),
+        ("", "", ["--method", "spg"], "choose from auto, "),
+    ],
+)
+def test_solve_refuses_bad_input(opdsl, tmp_path, old, new, flags, cause):
+    status, text, error = opdsl("solve", saved(tmp_path, "a.mps", changed(MPS, old, new)), *flags)
+    assert (status, text) == (2, "") and re.search(cause, error)
+
+
+def test_set_passes_a_methods_own_option(opdsl, table):
+    flags = "lasso", table, "--nu", 1, "--method", "spg", "--set"
+    assert opdsl(*flags, "memory=3")[0] == 0
+    assert "memory must be a whole number, 1 or more, not 0.5" in opdsl(*flags, "memory=0.5")[2]
+
+
+def test_info_and_convert_take_programs(opdsl, tmp_path):
+    model, out = saved(tmp_path, "a.mps", changed(MPS, "MI BND", "BV BND")), tmp_path / "b.qps.gz"
+    facts = json.loads(opdsl("info", model, "--json")[1])
+    assert (facts["nonzeros"], facts["quadratic_nonzeros"], facts["integer_columns"]) == (6, 4, 1)
+    assert opdsl("convert", model, out)[0] == 2 and not out.exists()
+    assert "continuous (1)" in opdsl("convert", model, out, "--relax")[2]
+    assert contents(problems.read(out)) == contents(problems.read(model, relax=True))
+
+    core = smps(tmp_path)
+    assert json.loads(opdsl("info", core, "--json")[1])["scenarios"] == 4
+    assert opdsl("convert", core, out) == (0, "", "")
+    assert contents(problems.read(out)) == contents(problems.read(core))
+    for arguments, cause in (
+        (["convert", core, tmp_path / "b.csv"], "written as MPS"),
+        (["convert", core, tmp_path / "order.sto", "--to", "mps"], "it is the input"),
+        (["solve", core, "--output", tmp_path / "order.tim"], "it is the input"),
+        (["info", core, "--target", "y"], "takes no --target"),
+    ):
+        status, _, error = opdsl(*arguments)
+        assert status == 2 and cause in error
+
+
+def test_a_program_may_come_through_a_pipe():
+    assert json.loads(run_opdsl("info", "/dev/stdin", "--json", input=MPS).stdout)["rows"] == 3
+
+
+@needs_data
+def test_an_nl_model_is_told_by_its_content(opdsl, tmp_path):
+    model = saved(tmp_path, "model", (DATA / "nl/hs071.nl").read_bytes())
+    assert json.loads(opdsl("info", model, "--json")[1])["columns"] == 4
+    report = json.loads(opdsl("solve", model, "--json", "--output", tmp_path / "x.npy")[1])
+    assert report["objective"] == approx(17.0140173) and np.load(tmp_path / "x.npy")[0] == approx(1)

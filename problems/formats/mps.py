@@ -26,7 +26,7 @@ from opdsl.problems.formats.words import UNKNOWN, Names
 
 LONG_RANGE = 23  # a range of more characters than this is added to its row's bound unrounded
 
-_TRIANGLES = ("QUADOBJ", "QSECTION", "QUADS", "HESSIAN")
+_QUADRATIC = ("QUADOBJ", "QSECTION", "QUADS", "HESSIAN", "QMATRIX")  # the last has both triangles
 _REFUSED = {
     "SOS": "special ordered sets",
     "SETS": "special ordered sets",
@@ -43,7 +43,7 @@ _REFUSED = {
 KEYWORDS = (
     dict.fromkeys(["ROWS", "LAZYCONS", "COLUMNS", "ENDATA"], 0)
     | dict.fromkeys(["RHS", "RANGES", "BOUNDS"], 1)
-    | dict.fromkeys(["OBJSENSE", "OBJNAME", "QMATRIX", *_TRIANGLES, *_REFUSED], 1)
+    | dict.fromkeys(["OBJSENSE", "OBJNAME", *_QUADRATIC, *_REFUSED], 1)
     | {"CSECTION": 3, "NAME": lexer.TITLE}
 )
 _SENSES = {b"MIN": False, b"MINIMIZE": False, b"MINIMISE": False}
@@ -107,9 +107,11 @@ class _Reader:
                 ended = True
             elif ignoring or (ended and keyword == "NAME"):
                 continue
-            elif ended and keyword == "ROWS":
+            elif ended and keyword not in _QUADRATIC:
                 ignoring = True
-                self.warn(header.line, "a second model follows ENDATA, and is ignored")
+                self.warn(
+                    header.line, f"{keyword} follows ENDATA, and is ignored with all the rest"
+                )
             elif cards is None:
                 ended = False  # older QPS files have Q as a second part, after ENDATA
                 self._begin(header)
@@ -126,7 +128,7 @@ class _Reader:
             self.name = decoded(words[:1] or [b""])[0]
         elif keyword in ("OBJSENSE", "OBJNAME") and words:
             self._read_setting(keyword, words, line)
-        elif keyword in (*_TRIANGLES, "QMATRIX"):
+        elif keyword in _QUADRATIC:
             if keyword == "QSECTION" and words and self.rows.get(words[0]) != self._objective():
                 _refuse(f"QSECTION {quoted(words[0])} gives a quadratic constraint", line)
             if first := self.quadratic_header.line:
@@ -146,7 +148,7 @@ class _Reader:
         elif keyword in _REFUSED:  # an empty one does no harm
             named = " ".join([keyword, *map(quoted, header.words[:1])])
             _refuse(f"the section {named} gives {_REFUSED[keyword]}", header.line)
-        elif keyword in (*_TRIANGLES, "QMATRIX"):
+        elif keyword in _QUADRATIC:
             cards.expect((3, 5), "two columns and a value")
             pairs, owners = cards.pairs(1)
             first = cards.indices(0, self.columns, "column")[owners]

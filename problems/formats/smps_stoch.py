@@ -90,7 +90,7 @@ class _Reader:
         for word in map(bytes.upper, header.words if header.keyword in _READ else ()):
             if word in _OPERATIONS:
                 self.operation = word
-            elif word != b"DISCRETE":
+            elif word != b"DISCRETE" and not word.isdigit():  # some give the count
                 nature = "is continuous" if word in _CONTINUOUS else "is not supported"
                 cause = f"the distribution {quoted(word)} {nature}; sample it into a DISCRETE one"
                 raise LineError(header.line, cause)

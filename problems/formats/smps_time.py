@@ -14,8 +14,8 @@ from opdsl.problems.formats.scanning import LineError
 from opdsl.problems.formats.source import Source
 from opdsl.problems.formats.words import UNKNOWN, Names
 
-_KEYWORDS = {"TIME": lexer.TITLE, "NAME": lexer.TITLE, "PERIODS": 1, "ROWS": 0, "COLUMNS": 0}
-_KEYWORDS["ENDATA"] = 0
+_KEYWORDS = {"TIME": lexer.TITLE, "NAME": lexer.TITLE, "PERIODS": 2}
+_KEYWORDS |= dict.fromkeys(("ROWS", "COLUMNS", "ENDATA"), 0)
 
 
 class Periods(NamedTuple):
