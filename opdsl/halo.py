@@ -53,25 +53,39 @@ class Halo:
             return own
         extended = np.empty(len(self.needed))
         extended[self.own] = own
+        if moved is None:
+            self.refresh(extended, counts)
+            return extended
         requests, partial = [], []
         for link in self.links:
-            target = extended[link.received]
-            if moved is not None:
-                wanted = np.flatnonzero(moved[link.received])
-                target[:], values = 0, np.empty(len(wanted))
-                partial.append((target, wanted, values))
-                target = values
-            if len(target):
-                requests.append(self.mpi.Irecv(target, link.rank, _IN_STEP))
+            target, wanted = extended[link.received], np.flatnonzero(moved[link.received])
+            target[:], values = 0, np.empty(len(wanted))
+            partial.append((target, wanted, values))
+            if len(values):
+                requests.append(self.mpi.Irecv(values, link.rank, _IN_STEP))
         for link in self.links:
-            sent = link.sent if moved is None else link.sent[moved[self.own][link.sent]]
-            if len(sent):
+            if len(sent := link.sent[moved[self.own][link.sent]]):
                 requests.append(self.send(own[sent], link, _IN_STEP, counts))
         for request in requests:
             request.Wait()
         for target, wanted, values in partial:
             target[wanted] = values
         return extended
+
+    def refresh(self, extended: Array, counts: Counter[str]) -> None:
+        """Fetch the other ranks' entries of an extended vector. All ranks call it."""
+        for request in self.begin(extended[self.own], extended, counts):
+            request.Wait()
+
+    def begin(self, own: Array, extended: Array, counts: Counter[str]) -> list[Any]:
+        """Start to fetch the other ranks' entries into `extended`. Wait for each request."""
+        requests = []
+        for link in self.links:
+            if len(target := extended[link.received]):
+                requests.append(self.mpi.Irecv(target, link.rank, _IN_STEP))
+            if len(link.sent):
+                requests.append(self.send(own[link.sent], link, _IN_STEP, counts))
+        return requests
 
     def send(self, message: Array, link: Link, tag: int, counts: Counter[str]) -> Any:
         counts["messages"] += 1

@@ -11,39 +11,34 @@ from opdsl import layouts, partitions
 from opdsl.comm import Communicator, communicator
 from opdsl.creation import vector
 from opdsl.expressions import entries, on_layout, stored
-from opdsl.halo import Halo
+from opdsl.kernels import submatrices
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.dense import DenseBlock
 from opdsl.kernels.errors import InputError, ShapeError
 from opdsl.kernels.forms import FLOAT32, FLOAT64
-from opdsl.kernels.sparse import SparseBlock, index_type, offsets_of
+from opdsl.kernels.sparse import SparseBlock
 from opdsl.kernels.sweep import EXACT
 from opdsl.matrices import Block, Matrix
 from opdsl.pieces import Ranges, default_edges
+from opdsl.split_rows import SplitRows, dealt_rows
 from opdsl.vectors import Vector
 
 _CHUNK = 2**20  # entries of a dense matrix that are copied at a time
 
 
-class Symmetric:
+class Symmetric(SplitRows):
     """Rank r holds the rows `edges[r]:edges[r + 1]`, and those entries of x and of `Q @ x`.
 
-    A product fetches only the entries of x that this rank's rows touch, and has the same bits on
-    any number of ranks and threads. `rows` has this rank's rows as its columns. With `exact`,
-    reductions over the layout do not depend on the edges either.
+    With `exact`, reductions over the layout do not depend on the edges.
     """
 
     __array_ufunc__ = None
 
     def __init__(self, rows: Block, comm: Communicator, edges: Array, exact: bool = False) -> None:
-        n, piece = rows.shape[0], Ranges.between(edges)
-        self.comm, self.edges, self.shape, self.dtype = comm, edges, (n, n), rows.values.dtype
+        super().__init__(rows, comm, edges)
+        piece = Ranges.between(edges)
+        self.shape, self.dtype = (self.width, self.width), rows.values.dtype
         self.layout = layouts.layout_of(comm, [replace(piece, block=EXACT) if exact else piece])
-        if isinstance(rows, SparseBlock) and comm.size > 1:
-            rows, needed = _renumbered(rows, *edges[comm.rank : comm.rank + 2].tolist())
-        else:
-            needed = np.arange(n if rows.shape[1] else 0)
-        self.rows, self.halo = rows, Halo(comm, edges, needed)
 
     def __repr__(self) -> str:
         kind = "sparse" if isinstance(self.rows, SparseBlock) else "dense"
@@ -61,14 +56,16 @@ class Symmetric:
     __rmatmul__ = __matmul__
 
     def __neg__(self) -> "Symmetric":
-        rows = self._numbered_globally()
+        rows = self.numbered_globally()
         if isinstance(rows, DenseBlock):
             return Symmetric(DenseBlock(-rows.columns), self.comm, self.edges)
         return Symmetric(replace(rows, values=-rows.values), self.comm, self.edges)
 
     def times(self, x: Vector, counts: Counter[str], moved: Array | None = None) -> Vector:
         """Q x, with its messages and bytes added to `counts`. `moved` is as in `Halo.extend`."""
-        return self.times_extended(self.halo.extend(self.local(x), counts, moved))
+        result = self.layout.allocate(FLOAT64)
+        self.multiply(self.local(x), result.array, counts, moved)
+        return stored(result, self.layout)  # type: ignore[no-any-return]
 
     def times_extended(self, extended: Array) -> Vector:
         """This rank's rows times the entries that it has. No other rank takes part."""
@@ -87,22 +84,29 @@ class Symmetric:
         buffer.array[:] = part
         return stored(buffer, self.layout)  # type: ignore[no-any-return]
 
+    def entry_count(self) -> int:
+        """How many entries are stored. Collective."""
+        return sum(self.comm.collect(len(self.rows.values)))
+
     @cached_property
     def diagonal(self) -> Vector:
         rows, shift = self.rows, self.halo.own.start
         if isinstance(rows, DenseBlock):
             return self.from_local(rows.columns.diagonal(shift).astype(FLOAT64))
-        own = np.arange(rows.shape[1])
-        columns = np.repeat(own, np.diff(rows.offsets))
-        found = np.flatnonzero(rows.rows == columns + shift)
-        diagonal = np.zeros(len(own))
-        diagonal[columns[found]] = rows.values[found]
-        return self.from_local(diagonal)
+        return self.from_local(submatrices.diagonal(rows, shift))
 
     @cached_property
     def row_sizes(self) -> Vector:
         """The sum of the magnitudes in each row."""
         return self.from_local(_sizes(self.rows))
+
+    @cached_property
+    def weights(self) -> Vector:
+        """The scale of each variable's curvature: the diagonal, where that is positive."""
+        diagonal, sizes = abs(self.local(self.diagonal)), self.local(self.row_sizes)
+        if not diagonal.all():
+            diagonal = np.where(diagonal > 0, diagonal, np.where(sizes > 0, sizes, 1.0))
+        return self.from_local(diagonal)
 
     def noise(self) -> Vector:
         """Entries between -1 and 1 that look random, and depend on their index alone."""
@@ -114,34 +118,16 @@ class Symmetric:
 
     def cut_at(self, edges: Array, exact: bool) -> "Symmetric":
         """The same matrix with other edges. Collective."""
-        comm, rows = self.comm, self._numbered_globally()
-        if np.array_equal(edges, self.edges):
-            return Symmetric(rows, comm, edges, exact) if exact else self
-        cuts = (edges[1:-1] - self.edges[comm.rank]).clip(0, rows.shape[1])
-
-        def dealt(array: Array, places: Array) -> Array:
-            return np.concatenate(comm.all_to_all(np.split(array, places)))
-
-        n = self.shape[0]
-        if isinstance(rows, DenseBlock):
-            rows = DenseBlock(dealt(rows.values, cuts * n).reshape(-1, n))
-        else:
-            starts = offsets_of(dealt(np.diff(rows.offsets), cuts)).view(np.uint64)
-            places = rows.offsets[cuts]
-            rows = SparseBlock(n, starts, dealt(rows.rows, places), dealt(rows.values, places))
-        return Symmetric(rows, comm, edges, exact)
+        if np.array_equal(edges, self.edges) and not exact:
+            return self
+        rows = dealt_rows(self.comm, self.numbered_globally(), self.edges, edges)
+        return Symmetric(rows, self.comm, edges, exact)
 
     def to_scipy(self) -> Any:
         """The whole matrix as a `scipy.sparse.csc_array`, on every rank."""
         return partitions.from_row_blocks(
-            self._numbered_globally().transposed(), self.comm
+            self.numbered_globally().transposed(), self.comm
         ).to_scipy()
-
-    def _numbered_globally(self) -> Block:
-        rows, n = self.rows, self.shape[0]
-        if isinstance(rows, DenseBlock) or self.comm.size == 1:
-            return rows
-        return replace(rows, height=n, rows=self.halo.needed.astype(index_type(n))[rows.rows])
 
 
 def symmetric(data: Any, comm: Any = None, name: str = "Q") -> Symmetric:
@@ -206,22 +192,9 @@ def _averaged(rows: Any, columns: Any, top: int, name: str) -> Block:
 def _sizes(rows: Block) -> Array:
     height, width = rows.shape
     if isinstance(rows, SparseBlock):
-        columns = np.repeat(np.arange(width), np.diff(rows.offsets))
-        return np.bincount(columns, abs(rows.values), width).astype(FLOAT64, copy=False)
+        return submatrices.sizes(rows)
     sizes, step = np.empty(width), max(1, _CHUNK // height)
     with np.errstate(over="ignore"):
         for j in range(0, width, step):
             sizes[j : j + step] = abs(rows.columns[j : j + step].astype(FLOAT64)).sum(axis=1)
     return sizes
-
-
-def _renumbered(rows: SparseBlock, start: int, stop: int) -> tuple[SparseBlock, Array]:
-    """The block with its indices counted among those in use, in the same order, and those."""
-    indices = rows.rows.astype(np.int64)
-    outside = np.flatnonzero((indices < start) | (indices >= stop))
-    others, places = np.unique(indices[outside], return_inverse=True)
-    before = int(np.searchsorted(others, start))
-    needed = np.concatenate([others[:before], np.arange(start, stop), others[before:]])
-    indices += before - start
-    indices[outside] = places + (places >= before) * (stop - start)
-    return replace(rows, height=len(needed), rows=indices.astype(index_type(len(needed)))), needed

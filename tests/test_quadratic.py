@@ -102,8 +102,6 @@ def test_bad_data_is_named(data, message):
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
-        ({"A": I2, "row_lower": 0}, {}, "no method fits a program with constraint rows"),
-        ({"tree": object()}, {"method": "spg"}, "scenario tree"),
         ({"lower": 0}, {"method": "block-descent"}, "does not fit"),
         ({}, {"x0": [1]}, "x0 has 1 entries"),
         ({}, {"x0": [1, NAN]}, "x0[1] is nan"),

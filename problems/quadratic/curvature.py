@@ -12,15 +12,16 @@ from typing import TYPE_CHECKING, Any
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import kept
-from opdsl.solvers.protocols import Parabola
+from opdsl.solvers.protocols import Parabola, Point
 from opdsl.solvers.result import Halt, Solution, Status
-from opdsl.solvers.spectrum import bend, not_upward
+from opdsl.solvers.spectrum import FLAT, bend, not_upward
 from opdsl.symmetric import rounding_of
 
 if TYPE_CHECKING:
     from opdsl.problems.quadratic.form import QuadraticForm
 
 _LEAST_STEPS, _SHARE = 100, 4  # a search takes at most this many products, or 1/4 of the run's
+_NEARLY_FLAT = 1e-10  # a relative curvature that may be due to a direction's last few digits
 _TILTED = 1e-6  # the cosine between c and a flat direction that rounding cannot explain
 
 
@@ -33,13 +34,30 @@ class Curvature:
 
     def watch(self, line: Parabola) -> None:
         """End the run if this line shows that there is no minimum."""
-        if not self._has_begun:
-            self._has_begun = True
-            self._check_linear_variables()
+        self._check_linear_variables()
         if line.curvature < 0 and self._curves_down(line.d, line.image):
             self._seen = kept(line.d)
             if self._is_ray(line.d):
                 raise self._unbounded()
+
+    def watch_ray(self, origin: Point, d: Vector, curvature: float, size: float) -> None:
+        """Like `watch`, for the part of d that no bound stops, and for flat directions too.
+        `curvature` and `size` are as `bend` gives them."""
+        self._check_linear_variables()
+        if not curvature < _NEARLY_FLAT * size:
+            return
+        if curvature < -rounding_of(self.Q.dtype) * size:
+            self._seen = kept(d)
+        ray, weights = _within(1.0, d, *self._open_sides), self.Q.weights
+        curvature, size = bend(ray, self.form.check_product(ray), weights)
+        if curvature < -rounding_of(self.Q.dtype) * size:
+            raise self._unbounded()
+        x, g, c = origin.x, origin.g, self.c
+        with od.fuse():
+            slope, cc, xQx = od.dot(g, ray), od.dot(c, c / weights), od.dot(x, g - c)
+        # What little curvature is left could give the ray a slope in proportion to sqrt(x'Qx).
+        if curvature <= FLAT * size and slope < -_TILTED * math.sqrt(size * (cc + abs(xQx))):
+            raise self._unbounded("singular")
 
     def verdict(self, solution: Solution, ending: Halt) -> Halt:
         status, products = ending.status, self.form.counts["products"]
@@ -67,6 +85,9 @@ class Curvature:
         return Halt(status, f"{ending.message}; {self._fault()}, so the {best} may be only local")
 
     def _check_linear_variables(self) -> None:
+        if self._has_begun:
+            return
+        self._has_begun = True
         can_fall, can_rise = self._open_sides
         runs_off = (self.Q.row_sizes == 0) & ((self.c > 0) & can_fall | (self.c < 0) & can_rise)
         if od.any(runs_off):
@@ -78,7 +99,7 @@ class Curvature:
         if od.any(concave := free & (self.Q.diagonal < 0)):
             return self.Q.from_local(1.0 * (self.Q.layout.indices() == self._first(concave)))
         steps = max(_LEAST_STEPS, self.form.counts["products"] // _SHARE)
-        return not_upward(self.Q, self.form.check_times, self._weights, free, steps)
+        return not_upward(self.Q, self.form.check_product, self.Q.weights, free, steps)
 
     def _leads_down(self, d: Vector, can_fall: Vector, can_rise: Vector) -> bool:
         """Whether some direction that keeps to these sides is found to curve downwards."""
@@ -95,8 +116,8 @@ class Curvature:
         )
 
     def _curves_down(self, d: Vector, image: Vector | None = None) -> bool:
-        image = self.form.check_times(d) if image is None else image
-        curvature, size = bend(d, image, self._weights)
+        image = self.form.check_product(d) if image is None else image
+        curvature, size = bend(d, image, self.Q.weights)
         return curvature < -rounding_of(self.Q.dtype) * size
 
     def _is_ray(self, d: Vector, sign: float = 1.0) -> bool:
@@ -109,17 +130,11 @@ class Curvature:
 
     def _is_tilted_ray(self, d: Vector) -> bool:
         """Whether the objective falls for ever along a flat direction or its opposite."""
-        c, weights = self.c, self._weights
+        c, weights = self.c, self.Q.weights
         with od.fuse():
             slope, dd, cc = od.dot(c, d), od.dot(d, weights * d), od.dot(c, c / weights)
         is_tilted = abs(slope) > _TILTED * math.sqrt(dd) * math.sqrt(cc)
         return is_tilted and self._is_ray(d, -math.copysign(1, slope))
-
-    @cached_property
-    def _weights(self) -> Vector:
-        """The scale of each variable's curvature."""
-        diagonal, sizes = self.Q.diagonal, self.Q.row_sizes
-        return kept(od.where(diagonal != 0, abs(diagonal), od.where(sizes > 0, sizes, 1.0)))
 
     @cached_property
     def _open_sides(self) -> tuple[Vector, Vector]:

@@ -1,7 +1,9 @@
 """A quadratic program without rows, as the smooth methods see it. Its points carry their gradient
 along lines, so that an iteration takes one product."""
 
+import copy
 import math
+from collections import Counter
 from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -14,23 +16,21 @@ from opdsl.problems.quadratic.curvature import Curvature
 from opdsl.solvers import spectrum
 from opdsl.solvers.bounds import Bounds
 from opdsl.solvers.protocols import Line, Parabola, Path, Point, Settings, check_finite
-from opdsl.solvers.quadratic import Blockwise
+from opdsl.solvers.quadratic import Blockwise, Move
 from opdsl.solvers.result import Halt, Solution
+from opdsl.solvers.stopwatch import Stopwatch
 from opdsl.symmetric import Symmetric
 
 if TYPE_CHECKING:
     from opdsl.problems.quadratic.problem import QuadraticProgram
 
 _DEFAULT_BLOCKS = 4
-_SHARED_OPTIONS = "blocks", "probability", "seed", "asynchronous"
+_SHARED_OPTIONS = "blocks", "probability", "seed", "asynchronous", "eta1", "eta2", "coarse_start"
 _COUNTS = "products", "check_products", "messages", "bytes"
 
 
 class QuadraticForm(Blockwise):
     """Always a minimisation: for a maximum, `Q` and `c` are the negatives of the user's."""
-
-    c: Vector
-    bounds: Bounds
 
     def __init__(
         self, program: "QuadraticProgram", Q: Symmetric, settings: Settings, whole_blocks: bool
@@ -44,7 +44,13 @@ class QuadraticForm(Blockwise):
         self.c = od.vector(self.sense * program.c, layout=self.Q.layout)
         self.constant, self.users_layout = self.sense * program.constant, program.c.layout
         self.bounds = program.bounds_for(self.c)
-        self.curvature = Curvature(self)
+        self.curvature, self.times = Curvature(self), Stopwatch()
+
+    def alike(self, Q: Symmetric, c: Vector, lower: Any, upper: Any) -> "QuadraticForm":
+        other = copy.copy(self)
+        other.Q, other.c, other.bounds, other.constant = Q, c, Bounds(lower, upper, c), 0.0
+        other.curvature, other.times, other.counts = Curvature(other), Stopwatch(), Counter()
+        return other
 
     def start(self, x0: Any) -> Vector:
         self.counts.update(dict.fromkeys(_COUNTS, 0))
@@ -65,19 +71,20 @@ class QuadraticForm(Blockwise):
             self._blocks = Blocks(self.Q, int(count), whole, self.reproducible)
         return self._blocks
 
-    def times(self, v: Vector, moved: Any = None) -> Vector:
+    def product(self, v: Vector, moved: Any = None) -> Vector:
         self.counts["products"] += 1
-        if moved is None or self._blocks is None:
-            return self.Q.times(v, self.counts)
-        return self._blocks.times(v, moved, self.counts)
+        with self.times.on("products"):
+            if moved is None or self._blocks is None:
+                return self.Q.times(v, self.counts)
+            return self._blocks.times(v, moved, self.counts)
 
-    def check_times(self, v: Vector) -> Vector:
+    def check_product(self, v: Vector) -> Vector:
         """A product that examines Q, and is no part of an iteration."""
         self.counts["check_products"] += 1
         return self.Q.times(v, self.counts)
 
     def largest_eigenvalue(self) -> float:
-        return spectrum.largest_eigenvalue(self.Q, self.check_times)
+        return spectrum.largest_eigenvalue(self.Q, self.check_product)
 
     def at(self, x: Vector) -> "QuadraticPoint":
         return QuadraticPoint(self, x)
@@ -86,12 +93,38 @@ class QuadraticForm(Blockwise):
         return self.at(x).f
 
     def gradient(self, x: Vector) -> Vector:
-        return self.times(x) + self.c
+        return self.product(x) + self.c
 
     def line(self, origin: Point, d: Vector, slope: float, moved: Any = None) -> Parabola:
-        line = QuadraticLine(origin, d, slope, self.times(d, moved))
+        line = QuadraticLine(origin, d, slope, self.product(d, moved))
         self.curvature.watch(line)
         return line
+
+    def move(self, origin: Point, x: Vector) -> Move | None:
+        with od.fuse():
+            point: Any = self.at(x)
+            s = kept(point.x - origin.x)
+        image, slope, curvature, size = self._bend(origin, s)
+        if size == 0:
+            return None
+        decrease = -(slope + 0.5 * curvature)
+        point.is_carried, point.f, point.g = True, origin.f - decrease, origin.g + image
+        return Move(point, slope, decrease)
+
+    def best_step(self, origin: Point, d: Vector) -> float:
+        _, slope, curvature, size = self._bend(origin, d)
+        if not slope < 0:
+            return 0.0
+        return -slope / curvature if curvature > spectrum.FLAT * size else math.inf
+
+    def _bend(self, origin: Point, d: Vector) -> tuple[Vector, float, float, float]:
+        """Q d, g'd, d'Qd and the size that this is to be compared with."""
+        g, image = origin.g, self.product(d)
+        with self.times.on("reductions"), od.fuse():
+            found = od.dot(g, d), od.dot(d, image), od.dot(d, self.Q.weights * d)
+        slope, curvature, size = map(float, found)
+        self.curvature.watch_ray(origin, d, curvature, size)
+        return image, slope, curvature, size
 
     def path(self, origin: Point, d: Vector, slope: float) -> Line:
         return (
@@ -99,7 +132,7 @@ class QuadraticForm(Blockwise):
         )
 
     def hessian(self, point: Point) -> Callable[[Vector], Vector]:
-        return self.times
+        return self.product
 
     def noise(self, point: Point) -> float:
         return super().noise(point) + 1e-8 * abs(self.constant)

@@ -1,0 +1,201 @@
+"""The next level of a classical (Ruge-Stüben) hierarchy, with each rank working on its rows.
+
+PyAMG picks the coarse points within each block, and gives the weights. Interpolation reaches across
+blocks, so the levels are nearly those of a serial run. Every sum runs in the order of the indices,
+so the bits depend on the blocks and not on the ranks.
+"""
+
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from opdsl.comm import Communicator
+from opdsl.kernels import submatrices
+from opdsl.kernels.buffer import Array
+from opdsl.kernels.errors import UnsupportedError
+from opdsl.kernels.sparse import SparseBlock, offsets_of
+from opdsl.preconditioning.reduced import Cuts
+from opdsl.split_rows import SplitRows, dealt_rows, numbered, renumbered
+from opdsl.symmetric import Symmetric
+
+_STRONG = 0.25  # times the most negative entry of the row
+_LONG_ROW = 200  # classical weights cost the cube of a row's length; past this, take direct ones
+_LEAST_GAIN = 0.85  # a level that keeps a larger share of the points is not made
+_ON_ONE_RANK = 2000  # points; a smaller level costs less than its messages would
+
+
+class Coarser(NamedTuple):
+    """A = R (the finer matrix) P, with R = P'."""
+
+    A: Symmetric
+    cuts: Cuts
+    P: SplitRows
+    R: SplitRows
+    points: Array  # this rank's points of the finer level that are kept
+    found: Array  # the edges of the ranks' `points`, laid end to end
+
+
+def coarser(A: Symmetric, cuts: Cuts, budget: int, exact: bool) -> Coarser | None:
+    """None if there is no smaller level, or if a product would take over `budget` steps."""
+    comm, own = A.comm, A.halo.own
+    assert isinstance(A.rows, SparseBlock)
+    if max(comm.collect(len(A.rows.values))) >= 2**31:
+        raise UnsupportedError("multigrid takes under 2^31 entries of Q a rank; use more ranks")
+    square = _square(A, A.numbered_globally())
+    strong = _strong_connections(A, square)
+    is_coarse = _splitting(A, strong, cuts.own(comm.rank))
+    points = np.flatnonzero(is_coarse[own])
+    counts = np.diff(np.searchsorted(points, cuts.own(comm.rank)))
+    cuts = Cuts(offsets_of(np.concatenate(comm.collect(counts))), cuts.first_blocks)
+    size, found = int(cuts.blocks[-1]), cuts.ranks
+    if not 0 < size <= _LEAST_GAIN * A.width:
+        return None
+    start, stop = found[comm.rank : comm.rank + 2].tolist()
+
+    P = _own_rows(A, _interpolation(comm, square, strong, is_coarse))
+    del square, strong
+    if comm.size > 1:
+        numbers = np.zeros(A.layout.local_size)
+        numbers[points] = np.arange(start, stop)
+        P = numbered(P, A.halo.extend(numbers, Counter())[is_coarse], size)
+    extended = _with_neighbours(A, P)
+    AP = _product(comm, A.rows, extended, found, budget)
+    if AP is None:
+        return None
+    R = _columns(extended, start, stop).transposed()
+    RAP = _product(comm, R, _with_neighbours(A, AP), found, budget, ordered=True)
+    if RAP is None or not all(comm.collect(bool(np.isfinite(RAP.values).all()))):
+        return None
+
+    if size <= _ON_ONE_RANK:
+        cuts = Cuts.whole(size, comm)
+    R = R if comm.size == 1 else numbered(R, A.halo.needed, A.width)
+    return Coarser(
+        Symmetric(dealt_rows(comm, RAP, found, cuts.ranks), comm, cuts.ranks, exact),
+        cuts,
+        SplitRows(P, comm, cuts.ranks),
+        SplitRows(dealt_rows(comm, R, found, cuts.ranks), comm, A.edges),
+        points,
+        found,
+    )
+
+
+def _strong_connections(A: Symmetric, square: Any) -> Any:
+    from pyamg.strength import classical_strength_of_connection
+
+    strong = square
+    if square.shape[0]:
+        strong = classical_strength_of_connection(square, _STRONG, norm="min")
+    if A.comm.size == 1:
+        return strong
+    # A neighbour's row is known here only in part, so its owner says what is strong in it.
+    return _square(A, numbered(_own_rows(A, strong), A.halo.needed, A.width))
+
+
+def _splitting(A: Symmetric, strong: Any, edges: Array) -> Array:
+    """Whether each entry of the extended vector is a coarse point."""
+    from pyamg.classical.split import RS
+
+    is_coarse, edges = np.zeros(strong.shape[0]), edges + A.halo.own.start
+    for first, last in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True):
+        if first < last:
+            is_whole = last - first == strong.shape[0]
+            is_coarse[first:last] = RS(strong if is_whole else strong[first:last, first:last])
+    A.halo.refresh(is_coarse, Counter())
+    is_stranded = (strong @ is_coarse == 0) & (np.diff(strong.indptr) > 1)
+    is_coarse[is_stranded] = 1
+    A.halo.refresh(is_coarse, Counter())
+    return is_coarse != 0  # type: ignore[no-any-return]
+
+
+def _interpolation(comm: Communicator, square: Any, strong: Any, is_coarse: Array) -> Any:
+    from pyamg.classical.interpolate import classical_interpolation, direct_interpolation
+
+    longest = max(comm.collect(np.diff(square.indptr).max(initial=0)))
+    if not is_coarse.any():
+        return square[:, :0]
+    interpolation = direct_interpolation if longest > _LONG_ROW else classical_interpolation
+    P = interpolation(square, strong, is_coarse.astype(np.int32))
+    P.data[~np.isfinite(P.data)] = 0
+    P.sort_indices()
+    return P
+
+
+def _product(
+    comm: Communicator,
+    left: SparseBlock,
+    right: SparseBlock,
+    edges: Array,
+    budget: int,
+    ordered: bool = False,
+) -> SparseBlock | None:
+    """Only if it is `ordered` do the indices ascend in each row of the result."""
+    steps = np.diff(right.offsets).astype(np.uint32)[left.rows].sum(dtype=np.int64)
+    if sum(comm.collect(int(steps))) > budget:
+        return None
+    compact = right
+    if comm.size > 1:  # SciPy takes memory for each column
+        compact, columns = renumbered(right, *edges[comm.rank : comm.rank + 2].tolist())
+    product = _csr(left) @ _csr(compact)
+    if ordered:
+        product.sort_indices()
+    return _block(product) if comm.size == 1 else numbered(_block(product), columns, right.height)
+
+
+def _with_neighbours(A: Symmetric, rows: SparseBlock) -> SparseBlock:
+    """From a row for each of this rank's points, one for each entry of its extended vector."""
+    comm = A.comm
+    if comm.size == 1:
+        return rows
+    wanted = {link.rank: link.sent for link in A.halo.links}
+    parcels = [rows.take(wanted.get(rank, np.arange(0))) for rank in range(comm.size)]
+
+    def joined(parts: list[Array], own: Array) -> Array:
+        arrived = comm.all_to_all(parts)
+        arrived[comm.rank] = own
+        return np.concatenate(arrived)
+
+    lengths = joined([np.diff(parcel.offsets) for parcel in parcels], np.diff(rows.offsets))
+    indices = joined([parcel.rows for parcel in parcels], rows.rows)
+    values = joined([parcel.values for parcel in parcels], rows.values)
+    return SparseBlock(rows.height, offsets_of(lengths).view(np.uint64), indices, values)
+
+
+def _square(A: Symmetric, rows: Any) -> Any:
+    """The matrix among the entries of the extended vector, from this rank's rows of it."""
+    if A.comm.size == 1:
+        return _csr(rows)
+    compact, columns = renumbered(
+        _with_neighbours(A, rows), *A.edges[A.comm.rank : A.comm.rank + 2].tolist()
+    )
+    numbers = np.searchsorted(A.halo.needed, columns)
+    is_needed = np.append(A.halo.needed, -1)[numbers] == columns
+    every_row, numbers = np.arange(compact.shape[1]), np.where(is_needed, numbers, -1.0)
+    return _csr(submatrices.extracted(compact, every_row, numbers, len(A.halo.needed)))
+
+
+def _own_rows(A: Symmetric, matrix: Any) -> SparseBlock:
+    return _block(matrix if A.comm.size == 1 else matrix[A.halo.own])
+
+
+def _columns(rows: SparseBlock, start: int, stop: int) -> SparseBlock:
+    if stop - start == rows.height:
+        return rows
+    begin = rows.seek(rows.offsets[:-1], rows.offsets[1:], start)
+    return rows.runs(begin, rows.seek(begin, rows.offsets[1:], stop), stop - start, -start)
+
+
+def _csr(rows: SparseBlock) -> Any:
+    """It shares the block's indices and values, if those are of the types that PyAMG takes."""
+    import scipy.sparse
+
+    matrix = scipy.sparse.csr_array(rows.shape[::-1])
+    matrix.indptr, matrix.indices = rows.starts.astype(np.int32), rows.rows.view(np.int32)
+    matrix.data = rows.values.astype(float, copy=False)
+    return matrix
+
+
+def _block(matrix: Any) -> SparseBlock:
+    indices = matrix.indices.astype(np.int32, copy=False).view(np.uint32)
+    return SparseBlock(matrix.shape[1], matrix.indptr.astype(np.uint64), indices, matrix.data)
