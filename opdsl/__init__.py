@@ -74,6 +74,6 @@ __all__ = [
 
 def __getattr__(name: str) -> ModuleType:
     """`opdsl.solvers` and its like, imported when first used."""
-    if name in ("solvers", "problems", "frontends"):
+    if name in ("solvers", "problems", "structured", "frontends"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"opdsl has no {name!r}")

@@ -9,6 +9,7 @@ from opdsl import Vector
 Limit = Vector | float
 
 _CANCELLATION = 1e-3  # of terms that cancel, this share may excuse an error: about rounding's
+_SPILL = 30.0  # times its own size, an entry may be measured against larger ones
 
 
 class Side(NamedTuple):
@@ -41,19 +42,17 @@ def measure(
 ) -> Measures:
     """The errors of the KKT conditions g - J'y - z = 0, where `pull` is J'y.
 
-    Each entry is measured against 1 plus the size of its own terms. `row_terms` and `column_terms`
-    are the sums of their magnitudes, where known. Terms that cancel count only up to the size of
-    the problem's data, so that a diverging iterate cannot hide an error. Complementarity is the
-    duality gap, term by term, against 1 + |f|.
+    Each entry is measured against 1 plus the size of its terms. `row_terms` and `column_terms` are
+    the sums of their magnitudes, where known. Complementarity is the duality gap, term by term,
+    against 1 + |f|.
     """
     x, z = variables.values, variables.duals
     residual = g - pull - z
     with od.fuse():
         largest_row = od.norm(od.clip(rows.values, rows.lower, rows.upper), math.inf)
         largest_cost = od.norm(g, math.inf)
-    row_size = od.maximum(abs(rows.values), _excused(row_terms, float(largest_row)))
-    column_size = od.maximum(abs(g), abs(z))
-    column_size = od.maximum(column_size, _excused(column_terms, float(largest_cost)))
+    row_size = _size(abs(rows.values), row_terms, float(largest_row))
+    column_size = _size(od.maximum(abs(g), abs(z)), column_terms, float(largest_cost))
     with od.fuse():
         outside = od.norm(_violation(variables) / (1 + abs(x)), math.inf)
         violated = od.norm(_violation(rows) / (1 + row_size), math.inf)
@@ -64,10 +63,11 @@ def measure(
     return Measures(infeasibility, float(stationarity), gap / (1 + abs(f)))
 
 
-def _excused(terms: Limit, data: float) -> Limit:
-    if not isinstance(terms, Vector):
-        return terms
-    return od.minimum(terms, od.maximum(data, _CANCELLATION * terms))  # type: ignore[no-any-return]
+def _size(own: Vector, terms: Limit, data: float) -> Vector:
+    """`data` is the largest entry of its kind. It excuses only so much in a small entry, and terms
+    that cancel count little beyond it, so that a diverging iterate cannot hide an error."""
+    size = od.maximum(own, od.minimum(data, _SPILL * (1 + od.maximum(own, terms))))
+    return od.maximum(size, _CANCELLATION * terms)  # type: ignore[no-any-return]
 
 
 def _violation(side: Side) -> Vector:

@@ -50,6 +50,10 @@ class Settings:
 class Problem(abc.ABC):
     default_method = "spg"
     default_tol = 1e-6
+    fallbacks: tuple[str, ...] = ()  # what `auto` tries in turn if the default finds no answer
+
+    def tol_for(self, method: Method) -> float:
+        return self.default_tol
 
     def fits(self, method: Method) -> bool:
         return isinstance(self, method.needs)

@@ -1,1 +1,18 @@
-"""Matrices made of blocks."""
+"""Matrices made of blocks, nested to any depth, whose structure the solvers use."""
+
+from opdsl.structured.block import Block, Site
+from opdsl.structured.composites import (
+    Banded,
+    BlockDiagonal,
+    Bordered,
+    DualAngular,
+    PrimalAngular,
+    RankCorrector,
+)
+from opdsl.structured.factorisation import Factorisation
+from opdsl.structured.leaves import Dense, Lazy, Network, Sparse
+
+__all__ = [
+    "Banded", "Block", "BlockDiagonal", "Bordered", "Dense", "DualAngular", "Factorisation",
+    "Lazy", "Network", "PrimalAngular", "RankCorrector", "Site", "Sparse",
+]  # fmt: skip

@@ -45,6 +45,22 @@ class Nesting:
         place = self._stop[nodes] - 1
         return (self._start[ancestors] <= place) & (place < self._stop[ancestors])  # type: ignore[no-any-return]
 
+    @cached_property
+    def shares(self) -> Array:
+        """How likely each node is, if a node's children are equally likely."""
+        children = np.bincount(self.parent[self.parent >= 0], minlength=len(self.parent))
+        shares = np.ones(len(self.parent))
+        for level in self._levels[1:]:
+            shares[level] = shares[self.parent[level]] / children[self.parent[level]]
+        return shares
+
+    def held_of(self, nodes: Array) -> Array:
+        """Given the node of each index, the indices that this rank holds, in its order."""
+        position = np.full(len(self.parent), -1)
+        position[self.held] = np.arange(len(self.held))
+        own = np.flatnonzero(position[nodes] >= 0)
+        return own[np.argsort(position[nodes[own]], kind="stable")]
+
     def anywhere(self, holds: object) -> bool:
         """Whether something holds on any rank. Collective."""
         return any(self.comm.collect(bool(holds))) if self.tiers > 1 else bool(holds)

@@ -101,6 +101,8 @@ class Spread:
         comm = self.nesting.comm
         layout = layouts.split(comm, len(x))
         own, part = entries(on_layout(x, layout)), np.zeros(self.count)
+        if comm.size == 1 and len(x):
+            return np.where(places < 0, 0.0, own[places])
         asked = np.flatnonzero(places >= 0)
         asked = asked[np.argsort(places[asked], kind="stable")]
         cuts = np.searchsorted(places[asked], comm.collect(layout.contiguous_start)[1:])  # type: ignore[arg-type]

@@ -1,5 +1,6 @@
 """The problem as the user states it."""
 
+import copy
 import math
 import numbers
 from collections.abc import Sequence
@@ -15,15 +16,17 @@ from opdsl.layouts import Layout, split
 from opdsl.matrices import Transposed
 from opdsl.problems.quadratic.constrained import constrained_form
 from opdsl.problems.quadratic.form import QuadraticForm
+from opdsl.problems.standard.blocks import block_share
 from opdsl.problems.standard.plain import plain_share
 from opdsl.problems.standard.posing import fits_a_share, posed
-from opdsl.problems.trees.addressing import AtNode, at_node, check_node
+from opdsl.problems.trees.addressing import AtNode, at_node, check_node, check_result
 from opdsl.problems.trees.scenario_tree import ScenarioTree, check_tree, tree_share
 from opdsl.solvers.bounds import Bounds
 from opdsl.solvers.constrained import Constrained
 from opdsl.solvers.interior.standard import Standard
 from opdsl.solvers.protocols import Form, Method, Problem, Settings, check_finite, refuse_where
 from opdsl.solvers.quadratic import Blockwise, Quadratic
+from opdsl.structured import Block
 from opdsl.symmetric import Symmetric, check_entries, symmetric, zero_matrix
 
 Limit = Vector | float
@@ -34,13 +37,15 @@ class QuadraticProgram(Problem):
 
     Q is symmetric, with both triangles given; without it the program is linear. A bound is a number
     or has one for each entry, and an absent one is infinite. The data is copied, and kept under the
-    same names. Collective.
+    same names. A and Q may be blocks of `opdsl.structured`. Collective.
     """
 
     shape: tuple[int, int]  # the numbers of rows and of variables
     constant: float
     maximize: bool
     tree: ScenarioTree | None
+    A: Any
+    Q: Any
 
     def __init__(
         self,
@@ -65,7 +70,7 @@ class QuadraticProgram(Problem):
         self.c = od.vector(c, layout=split(comm, n), dtype=float)
         check_finite(self.c, "c")
 
-        self.Q = None if Q is None else symmetric(Q, comm)
+        self.Q = Q if Q is None or isinstance(Q, Block) else symmetric(Q, comm)
         if self.Q is not None and self.Q.shape != (n, n):
             raise ShapeError("Q is {} x {} but c has {} entries".format(*self.Q.shape, n))
         self.lower, self.upper = _limits(lower, upper, "", self.c.layout)
@@ -83,11 +88,13 @@ class QuadraticProgram(Problem):
         self.constant, self.maximize, self.tree = float(constant), bool(maximize), tree
         self.shape = rows.size, n
         check_tree(tree, self.shape)
+        if tree is not None and self._has_blocks:
+            raise InputError("give the structure either as a tree or as blocks, not as both")
         self.row_names = _names(row_names, "row_names", rows.size)
         self.column_names = _names(column_names, "column_names", n)
         self.default_tol = 1e-8 if rows.size else 1e-6
         without_rows = "gpcg" if self.has_bounds else "cg-descent"
-        self.default_method = "interior-point" if rows.size else without_rows
+        self.default_method = "interior-point" if rows.size or self._has_blocks else without_rows
 
     def __repr__(self) -> str:
         kind = "linear" if self.Q is None else "quadratic"
@@ -102,6 +109,7 @@ class QuadraticProgram(Problem):
         if self.tree is None:
             raise InputError("this program has no tree, and so no nodes")
         check_node(node, len(self.tree.parent))
+        check_result(result, self.shape[1])
         places = [np.flatnonzero(v == node) for v in (self.tree.row_nodes, self.tree.column_nodes)]
         names = [
             known and [known[i] for i in own]
@@ -117,8 +125,14 @@ class QuadraticProgram(Problem):
         return issubclass(Quadratic if self.has_bounds else Blockwise, method.needs)
 
     def pose(self, method: Method, settings: Settings) -> Form:
-        if self.tree is not None and fits_a_share(method) and not settings.reproducible:
-            return posed(tree_share(self), method)
+        # Sums over the nodes of a tree follow the ranks, so `reproducible` does without it.
+        if fits_a_share(method) and not settings.reproducible:
+            if self.tree is not None:
+                return posed(tree_share(self), method)
+            if self._has_blocks:
+                return posed(block_share(self), method)
+        if self._has_blocks:
+            return self._assembled().pose(method, settings)
         if method.needs is Standard:
             return posed(plain_share(self), method)
         if method.needs is Constrained:
@@ -126,6 +140,18 @@ class QuadraticProgram(Problem):
         n, comm = len(self.c), self.c.layout.comm
         Q = zero_matrix(n, comm) if self.Q is None else -self.Q if self.maximize else self.Q
         return QuadraticForm(self, Q, settings, whole_blocks=method.needs is Blockwise)
+
+    @property
+    def _has_blocks(self) -> bool:
+        return isinstance(self.A, Block) or isinstance(self.Q, Block)
+
+    def _assembled(self) -> "QuadraticProgram":
+        twin, comm = copy.copy(self), self.c.layout.comm
+        if isinstance(self.A, Block):
+            twin.A = od.matrix(self.A.to_scipy(), comm=comm)
+        if isinstance(self.Q, Block):
+            twin.Q = symmetric(self.Q.to_scipy(), comm)
+        return twin
 
     def bounds_for(self, like: Vector) -> Bounds:
         return Bounds(self.lower, self.upper, like)
@@ -155,11 +181,13 @@ def _as_vector(data: Any, name: str, comm: Communicator) -> Vector:
         raise type(error)(f"{name}: {error}") from None
 
 
-def _rows(data: Any, n: int, comm: Communicator) -> Matrix:
-    A = data if isinstance(data, Matrix) and data.comm is comm else od.matrix(data, comm=comm)
+def _rows(data: Any, n: int, comm: Communicator) -> Any:
+    is_ready = isinstance(data, Block) or (isinstance(data, Matrix) and data.comm is comm)
+    A = data if is_ready else od.matrix(data, comm=comm)
     if A.shape[1] != n:
         raise ShapeError(f"A has {A.shape[1]} columns but c has {n} entries")
-    check_entries(A, "A")
+    if isinstance(A, Matrix):
+        check_entries(A, "A")
     return A
 
 

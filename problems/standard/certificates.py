@@ -18,14 +18,16 @@ _MARGIN = 1e-9  # of the terms that make it up; less could be the rounding of th
 _NAMED = 4
 
 
-def infeasibility(share: UsersShare, y: Array) -> Halt | None:
-    """Farkas: y'A x must exceed what the bounds on x let it reach."""
+def infeasibility(share: UsersShare, y: Array, exactly: bool = True) -> Halt | None:
+    """Farkas: y'A x must exceed what the bounds on x let it reach. Unless `exactly`, the caller
+    has made sure that variables without a bound can add nothing."""
     rows, columns = share.rows, share.columns
     limits = np.where(y > 0, share.row_lower, share.row_upper)
     y = np.where(np.isfinite(limits), y, 0.0)
     w, terms = share.A.column_sums(y), share.magnitudes.column_sums(abs(y))
     ends = np.where(w > 0, share.upper, share.lower)
-    if rows.nesting.anywhere((np.isinf(ends) & (abs(w) > _PERTURBATION * terms)).any()):
+    strays = np.isinf(ends) & (abs(w) > _PERTURBATION * terms)
+    if exactly and rows.nesting.anywhere(strays.any()):
         return None
     limits, ends = (np.where(np.isfinite(v), v, 0.0) for v in (limits, ends))
     margin = rows.dot(y, limits) - columns.dot(w, ends)

@@ -9,7 +9,7 @@ from opdsl.problems.standard.share import Share, Triple
 from opdsl.structured.matrix import NestedMatrix
 from opdsl.structured.spread import Spread
 
-_GEOMETRIC_PASSES, _RUIZ_PASSES = 0, 4
+_GEOMETRIC_PASSES, _RUIZ_PASSES = 2, 2
 _NEGLIGIBLE = 1e-4  # of its row: such an entry would spoil a geometric mean
 
 

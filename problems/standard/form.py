@@ -11,40 +11,50 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.internal import InputError
 from opdsl.problems.standard import certificates
+from opdsl.problems.standard.doubletons import Doubletons
 from opdsl.problems.standard.equalities import Equalities
 from opdsl.problems.standard.presolve import Presolve
-from opdsl.problems.standard.share import Triple, UsersShare
+from opdsl.problems.standard.share import Share, Triple, UsersShare
 from opdsl.solvers.interior.standard import Iterate, Model, Side, Standard
 from opdsl.solvers.result import Halt, Solution
 from opdsl.structured.augmented import AugmentedSystem
 
 _ROUNDED_Q = 1e-4  # Q counts as semidefinite if adding this share of its diagonal makes it so
-_CLEAR = 100.0
+_WEIGHTING = 0.75
+_CLEAR, _BEYOND_DOUBT = 100.0, 1e10  # times the iterate, a solution would have to be
 _PYTHON_FLOPS = 1e6  # what the statements around a solve cost
 
 
 class StandardProgram(Standard):
+    _is_last_resort = False
+
     def __init__(self, users: UsersShare) -> None:
         self.users, self.sense = users, users.sense
         self._proven_for = users
-        self._presolve = Presolve(users)
-        self._equalities = Equalities(self._presolve.reduced)
-        del self._presolve.reduced
+        self._equalities = Equalities(self._reduce(users))
         scaled = self._equalities.scaled
         self.rows, self.columns = scaled.rows, scaled.columns
         self.A, self.Q, self.constant = scaled.A, scaled.Q, scaled.constant
         self.c, self.b = self.columns.vector(scaled.c), self.rows.vector(scaled.row_lower)
-        self.sides, self.pairs = [], 0
+        self.sides, self.pairs = [], 0.0
+        if users.is_stochastic and not (nesting := self.rows.nesting).is_single:
+            weights = nesting.shares[nesting.held] ** _WEIGHTING
+            self.weights = self.columns.vector(np.repeat(weights, self.columns.sizes))
         for sign, bound in (1.0, scaled.lower), (-1.0, scaled.upper):
             is_present = np.isfinite(bound)
             present = self.columns.vector(is_present)
-            if count := int(od.sum(present)):
+            if od.any(present):
                 bounds = self.columns.vector(np.where(is_present, bound, 0.0))
                 self.sides.append(Side(sign, bounds, present))
-                self.pairs += count
+                self.pairs += od.sum(self.sides[-1].only(self.weights))
         self._system = AugmentedSystem(self.A, self.Q)
         self.factor_cost = 1 + self._system.flops / (16 * self._system.entries + _PYTHON_FLOPS)
         self._check_convexity()
+
+    def _reduce(self, users: UsersShare) -> Share:
+        self._doubletons = Doubletons(users)
+        self._presolve = Presolve(self._doubletons.reduced)
+        return vars(self._presolve).pop("reduced")  # type: ignore[no-any-return]
 
     def start(self, x0: Any) -> Vector:
         own, equalities = self.users.own_part(x0)[self._presolve.kept_columns], self._equalities
@@ -74,6 +84,7 @@ class StandardProgram(Standard):
     def without_objective(self) -> "StandardProgram":
         twin = copy.copy(self)
         twin.c, twin.Q, twin.constant = od.zeros_like(self.c), None, 0.0
+        twin._is_last_resort = True
         return twin
 
     def rays(self) -> "StandardProgram":
@@ -92,12 +103,16 @@ class StandardProgram(Standard):
             doubt = od.sum(abs(stray) * (1 + abs(x)))
         if not reach > _CLEAR * doubt:
             return None
-        for cleaned in _cleaned(y):
-            own = self.rows.local(cleaned)
-            point = Triple(np.zeros(self.columns.count), own, -self.A.column_sums(own))
-            if verdict := certificates.infeasibility(self.users, self._restored(point, True).y):
-                return verdict
-        return None
+        # Duals of very many sizes may never be exact enough. It must then do that a solution
+        # would be larger than the iterate by many orders.
+        if self._is_last_resort and reach > _BEYOND_DOUBT * doubt:
+            return self._refuted(y, exactly=False)
+        return next(filter(None, map(self._refuted, _cleaned(y))), None)
+
+    def _refuted(self, y: Vector, exactly: bool = True) -> Halt | None:
+        own = self.rows.local(y)
+        point = Triple(np.zeros(self.columns.count), own, -self.A.column_sums(own))
+        return certificates.infeasibility(self.users, self._restored(point, True).y, exactly)
 
     def unboundedness_proof(self, dx: Vector) -> Halt | None:
         if not self.c @ dx < 0:
@@ -122,10 +137,11 @@ class StandardProgram(Standard):
         with np.errstate(all="ignore"):
             found = self._restored(Triple(self.columns.local(point.x), self.rows.local(point.y), z))
             np.clip(found.x, users.lower, users.upper, out=found.x)
-            return users.solution(found, *users.measure(found))
+            return users.solution(found, *users.measure(users.settled(found)))
 
     def _restored(self, point: Triple, ray: bool = False) -> Triple:
-        return self._presolve.restore(self._equalities.restore(point), ray)
+        reduced = self._presolve.restore(self._equalities.restore(point), ray)
+        return self._doubletons.restore(reduced, ray)
 
     def _check_convexity(self) -> None:
         """With the rows set apart by a huge diagonal, the pivots are those of -Q alone."""

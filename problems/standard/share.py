@@ -84,6 +84,17 @@ class UsersShare(Share):
     column_places: Array
     row_names: Names
     column_names: Names
+    is_stochastic: bool = True  # its nodes, if it has several, are those of a scenario tree
+    has_auxiliaries: bool = False
+
+    def settled(self, point: Triple) -> Triple:
+        """With the auxiliaries and their duals exactly as they follow from the user's, so that all
+        errors show in the user's rows and variables."""
+        if self.has_auxiliaries:
+            (x, y, _), rows, columns = point, self.row_places < 0, self.column_places < 0
+            x[columns] += self.A.row_sums(x)[rows]
+            y[rows] -= (self.gradient(x) - self.A.column_sums(y))[columns]
+        return point
 
     def own_part(self, x0: Any) -> Array:
         """This rank's entries of a starting point, which is zero if there is none."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import opdsl as od
 from opdsl.internal import kept
@@ -10,27 +11,66 @@ from opdsl.solvers.interior.refinement import Regularisation
 from opdsl.solvers.interior.standard import Direction, Iterate
 
 _TO_BOUNDARY = 0.9995
-_LEAD = 100.0  # how much faster than the gap the infeasibility may fall
 _WIDER, _BETA_MIN, _BETA_MAX, _LONG_ENOUGH = 0.2, 0.1, 10.0, 0.9  # Gondzio's correctors
+_SHORT, _WORTH, _INFLATION = 0.5, 0.5, 100.0
 _PATIENCE = 15
 
 
-def central_path(first: Iterate, correctors: int) -> Iterator[tuple[Iterate, Direction]]:
+class Attempt(NamedTuple):
+    boldness: float  # how far inside the bounds to start, beside Mehrotra's choice
+    lead: float  # how much faster than the gap the infeasibility may fall
+    inflations: int
+
+
+# The second keeps the iterates small, for accuracy; the third is for solutions that are huge.
+ATTEMPTS = Attempt(1.0, 100.0, 8), Attempt(1.0, 2.0, 0), Attempt(1e3, 10.0, 8)
+
+
+def central_path(
+    first: Iterate, correctors: int, attempt: Attempt = ATTEMPTS[0]
+) -> Iterator[tuple[Iterate, Direction]]:
     """Each iterate after the first, with the direction that led to it, while there is progress."""
     point, regularisation, progress = first, Regularisation(), _Progress(first)
+    short_steps = inflations = 0
     while progress.goes_on(point):
         newton = Newton(point, regularisation)
-        d, aim = _corrected(newton, first, correctors)
+        d, aim = _corrected(newton, first, correctors, attempt.lead)
         if not (regularisation.is_critical or newton.is_accurate(d, aim)):
             regularisation.is_critical = True
-            d, aim = _corrected(newton, first, correctors)
+            d, aim = _corrected(newton, first, correctors, attempt.lead)
         regularisation.is_critical = newton.solver.worst_error > 0.3
         point = point.moved(d, *d.steps(_TO_BOUNDARY))
-        if point.is_finite:
-            yield point, d
+        if not point.is_finite:
+            return
+        yield point, d
+        short_steps = short_steps + 1 if min(d.steps()) < _SHORT else 0
+        if short_steps > 1 and inflations < attempt.inflations and (larger := _inflated(point)):
+            point, first, progress = larger, larger, _Progress(larger)
+            short_steps, inflations = 0, inflations + 1
 
 
-def _corrected(newton: Newton, first: Iterate, correctors: int) -> tuple[Direction, Aim]:
+def _inflated(point: Iterate) -> Iterate | None:
+    """Steps stay short where the start was small beside the solution. That shows as an
+    infeasibility that is worth more than the gap. Scaling up keeps the point as central as it is."""
+    with od.fuse():
+        primal = od.dot(point.y, point.xi_p) - sum(map(od.dot, point.z, point.xi_t))
+        dual = od.dot(point.x, point.xi_d)
+    if max(primal, -dual) < _WORTH * point.gap:
+        return None
+    t, y, z = point.t, point.y, point.z
+    if primal > -dual:
+        y, z = _INFLATION * y, [_INFLATION * v for v in z]
+    else:
+        t = [
+            od.where(s.present, _INFLATION * v, 1.0)
+            for s, v in zip(point.form.sides, t, strict=True)
+        ]
+    return Iterate(point.form, point.x, y, t, z)
+
+
+def _corrected(
+    newton: Newton, first: Iterate, correctors: int, lead: float
+) -> tuple[Direction, Aim]:
     point, form = newton.point, newton.point.form
     aim = Aim([0.0] * len(form.sides))
     d = newton.direction(aim)
@@ -44,9 +84,9 @@ def _corrected(newton: Newton, first: Iterate, correctors: int) -> tuple[Directi
     mu = max(sigma * point.mu, 1e-4 * form.tol * (1 + abs(point.f)) / form.pairs)
     # Infeasibility that vanishes ahead of the gap would drive duals to infinity wherever the
     # constraints leave no interior.
-    floor = sigma * point.gap / first.gap / _LEAD
+    floor = sigma * point.gap / first.gap / lead
     aim = Aim(
-        [kept(mu - dt * dz) for dt, dz in zip(d.t, d.z, strict=True)],
+        [kept(mu * form.weights - dt * dz) for dt, dz in zip(d.t, d.z, strict=True)],
         1 - min(sigma, floor * first.primal_error / (point.primal_error or math.inf)),
         1 - min(sigma, floor * first.dual_error / (point.dual_error or math.inf)),
     )
@@ -57,7 +97,7 @@ def _corrected(newton: Newton, first: Iterate, correctors: int) -> tuple[Directi
         if min(steps := d.steps()) > _LONG_ENOUGH:
             break
         products = _products(point, d, *(min(1.0, step + _WIDER) for step in steps))
-        low, high = _BETA_MIN * mu, _BETA_MAX * mu
+        low, high = _BETA_MIN * mu * form.weights, _BETA_MAX * mu * form.weights
         changes = [od.maximum(od.clip(v, low, high) - v, -high) for v in products]
         wider = aim._replace(
             products=[kept(p + c) for p, c in zip(aim.products, changes, strict=True)]
@@ -83,6 +123,8 @@ class _Progress:
 
     def goes_on(self, point: Iterate) -> bool:
         if not point.is_finite or (point.form.pairs and not point.gap > 0):
+            return False
+        if point is not self._first and point.optimality <= point.form.tol:
             return False
         first = self._first
         left = point.gap / (first.gap or 1.0)

@@ -52,11 +52,15 @@ class Direction(NamedTuple):
 
 
 class Standard(Form):
-    """min f(x) subject to A x = b and bounds. `pairs` counts the bounds that are present."""
+    """min f(x) subject to A x = b and bounds.
+
+    On the central path t z = mu * `weights`, and `pairs` is their sum over the bounds present.
+    """
 
     keeps_feasible = False
     sides: list[Side]
-    pairs: int
+    pairs: float
+    weights: Vector | float = 1.0
     factor_cost: float  # of a factorisation, in solves
 
     @abc.abstractmethod
@@ -133,7 +137,7 @@ class Iterate(Point):
             squares = [od.dot(v, v) for v in (self.xi_p, self.xi_d, self.x, y, model.g, *self.xi_t)]
         rows, stationarity, primal, multipliers, gradient, *bounds = map(float, squares)
         self.f, self.gap = float(model.f), sum(map(float, gaps))
-        self.mu = self.gap / max(form.pairs, 1)
+        self.mu = self.gap / (form.pairs or 1)
         self.row_error, self.primal_error = math.sqrt(rows), math.sqrt(rows + sum(bounds))
         self.primal_size, self.dual_size = math.sqrt(primal), math.sqrt(multipliers + gradient)
         self.dual_error = math.sqrt(stationarity)

@@ -12,10 +12,11 @@ _LEAST_PUSH = 0.01  # of a typical entry
 def starting_point(near: Iterate, boldness: float = 1.0) -> Iterate:
     """The nearest x with A x = b and the least-squares duals there, pushed inside the bounds."""
     form, sides, zero = near.form, near.form.sides, od.zeros_like(near.x)
-    form.factorise(near.model._replace(Q=None), od.ones_like(zero), 1e-8, 1e-10)
+    w = form.weights
+    form.factorise(near.model._replace(Q=None), zero + w, 1e-8, 1e-10)
     x = kept(near.x + 1.0 * form.solve(zero, near.xi_p)[0])
     g = kept(form.model(x, near.y).g)
-    minus_z, y = form.solve(g, od.zeros_like(near.y))
+    minus_z, y = form.solve(g, od.zeros_like(near.y))  # z in units of the weights
     if not sides:
         return Iterate(form, x, y, [], [])
 
@@ -23,14 +24,15 @@ def starting_point(near: Iterate, boldness: float = 1.0) -> Iterate:
     z = [kept(side.only(-side.sign * minus_z)) for side in sides]
     if len(sides) == 2:  # of two bounds, one has the right sign
         z = [kept(od.where(sides[0].present & sides[1].present & (v < 0), 0.0, v)) for v in z]
-    typical_x, typical_g = (od.norm(v) / math.sqrt(len(v)) or 1.0 for v in (x, g))
+    typical_x, typical_g = (od.norm(v) / math.sqrt(len(v)) or 1.0 for v in (x, g / w))
     push_t = max(-1.5 * min(map(od.min, t)), _LEAST_PUSH * typical_x)
     push_z = max(-1.5 * min(map(od.min, z)), _LEAST_PUSH * typical_g)
 
-    sum_t, sum_z = sum(map(od.sum, t)), sum(map(od.sum, z))
-    gap = sum(map(od.dot, t, z)) + push_t * sum_z + push_z * sum_t + push_t * push_z * form.pairs
+    sum_t, sum_z = (sum(od.sum(w * v) for v in both) for both in (t, z))
+    gap = sum(od.dot(w * u, v) for u, v in zip(t, z, strict=True))
+    gap += push_t * sum_z + push_z * sum_t + push_t * push_z * form.pairs
     sum_t, sum_z = sum_t + push_t * form.pairs, sum_z + push_z * form.pairs
     push_t, push_z = boldness * (push_t + gap / sum_z / 2), boldness * (push_z + gap / sum_t / 2)
     t = [od.where(side.present, v + push_t, 1.0) for side, v in zip(sides, t, strict=True)]
-    z = [side.only(v + push_z) for side, v in zip(sides, z, strict=True)]
+    z = [side.only(w * (v + push_z)) for side, v in zip(sides, z, strict=True)]
     return Iterate(form, x, y, [*map(kept, t)], [*map(kept, z)])

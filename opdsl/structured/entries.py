@@ -1,0 +1,69 @@
+"""The entries of a block's leaves, numbered as in the whole matrix."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from opdsl.kernels.buffer import Array
+from opdsl.kernels.errors import ShapeError
+from opdsl.structured.block import Block, Leaf, LowRank, Outline
+from opdsl.structured.leaves import checked_entries
+
+
+class Entries(NamedTuple):
+    i: Array
+    j: Array
+    values: Array
+
+    @classmethod
+    def of(cls, matrix: Any, row: int, column: int) -> "Entries":
+        coo = matrix.tocoo()
+        return cls(coo.row.astype(np.int64) + row, coo.col.astype(np.int64) + column, coo.data)
+
+    @classmethod
+    def joined(cls, parts: Iterable["Entries"]) -> "Entries":
+        nothing = np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)
+        return cls(*map(np.concatenate, zip(nothing, *parts, strict=True)))
+
+
+def of_leaves(leaves: list[Leaf]) -> Entries:
+    """A block that is used in many places is asked once."""
+    known: dict[int, Any] = {}
+    for leaf in leaves:
+        if id(leaf.block) not in known:
+            known[id(leaf.block)] = _asked(leaf.block)
+    matrices = [known[id(leaf.block)] for leaf in leaves]
+    i, j, values = Entries.joined(
+        Entries(m.col, m.row, m.data) if leaf.is_flipped else Entries(m.row, m.col, m.data)
+        for leaf, m in zip(leaves, matrices, strict=True)
+    )
+    counts = [len(m.data) for m in matrices]
+    i += np.repeat(np.array([leaf.row for leaf in leaves], np.int64), counts)
+    j += np.repeat(np.array([leaf.column for leaf in leaves], np.int64), counts)
+    return Entries(i, j, values)
+
+
+def multiplied_out(term: LowRank) -> Entries:
+    import scipy.sparse
+
+    U, V = map(scipy.sparse.csr_array, (term.U, term.V))
+    return Entries.of(U.multiply(term.weights).tocsr() @ V.T, term.row, term.column)
+
+
+def assembled(outline: Outline) -> Any:
+    import scipy.sparse
+
+    i, j, values = Entries.joined(
+        [of_leaves(outline.leaves), *map(multiplied_out, outline.low_ranks)]
+    )
+    return scipy.sparse.csc_array((values, (i, j)), shape=outline.shape)
+
+
+def _asked(block: Block) -> Any:
+    matrix = block.entries()
+    if type(block).__module__ != checked_entries.__module__ or block.is_lazy:
+        matrix = checked_entries(matrix)
+    if matrix.shape != block.shape:
+        raise ShapeError(f"{block!r} gave a matrix of the shape {matrix.shape}")
+    return matrix
