@@ -1,15 +1,18 @@
 """A nonlinear program that was read from a file."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 import opdsl as od
 from opdsl.comm import Communicator
+from opdsl.internal import InputError
 from opdsl.kernels.buffer import Array
 from opdsl.problems.nonlinear.model import Model
 from opdsl.solvers.constrained import Constrained
+from opdsl.solvers.interior.standard import Standard
 from opdsl.solvers.protocols import Form, Method, Problem, Settings
 
 if TYPE_CHECKING:
@@ -25,8 +28,6 @@ class Suffix(NamedTuple):
 
 class NonlinearProgram(Problem):
     """A `model` with its names. `suffixes` are keyed like ("variable", "priority")."""
-
-    default_method = "opal"
 
     def __init__(
         self,
@@ -44,16 +45,35 @@ class NonlinearProgram(Problem):
         self.row_names, self.column_names = row_names, column_names
         self.suffixes, self._facts = dict(suffixes or {}), dict(facts or {})
 
+    @cached_property
+    def default_method(self) -> str:  # type: ignore[override]
+        """The interior-point method needs the Hessian's entries, and OPAL only its products."""
+        return "opal" if self._has_vast_hessian() else "interior-point"
+
+    @cached_property
+    def fallbacks(self) -> tuple[str, ...]:  # type: ignore[override]
+        return () if self.default_method == "opal" else ("opal",)
+
     def __repr__(self) -> str:
         return f"<nonlinear program of {self.shape[1]} variables and {self.shape[0]} rows>"
 
     def fits(self, method: Method) -> bool:
-        return method.needs is Constrained
+        return method.needs in (Constrained, Standard)
 
     def pose(self, method: Method, settings: Settings) -> Form:
         from opdsl.problems.nonlinear.constrained import constrained_form
+        from opdsl.problems.nonlinear.standard import NonlinearForm
 
-        return constrained_form(self, settings)
+        if method.needs is not Standard:
+            return constrained_form(self, settings)
+        if fault := self.crossed_bounds():
+            raise InputError(fault)
+        if self._convex_quadratic:
+            return self._convex_quadratic.pose(method, settings)
+        return NonlinearForm(self.model, self.comm)
+
+    def tol_for(self, method: Method) -> float:
+        return 1e-8 if method.needs is Standard and self._convex_quadratic else self.default_tol
 
     def describe(self) -> dict[str, Any]:
         model = self.model
@@ -118,6 +138,16 @@ class NonlinearProgram(Problem):
             row_names=self.row_names,
             column_names=self.column_names,
         )
+
+    @cached_property
+    def _convex_quadratic(self) -> "QuadraticProgram | None":
+        from opdsl.problems.nonlinear.indefinite import is_semidefinite
+
+        model, (m, n) = self.model, self.shape
+        if (quadratic := self.as_quadratic()) is None or quadratic.Q is None:
+            return quadratic
+        triangle = model.hessian(np.zeros(n), -1.0 if model.maximize else 1.0, np.zeros(m))
+        return quadratic if is_semidefinite(*model.hessian_pattern, triangle) else None
 
     def _has_vast_hessian(self) -> bool:
         entries = min(self.model.hessian_work, self.shape[1] ** 2)

@@ -21,7 +21,8 @@ class Node:
 
         row_lower <= A x + links[0] x_parent + links[1] x_grandparent + ... <= row_upper.
 
-    Matrices are NumPy or SciPy, and a link may be None. An absent bound is infinite.
+    Matrices are NumPy or SciPy, and a link may be None. An absent bound is infinite. `weights` has
+    an item for each of the program's `sums`: a weight for each variable, one for all, or None.
     """
 
     c: Any
@@ -33,6 +34,7 @@ class Node:
     row_upper: Any = None
     lower: Any = None
     upper: Any = None
+    weights: Sequence[Any] = ()
     row_names: Sequence[str] | None = None
     column_names: Sequence[str] | None = None
 
@@ -48,20 +50,25 @@ class _Placed(NamedTuple):
 class HeldNodes:
     """Asks for the nodes that this rank holds, and checks them. It does not communicate."""
 
-    def __init__(self, nesting: Nesting, node: Callable[[int], Node]) -> None:
+    def __init__(self, nesting: Nesting, node: Callable[[int], Node], sums: int = 0) -> None:
         self._held, self._converted = nesting.held.tolist(), dict[int, tuple[Any, Any]]()
-        nodes = [_checked(node(k), k) for k in self._held]
+        nodes = [_checked(node(k), k, sums) for k in self._held]
         self.row_names = [node.row_names for node in nodes]
         self.column_names = [node.column_names for node in nodes]
-        self.widths = np.array([np.size(node.c) for node in nodes], np.int64)
+        self.widths = np.array([len(n.c) if np.iterable(n.c) else 1 for n in nodes], np.int64)
         self.heights = np.zeros_like(self.widths)
         linear, quadratic = self._placed(nodes, nesting.parent.tolist())
-        self.c = self._joined(nodes, "c", self.widths, None)
+        self.c = self._joined([node.c for node in nodes], "c", self.widths, None)
+        given = [node.weights or [None] * sums for node in nodes]
+        self.weights = [
+            self._joined([own[k] for own in given], f"weights[{k}]", self.widths, 0.0)
+            for k in range(sums)
+        ]
         self.lower, self.upper = self._bounds(nodes, "", self.widths)
         self.row_lower, self.row_upper = self._bounds(nodes, "row_", self.heights)
         self._check_names("row_names", self.row_names, self.heights)
         self._check_names("column_names", self.column_names, self.widths)
-        del nodes, self._converted
+        del nodes, given, self._converted
         self.A = self._assembled(linear, self.heights, "A or a link")
         self.Q = self._symmetric(quadratic) if quadratic else None
 
@@ -117,6 +124,11 @@ class HeldNodes:
         rows = np.repeat(offsets_of(heights)[row_nodes] - offsets_of(sizes)[:-1], sizes)
         rows = np.repeat((rows + np.arange(len(rows))).astype(index), counts)
         columns = np.concatenate([m.indices for m in matrices]).astype(index, copy=False)
+        widths = np.repeat(self.widths[column_nodes].astype(index), pointers[ends])
+        if len(bad := np.flatnonzero((columns < 0) | (columns >= widths))):
+            k, row = self._locate(heights, rows[bad[0]])
+            raise InputError(f"node {k}: row {row} of {name} has an index outside the matrix")
+        del widths
         columns += np.repeat(offsets_of(self.widths)[column_nodes].astype(index), pointers[ends])
         values = np.concatenate([m.data for m in matrices])
         if values.dtype.kind not in "biuf":
@@ -137,8 +149,10 @@ class HeldNodes:
         return (Q + Q.T) / 2 if gaps.nnz else Q
 
     def _bounds(self, nodes: list[Node], prefix: str, sizes: Array) -> tuple[Array, Array]:
-        lower = self._joined(nodes, f"{prefix}lower", sizes, -math.inf)
-        upper = self._joined(nodes, f"{prefix}upper", sizes, math.inf)
+        lower, upper = (
+            self._joined([getattr(node, name) for node in nodes], name, sizes, absent)
+            for name, absent in ((f"{prefix}lower", -math.inf), (f"{prefix}upper", math.inf))
+        )
         if len(crossed := np.flatnonzero(lower > upper)):
             (k, i), low, high = (
                 self._locate(sizes, crossed[0]),
@@ -151,15 +165,17 @@ class HeldNodes:
             )
         return lower, upper
 
-    def _joined(self, nodes: list[Node], name: str, sizes: Array, absent: float | None) -> Array:
+    def _joined(self, parts: list[Any], name: str, sizes: Array, absent: float | None) -> Array:
         whole, offsets = np.empty(sizes.sum()), offsets_of(sizes).tolist()
-        for i, node in enumerate(nodes):
-            given, start, stop = getattr(node, name), offsets[i], offsets[i + 1]
+        for i, given in enumerate(parts):
+            start, stop = offsets[i], offsets[i + 1]
             try:
                 given = absent if given is None else given
                 is_number = isinstance(given, numbers.Real) or np.ndim(given) == 0
                 if not is_number and len(given) != stop - start:  # type: ignore[arg-type]
                     raise ShapeError(f"it has {len(given)} entries, not {stop - start}")  # type: ignore[arg-type]
+                if getattr(given, "dtype", whole.dtype).kind == "c":
+                    raise OperandError("it is complex")
                 whole[start:stop] = given
             except (TypeError, ValueError) as error:
                 raise ShapeError(f"node {self._held[i]}: {name} does not fit: {error}") from None
@@ -169,7 +185,12 @@ class HeldNodes:
         return whole
 
     def _check_names(self, what: str, names: list[Any], sizes: Array) -> None:
+        checked = {id(None)}  # nodes often share one list
         for k, own, size in zip(self._held, names, sizes.tolist(), strict=True):
+            if id(own) not in checked:
+                checked.add(id(own))
+                if not np.iterable(own) or len(set(own)) != len(own):
+                    raise InputError(f"node {k}: {what} must be a list of distinct names")
             if own is not None and len(own) != size:
                 raise ShapeError(f"node {k}: {what} has {len(own)} names, not {size}")
 
@@ -180,11 +201,13 @@ class HeldNodes:
         return self._held[i], int(position - offsets[i])
 
 
-def _checked(node: Any, k: int) -> Node:
+def _checked(node: Any, k: int, sums: int) -> Node:
     if not isinstance(node, Node):
         raise OperandError(f"node({k}) must return a problems.Node, not a {type(node).__name__}")
     if not isinstance(node.links, list | tuple):
         raise OperandError(f"node {k}: links is a list of matrices, the parent's first")
+    if not isinstance(node.weights, list | tuple) or len(node.weights) not in (0, sums):
+        raise ShapeError(f"node {k}: weights is a list with an item for each of the {sums} sums")
     return node
 
 

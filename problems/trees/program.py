@@ -2,22 +2,27 @@
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from opdsl.comm import communicator
-from opdsl.internal import InputError, ShapeError
+from opdsl.internal import InputError, ShapeError, UnsupportedError
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.sparse import offsets_of
 from opdsl.problems.quadratic.problem import QuadraticProgram
+from opdsl.problems.standard.plain import plain_share
 from opdsl.problems.standard.posing import fits_a_share, posed
 from opdsl.problems.standard.share import UsersShare
-from opdsl.problems.trees.addressing import AtNode, at_node, check_node
+from opdsl.problems.trees.addressing import AtNode, at_node, check_node, check_result
 from opdsl.problems.trees.node import HeldNodes, Node
 from opdsl.problems.trees.scenario_tree import ScenarioTree, whole_numbers
+from opdsl.problems.trees.sums import NodeSum, Sums, checked_sums
+from opdsl.problems.trees.sums_products import SpreadSums
+from opdsl.problems.trees.sums_standard import StandardSums
+from opdsl.solvers.interior.standard import Standard
 from opdsl.solvers.options import FUNCTION
 from opdsl.solvers.protocols import Form, Method, Problem, Settings
 from opdsl.structured.matrix import NestedMatrix
@@ -31,6 +36,7 @@ class TreeProgram(Problem):
     `parent[k]` is the parent of node k, and -1 at the root. `node(k)` gives a `Node`, and is called
     once on each rank whose scenarios pass through it. Rows and variables are numbered node by node.
     Give `sizes`, each node's numbers of rows and of variables, to balance nodes of unlike size.
+    `sums` are further constraints across the nodes, and count as the last rows.
     """
 
     default_method = "interior-point"
@@ -41,6 +47,7 @@ class TreeProgram(Problem):
         parent: Any,
         node: Callable[[int], Node],
         *,
+        sums: Sequence[NodeSum] = (),
         sizes: tuple[Any, Any] | None = None,
         maximize: bool = False,
         constant: float = 0.0,
@@ -49,19 +56,25 @@ class TreeProgram(Problem):
         FUNCTION.check("node", node)
         if not (isinstance(constant, numbers.Real) and math.isfinite(constant)):
             raise InputError(f"constant must be a finite number, not {constant!r}")
+        if not isinstance(maximize, numbers.Integral | np.bool_):
+            raise InputError(f"maximize must be True or False, not {maximize!r}")
         self.parent = whole_numbers(parent, "parent")
+        self.sums = checked_sums(sums)
         self.maximize, self.constant = bool(maximize), float(constant)
         self._comm = comm = communicator(comm)
         self._nesting = nesting = Nesting(comm, self.parent, self._weights(sizes))
         with comm.together():
-            held = HeldNodes(nesting, node)
+            held = self._held_nodes(node)
         self._names = held.row_names, held.column_names
         rows, columns = Spread(nesting, held.heights), Spread(nesting, held.widths)
         self._starts = self._starts_of(rows), self._starts_of(columns)
-        self.shape = int(self._starts[0][-1]), int(self._starts[1][-1])
+        self.shape = int(self._starts[0][-1]) + len(self.sums), int(self._starts[1][-1])
         if not self.shape[1]:
             raise ShapeError("every c is empty; a program needs at least one variable")
-        self.share = self._share(held, rows, columns)
+        self.share, self._sum_weights = self._share(held, rows, columns), held.weights
+        self._sums = Sums(self.share, self.sums, held.weights) if self.sums else None
+        if self.sums:
+            self.default_tol = 1e-6
 
     def __repr__(self) -> str:
         (m, n), nodes = self.shape, len(self.parent)
@@ -71,13 +84,18 @@ class TreeProgram(Problem):
         return fits_a_share(method)
 
     def pose(self, method: Method, settings: Settings) -> Form:
-        if settings.reproducible:  # sums over the nodes would follow the ranks
-            return self.assembled().pose(method, settings)
-        return posed(self.share, method)
+        # Spread over the ranks, a sum over the nodes would be rounded by their number.
+        if self._sums is None:
+            if settings.reproducible:
+                return self.assembled().pose(method, settings)
+            return posed(self.share, method)
+        sums = self._whole_sums() if settings.reproducible else self._sums
+        return StandardSums(sums) if method.needs is Standard else SpreadSums(sums)
 
     def at(self, result: Any, node: int) -> AtNode:
         """A node's `x`, `row_duals` and `bound_duals` in a result, as dictionaries. Collective."""
         check_node(node, len(self.parent))
+        check_result(result, self.shape[1])
         nesting, names = self._nesting, None
         if len(place := np.flatnonzero(nesting.held == node)):
             names = [own[place[0]] for own in self._names]
@@ -88,7 +106,10 @@ class TreeProgram(Problem):
     @cached_property
     def row_names(self) -> list[str] | None:
         """Like "NAME@node", for the whole program, on every rank. Collective."""
-        return self._all_names(self._names[0], self._starts[0])
+        is_named = any(s.name for s in self.sums)
+        names = self._all_names(self._names[0], self._starts[0], is_named)
+        sums = [s.name or f"sums[{k}]" for k, s in enumerate(self.sums)]
+        return None if names is None else names + sums
 
     @cached_property
     def column_names(self) -> list[str] | None:
@@ -96,9 +117,19 @@ class TreeProgram(Problem):
 
     def assembled(self) -> QuadraticProgram:
         """The deterministic equivalent, with its `tree`. Every rank sees all of it. Collective."""
+        if self.sums:
+            raise UnsupportedError("a program with sums is not linear or quadratic")
+        return self._linear_part()
+
+    def _whole_sums(self) -> Sums:
+        columns, places, n = self.share.columns, self.share.column_places, self.shape[1]
+        weights = [columns.in_order(own, places, n).gather() for own in self._sum_weights]
+        return Sums(plain_share(self._linear_part()), self.sums, weights)
+
+    def _linear_part(self) -> QuadraticProgram:
         import scipy.sparse
 
-        share, (m, n) = self.share, self.shape
+        share, (m, n) = self.share, self.share.shape
         rows, columns = share.row_places, share.column_places
 
         def whole(M: NestedMatrix, places: Array, height: int, sign: float) -> Any:
@@ -120,14 +151,18 @@ class TreeProgram(Problem):
             constant=self.constant,
             maximize=self.maximize,
             tree=ScenarioTree(self.parent, *nodes),
-            row_names=self.row_names,
+            row_names=self.row_names and self.row_names[:m],
             column_names=self.column_names,
         )
+
+    def _held_nodes(self, node: Any) -> Any:
+        return HeldNodes(self._nesting, node, len(self.sums))
 
     def _weights(self, sizes: Any) -> Array | None:
         if sizes is None:
             return None
-        counts = [whole_numbers(own, "each of sizes") for own in sizes]
+        listed = sizes if np.iterable(sizes) else [sizes]
+        counts = [whole_numbers(own, "each of sizes") for own in listed]
         if [len(own) for own in counts] != [len(self.parent)] * 2 or np.min(counts, initial=0) < 0:
             raise ShapeError(f"sizes must be two lists of {len(self.parent)} counts")
         return counts[0] + counts[1]  # type: ignore[no-any-return]
@@ -163,17 +198,17 @@ class TreeProgram(Problem):
             lower=held.lower,
             upper=held.upper,
             sense=sense,
-            shape=self.shape,
+            shape=(self.shape[0] - len(self.sums), self.shape[1]),
             row_places=row_places,
             column_places=column_places,
             row_names=lambda: self.row_names,
             column_names=lambda: self.column_names,
         )
 
-    def _all_names(self, held: list[Any], starts: Array) -> list[str] | None:
+    def _all_names(self, held: list[Any], starts: Array, always: bool = False) -> list[str] | None:
         own = dict(zip(self._nesting.held.tolist(), held, strict=True))
         by_node = {k: names for part in self._comm.collect(own) for k, names in part.items()}
-        if not any(by_node.values()):
+        if not (always or any(by_node.values())):
             return None
         sizes = enumerate(np.diff(starts).tolist())
         return [f"{name}@{k}" for k, size in sizes for name in by_node.get(k) or range(size)]

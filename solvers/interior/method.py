@@ -5,32 +5,47 @@ from collections.abc import Generator, Iterator
 from typing import Annotated
 
 from opdsl import Vector
-from opdsl.solvers.interior.path import central_path
+from opdsl.solvers.interior.barrier import barrier_path
+from opdsl.solvers.interior.curved import Curved
+from opdsl.solvers.interior.path import ATTEMPTS, central_path
 from opdsl.solvers.interior.standard import Iterate, Standard
 from opdsl.solvers.interior.start import starting_point
 from opdsl.solvers.options import WHOLE
 from opdsl.solvers.result import Halt, Status
 from opdsl.solvers.state import State
 
-_BOLDNESS = 1.0, 1e3  # of the starting point, at each attempt
-
 
 def interior_point(
     form: Standard, state: State, *, correctors: Annotated[int, WHOLE] | None = None
 ) -> Iterator[None]:
-    """min f(x) subject to A x = b and bounds, for a convex f, from a point that need not be
-    feasible.
+    """min f(x) subject to h(x) = b and bounds, from a point that need not be feasible.
 
     An iteration takes one factorisation, two solves, and one more for each of Gondzio's
     `correctors`; by default there are more of those where a factorisation is dear. If the path
     leads nowhere, two simpler problems decide whether there is a feasible point, and a ray.
+
+    A nonlinear program takes the line search of `barrier_path` instead, unless it is known to be
+    convex and the correctors succeed.
     """
+    start = form.at(state.x)
+    if not isinstance(form, Curved) or form.is_convex:
+        yield from _predict_and_correct(start, state, correctors)
+    if isinstance(form, Curved):
+        for state.point in barrier_path(form.interior(start)):
+            yield
+    raise Halt(
+        Status.STALLED, "the steps became too short, or rounding too large, for this tolerance"
+    )
+
+
+def _predict_and_correct(near: Iterate, state: State, correctors: int | None) -> Iterator[None]:
+    form = near.form
     if correctors is None:
         correctors = min(4, 1 + int(math.log(form.factor_cost, 3)))
-    correctors, near, ray, feasible = int(min(correctors, 100)), form.at(state.x), None, None
-    for boldness in _BOLDNESS:
-        before = starting_point(near, boldness)
-        for point, d in central_path(before, correctors):
+    correctors, ray, feasible = int(min(correctors, 100)), None, None
+    for attempt in ATTEMPTS:
+        before = _first(near, attempt.boldness)
+        for point, d in central_path(before, correctors, attempt):
             state.point = point
             yield
             if (
@@ -49,15 +64,18 @@ def interior_point(
         if ray and feasible:
             state.point = form.at(feasible.x)
             raise ray
-    raise Halt(
-        Status.STALLED, "the steps became too short, or rounding too large, for this tolerance"
-    )
+
+
+def _first(near: Iterate, boldness: float = 1.0) -> Iterate:
+    if isinstance(near.form, Curved):
+        return near.form.mehrotras_point(near, boldness)
+    return starting_point(near, boldness)
 
 
 def _feasible_point(
     form: Standard, near: Iterate, correctors: int
 ) -> Generator[None, None, Iterate | None]:
-    first = starting_point(form.without_objective().at(near.x))
+    first = _first(form.without_objective().at(near.x))
     for point, d in central_path(first, correctors):
         yield
         if point.infeasibility <= form.tol and point.verified.infeasibility <= form.tol:

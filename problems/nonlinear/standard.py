@@ -1,0 +1,241 @@
+"""A nonlinear program as the interior-point method sees it."""
+
+import copy
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+import opdsl as od
+from opdsl import Vector
+from opdsl.comm import Communicator
+from opdsl.internal import ShapeError
+from opdsl.kernels.buffer import Array
+from opdsl.problems.nonlinear.indefinite import IndefiniteSystem
+from opdsl.problems.nonlinear.model import Model as Functions
+from opdsl.solvers import kkt
+from opdsl.solvers.interior.curved import Curved, Searched
+from opdsl.solvers.interior.standard import Iterate, Model, Side
+from opdsl.solvers.protocols import check_finite
+from opdsl.solvers.result import Solution
+from opdsl.structured.nesting import Nesting
+from opdsl.structured.spread import Spread
+
+_STEEPEST, _LEAST_SCALE = 100.0, 1e-8  # each function is scaled to this slope at the start
+_PUSH = 0.01  # how far inside its bounds a variable starts
+_ROUNDING = 1e-14  # of a row's value, relative to its terms
+
+
+class NonlinearForm(Curved):
+    """The variables are those that are not fixed, and then a slack for each inequality. Every rank
+    solves it alike, and the functions are never evaluated outside the bounds."""
+
+    patience = 10.0
+
+    def __init__(self, functions: Functions, comm: Communicator) -> None:
+        self.functions, self.sense = functions, -1.0 if functions.maximize else 1.0
+        self._free = np.flatnonzero(functions.lower < functions.upper)
+        self._slacked = np.flatnonzero(functions.row_lower < functions.row_upper)
+        m, n, nesting = len(functions.row_lower), len(functions.lower), Nesting.single(comm)
+        sizes = m, len(self._free) + len(self._slacked), n
+        self.rows, self.columns, self._users = (Spread(nesting, np.array([k])) for k in sizes)
+
+        place = np.full(n, -1)
+        place[self._free] = np.arange(len(self._free))
+        self._jacobian_at = rows, columns = _coordinates(*functions.jacobian_pattern)
+        self._of_jacobian = kept = np.flatnonzero(place[columns] >= 0)
+        self._i = np.concatenate([rows[kept], self._slacked])
+        self._j = np.concatenate([place[columns[kept]], np.arange(len(self._free), sizes[1])])
+        j, i = (place[v] for v in _coordinates(*functions.hessian_pattern))
+        self._of_hessian = kept = np.flatnonzero((i >= 0) & (j >= 0))
+        self._hessian_at = i[kept], j[kept]
+        if sizes[1]:
+            i, j = np.concatenate([i[kept], sizes[1] + self._i]), np.concatenate([j[kept], self._j])
+            self._system = IndefiniteSystem(sizes[1], sizes[1] + m, i, j)
+
+    def start(self, x0: Any) -> Vector:
+        """It also fixes the scales."""
+        functions, slacked = self.functions, self._slacked
+        x = _inside(self._given(x0), functions.lower, functions.upper)
+        steepest = np.zeros(self.rows.count + 1)
+        np.fmax.at(steepest, self._jacobian_at[0], _finite(abs(functions.jacobian(x))))
+        steepest[-1] = _finite(abs(functions.gradient(x)[self._free])).max(initial=0.0)
+        scales = (_STEEPEST / steepest.clip(_STEEPEST)).clip(_LEAST_SCALE)
+        self._row_scales, self.cost_scale = scales[:-1], float(scales[-1])
+        self._weight = self.sense * self.cost_scale
+        self._b = np.where(functions.row_lower < functions.row_upper, 0.0, functions.row_lower)
+
+        ends = [(self._row_scales * v)[slacked] for v in (functions.row_lower, functions.row_upper)]
+        self.sides, self.pairs = [], 0
+        for sign, own, of_rows in zip(
+            (1.0, -1.0), (functions.lower, functions.upper), ends, strict=True
+        ):
+            is_present = np.isfinite(bound := np.concatenate([own[self._free], of_rows]))
+            self.sides.append(Side(sign, *map(self.columns.vector, (_finite(bound), is_present))))
+            self.pairs += int(is_present.sum())
+        slacks = _finite(self._row_scales * functions.values(x)[1])[slacked]
+        return self.columns.vector(np.concatenate([x[self._free], _inside(slacks, *ends)]))
+
+    def at(self, x: Vector) -> Iterate:
+        t = [od.where(side.present, side.sign * (x - side.bound), 1.0) for side in self.sides]
+        z = [side.only(1.0) for side in self.sides]
+        return Searched(self, x, self.rows.vector(np.zeros(self.rows.count)), t, z)
+
+    def values(self, x: Vector) -> tuple[float, Vector]:
+        self.counts["function_evaluations"] += 1
+        return self._values(self._users_x(x), x)
+
+    def model(self, x: Vector, y: Vector) -> Model:
+        self.counts["gradient_evaluations"] += 1
+        functions, at, g = self.functions, self._users_x(x), np.zeros(self.columns.count)
+        f, shortfall = self._values(at, x)
+        if self._weight:
+            g[: len(self._free)] = self._weight * functions.gradient(at)[self._free]
+        slopes = np.concatenate(
+            [functions.jacobian(at)[self._of_jacobian], -np.ones(len(self._slacked))]
+        )
+        slopes[: len(self._of_jacobian)] *= self._row_scales[self._i[: len(self._of_jacobian)]]
+        A = _Entries(self._i, self._j, slopes, self.rows, self.columns)
+        Q = _Hessian(self, at, -self._row_scales * self.rows.local(y))
+        return Model(f, self.columns.vector(g), shortfall, A, Q)
+
+    def factorise(self, model: Model, theta_x: Vector, theta_y: float, floor: float) -> None:
+        self.is_definite(model, theta_x, theta_y)
+
+    def is_definite(self, model: Model, theta_x: Vector, theta_y: float) -> bool:
+        self.counts["factorisations"] += 1
+        curvatures = np.zeros(len(self._of_hessian)) if model.Q is None else model.Q.values
+        diagonal = np.concatenate([-self.columns.local(theta_x), np.full(self.rows.count, theta_y)])
+        with np.errstate(all="ignore"):
+            return self._system.factorise(np.concatenate([-curvatures, model.A.values]), diagonal)
+
+    def solve(self, bx: Vector, by: Vector) -> tuple[Vector, Vector]:
+        self.counts["solves"] += 1
+        with np.errstate(all="ignore"):
+            both = self._system.solve(np.concatenate([self.columns.local(bx), self.rows.local(by)]))
+        return self.columns.vector(both[: len(bx)]), self.rows.vector(both[len(bx) :])
+
+    def without_objective(self) -> "NonlinearForm":
+        twin = copy.copy(self)
+        twin._weight = 0.0
+        return twin
+
+    def violation(self, point: Iterate) -> float:
+        functions, x = self.functions, self._users_x(point.x)
+        h, (i, j) = functions.values(x)[1], self._jacobian_at
+        with np.errstate(all="ignore"):
+            terms = abs(h) + np.bincount(i, _finite(abs(functions.jacobian(x) * x[j])), len(h))
+            excess = abs(h - h.clip(functions.row_lower, functions.row_upper)) - _ROUNDING * terms
+        return float(excess.max(initial=0.0))
+
+    def verify(self, point: Iterate) -> Solution:
+        functions, x, (i, j) = self.functions, self._users_x(point.x), self._jacobian_at
+        column, row = self._users.vector, self.rows.vector
+        (f, h), J = functions.values(x), functions.jacobian(x)
+        with np.errstate(all="ignore"):
+            g = self.sense * functions.gradient(x)
+            y = self.rows.local(point.y) * self._row_scales / self.cost_scale
+            y[np.isinf(np.where(y > 0, functions.row_lower, functions.row_upper))] = 0
+            terms = np.where(y[i] == 0, 0.0, J * y[i])
+            pull = np.bincount(j, terms, len(x))
+            # The duals of the bounds take up what they can of the rest of the gradient.
+            z, free = _finite(g - pull), self._free
+            own = self.columns.local(point.z[0] - point.z[1])[: len(free)] / self.cost_scale
+            z[free] = np.where(abs(z[free] - own) < abs(own), z[free], own)
+            g = np.where((functions.lower < functions.upper) | np.isfinite(g - pull), g, 0.0)
+            pull = np.where(functions.lower < functions.upper, pull, _finite(pull))
+            row_terms = np.bincount(i, _finite(abs(J * x[j])), len(h))
+        measures = kkt.measure(
+            self.sense * f,
+            column(g),
+            column(pull + 0.0),
+            kkt.Side(*map(column, (x, functions.lower, functions.upper, z))),
+            kkt.Side(*map(row, (h, functions.row_lower, functions.row_upper, y))),
+            row(row_terms + 0.0),
+            column(np.bincount(j, _finite(abs(terms)), len(x)) + 0.0),
+        )
+        return Solution(
+            x=_split(self._users, x),
+            objective=f + 0.0,
+            optimality=measures.worst,
+            infeasibility=measures.infeasibility,
+            row_duals=_split(self.rows, self.sense * y + 0.0),
+            bound_duals=_split(self._users, self.sense * z + 0.0),
+        )
+
+    def _given(self, x0: Any) -> Array:
+        if x0 is None:
+            return self.functions.x0
+        n = self._users.count
+        if len(x0 := od.vector(x0, comm=self.rows.nesting.comm, dtype=float)) != n:
+            raise ShapeError(f"x0 has {len(x0)} entries but the problem has {n} variables")
+        check_finite(x0, "x0")
+        return x0.gather()  # type: ignore[no-any-return]
+
+    def _users_x(self, x: Vector) -> Array:
+        lower, upper = self.functions.lower, self.functions.upper
+        whole = lower.copy()
+        whole[self._free] = self.columns.local(x)[: len(self._free)]
+        return np.minimum(np.maximum(whole, lower), upper)  # type: ignore[no-any-return]
+
+    def _values(self, at: Array, x: Vector) -> tuple[float, Vector]:
+        f, h = self.functions.values(at)
+        with np.errstate(all="ignore"):
+            shortfall = self._row_scales * (self._b - h)
+            shortfall[self._slacked] += self.columns.local(x)[len(self._free) :]
+        return self._weight * f, self.rows.vector(shortfall)
+
+
+class _Entries:
+    """A matrix of `values` at the places (i, j)."""
+
+    def __init__(self, i: Array, j: Array, values: Array, rows: Spread, columns: Spread) -> None:
+        self.i, self.j, self.values, self.rows, self.columns = i, j, values, rows, columns
+
+    @property
+    def T(self) -> "_Entries":
+        return _Entries(self.j, self.i, self.values, self.columns, self.rows)
+
+    def __matmul__(self, x: Vector) -> Vector:
+        with np.errstate(all="ignore"):
+            terms = self.values * self.columns.local(x)[self.j]
+        return self.rows.vector(np.bincount(self.i, terms, self.rows.count) + 0.0)
+
+
+class _Hessian:
+    """Evaluated when first needed. Where an entry is not finite, the first derivatives must do."""
+
+    def __init__(self, form: NonlinearForm, x: Array, y: Array) -> None:
+        self._form, self._where = form, (x, form._weight, y)
+
+    @cached_property
+    def values(self) -> Array:
+        return _finite(self._form.functions.hessian(*self._where)[self._form._of_hessian])
+
+    def __matmul__(self, x: Vector) -> Vector:
+        return self._half @ x + self._half.T @ x
+
+    @cached_property
+    def _half(self) -> _Entries:
+        (i, j), columns = self._form._hessian_at, self._form.columns
+        return _Entries(i, j, np.where(i == j, 0.5, 1.0) * self.values, columns, columns)
+
+
+def _inside(x: Array, lower: Array, upper: Array) -> Array:
+    below, above = (
+        _finite(_PUSH * np.minimum(np.maximum(1.0, abs(end)), upper - lower))
+        for end in (lower, upper)
+    )
+    return x.clip(lower + below, upper - above)
+
+
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def _coordinates(starts: Array, indices: Array) -> tuple[Array, Array]:
+    return np.repeat(np.arange(len(starts) - 1), np.diff(starts)), indices
+
+
+def _split(spread: Spread, whole: Array) -> Vector:
+    return spread.in_order(whole, np.arange(len(whole)), len(whole))

@@ -1,0 +1,189 @@
+"""A tree program with sums, as the interior-point method sees it (Gondzio and Grothey, 2.3)."""
+
+import copy
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+import opdsl as od
+from opdsl import Vector
+from opdsl.internal import kept
+from opdsl.kernels.buffer import Array
+from opdsl.problems.standard import certificates
+from opdsl.problems.standard.form import StandardProgram
+from opdsl.problems.standard.presolve import Presolve
+from opdsl.problems.standard.share import Share, Triple, UsersShare
+from opdsl.problems.trees.sums import Bordered, Sums, SumsAt, root_rows, with_root_rows
+from opdsl.solvers.interior.curved import Curved
+from opdsl.solvers.interior.standard import Iterate, Model
+from opdsl.solvers.interior.start import starting_point
+from opdsl.solvers.result import Halt, Solution
+
+
+class _Hessian(NamedTuple):
+    """The objective's Q, if there is one, plus the diagonal that the sums add."""
+
+    Q: Any
+    diagonal: Vector
+
+    def __matmul__(self, x: Vector) -> Vector:
+        return self.diagonal * x if self.Q is None else self.diagonal * x + self.Q @ x
+
+
+class StandardSums(StandardProgram, Curved):
+    """The k sums are the last rows, and their slacks the last variables. The tree's factorisation
+    leaves them out: they are a border on it, which costs k solves and a k x k Schur complement."""
+
+    is_convex = True
+
+    def __init__(self, sums: Sums) -> None:
+        self.sums, self._k = sums, len(sums.terms)
+        self._scales = np.array([1 / od.norm(terms.weights) for terms in sums.terms])
+        self._is_flat = False
+        super().__init__(sums.share)
+        kept_columns, equalities = self._presolve.kept_columns, self._equalities
+        counts = int(kept_columns.sum()), self.rows.count
+        self._fixed = self._presolve.restore(
+            Triple(*map(np.zeros, (counts[0], counts[1] - self._k, counts[0])))
+        ).x[sums.columns]
+        # The terms that presolve has not fixed, and their places among the scaled variables.
+        self._moving = kept_columns[sums.columns]
+        variables = np.flatnonzero(equalities.joined(np.ones(counts[0]), np.zeros(counts[1])))
+        self._i = sums.rows[self._moving]
+        self._j = variables[(np.cumsum(kept_columns) - 1)[sums.columns[self._moving]]]
+        self._units = equalities.units[self._j]
+        self._factors = self._scales * equalities.row_scales[-self._k :]
+        self._of_slacks = self.A.held[-self._k :, -self._k :].diagonal()
+        # A ray may not move a term.
+        lower, upper = sums.share.lower.copy(), sums.share.upper.copy()
+        lower[sums.columns] = upper[sums.columns] = 0
+        self._proven_for = replace(sums.share, lower=lower, upper=upper)
+
+    def values(self, x: Vector) -> tuple[float, Vector]:
+        linear = super().model(x, self.b)
+        return float(linear.f), self._shortfall(linear, self._sums_at(x))
+
+    def model(self, x: Vector, y: Vector) -> Model:
+        linear = super().model(x, y)
+        if self._is_flat:
+            return linear
+        at, diagonal = self._sums_at(x), np.zeros(self.columns.count)
+        prices = (abs(self.rows.local(y)[-self._k :]) * self._factors)[self._i]
+        np.add.at(diagonal, self._j, prices * at.curvatures[self._moving] * self._units**2)
+        Q = _Hessian(linear.Q, self.columns.vector(diagonal))
+        return Model(linear.f, linear.g, self._shortfall(linear, at), self._jacobian(at), Q)
+
+    def factorise(self, model: Model, theta_x: Vector, theta_y: float, floor: float) -> None:
+        if self._is_flat:
+            return super().factorise(model, theta_x, theta_y, floor)
+        if model.Q is not None:
+            model, theta_x = model._replace(Q=model.Q.Q), theta_x + model.Q.diagonal
+        super().factorise(model, theta_x, theta_y, floor)
+        self._theta = self.columns.local(theta_x)[-self._k :].copy()
+        self._gradients, self._responses = [], []
+        for row in range(-self._k, 0):
+            gradient = self.columns.vector(model.A.J.held[[row]].toarray()[0])
+            self._gradients.append(gradient)
+            self._responses.append(super().solve(gradient, od.zeros_like(self.b)))
+        products = [[float(g @ v) for v, _ in self._responses] for g in self._gradients]
+        self._schur = np.diag(self._of_slacks**2 / self._theta + theta_y) - products
+        return None
+
+    def is_definite(self, model: Model, theta_x: Vector, theta_y: float) -> bool:
+        self.factorise(model, theta_x, theta_y, 1e-12)
+        return True
+
+    def solve(self, bx: Vector, by: Vector) -> tuple[Vector, Vector]:
+        x, y = super().solve(bx, by)
+        if self._is_flat:
+            return x, y
+        k, a = self._k, self._of_slacks
+        of_slacks = self.columns.local(bx)[-k:].copy()
+        right = self.rows.local(by)[-k:] + a * of_slacks / self._theta
+        right -= [float(g @ x) for g in self._gradients]
+        duals = _solved(self._schur, right)
+        for dual, (vx, vy) in zip(duals.tolist(), self._responses, strict=True):
+            x, y = x - dual * vx, y - dual * vy
+        own_x, own_y = self.columns.local(x).copy(), self.rows.local(y).copy()
+        own_x[-k:], own_y[-k:] = (a * duals - of_slacks) / self._theta, duals
+        return self.columns.vector(own_x), self.rows.vector(own_y)
+
+    def mehrotras_point(self, near: Iterate, boldness: float) -> Iterate:
+        """That of the program without sums, with the terms' variables moved inside their bounds."""
+        flat = copy.copy(self)
+        flat._is_flat = True
+        first = starting_point(flat.at(near.x), boldness)
+        return self._moved_inside(first, self._j)
+
+    def interior(self, near: Iterate) -> Iterate:
+        return self._moved_inside(self.mehrotras_point(near, 1.0), np.arange(self.columns.count))
+
+    def _moved_inside(self, first: Iterate, j: Array) -> Iterate:
+        scaled, local = self._equalities.scaled, self.columns.local
+        x, t = local(first.x).copy(), [local(v).copy() for v in first.t]
+        lower, upper = scaled.lower[j], scaled.upper[j]
+        margin = np.minimum(t[0][j], (upper - lower) / 2)
+        x[j] = x[j].clip(lower + margin, upper - margin)
+        for side, distances in zip(self.sides, t, strict=True):
+            gaps = side.sign * (x[j] - local(side.bound)[j])
+            distances[j] = np.where(local(side.present)[j], gaps, 1.0)
+        y = self.rows.local(first.y).copy()
+        y[-self._k :] = -local(first.z[0])[-self._k :] / self._of_slacks
+        column = self.columns.vector
+        return Iterate(self, column(x), self.rows.vector(y), [*map(column, t)], first.z)
+
+    def rays(self) -> StandardProgram:
+        rays = StandardProgram(certificates.recession(self._proven_for))
+        rays.counts, rays.tol, rays._proven_for = self.counts, 1e-12, self._proven_for
+        return rays
+
+    def infeasibility_proof(self, y: Vector, x: Vector) -> Halt | None:
+        """What no point can meet of the tangents, none can of the sums."""
+        return StandardProgram.infeasibility_proof(self._tangent(x), y, x)
+
+    def verify(self, point: Iterate) -> Solution:
+        return StandardProgram.verify(self._tangent(point.x), point)
+
+    def _tangent(self, x: Vector) -> Self:
+        twin, at = copy.copy(self), self._sums_at(x)
+        twin.users, twin.A = self.sums.tangent(at), self._jacobian(at)  # type: ignore[assignment]
+        twin.b = kept(self.values(x)[1] + twin.A @ x)
+        return twin
+
+    def _reduce(self, users: UsersShare) -> Share:
+        """Only reductions that hold whatever the costs are, since the sums add to those."""
+        self._presolve = Presolve(self.sums.linear)
+        return with_root_rows(vars(self._presolve).pop("reduced"), self._scales * self.sums.upper)  # type: ignore[no-any-return]
+
+    def _restored(self, point: Triple, ray: bool = False) -> Triple:
+        x, y, z = self._equalities.restore(point)
+        y, duals = y[: -self._k], y[-self._k :] * self._scales
+        presolve, linear = copy.copy(self._presolve), self.sums.linear
+        presolve.original = replace(linear, c=linear.c - duals @ self.users.A.held[-self._k :])
+        x, y, z = presolve.restore(Triple(x, y, z), ray)
+        return Triple(x, np.concatenate([y, duals]), z)
+
+    def _sums_at(self, x: Vector) -> SumsAt:
+        entries = self._fixed.copy()
+        entries[self._moving] = self.columns.local(x)[self._j] * self._units
+        return self.sums.at(entries)
+
+    def _shortfall(self, linear: Model, at: SumsAt) -> Vector:
+        values = np.zeros(self.rows.count)
+        values[-self._k :] = self._factors * at.values
+        return linear.shortfall - self.rows.vector(values)
+
+    def _jacobian(self, at: SumsAt) -> Bordered:
+        slopes = at.slopes[self._moving] * self._units * self._factors[self._i]
+        J = root_rows(self.rows, self.columns, self._k, self._i, self._j, slopes)
+        return Bordered(self.A, J)
+
+
+def _solved(schur: Array, right: Array) -> Array:
+    """Sums that are alike make the matrix singular to rounding."""
+    scales = np.sqrt(abs(schur.diagonal()))
+    if not np.isfinite(schur).all():
+        return np.full_like(right, np.nan)
+    balanced = schur / np.outer(scales, scales) + 1e-14 * np.eye(len(right))
+    return np.linalg.solve(balanced, right / scales) / scales  # type: ignore[no-any-return]

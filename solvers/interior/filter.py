@@ -1,0 +1,177 @@
+"""The filter line search of Wächter and Biegler (2006), sections 2.3 and 2.4."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import opdsl as od
+from opdsl import Vector
+from opdsl.internal import kept
+from opdsl.solvers.interior.curved import Searched
+from opdsl.solvers.interior.inertia import ShiftedNewton
+from opdsl.solvers.interior.standard import Direction
+
+_GAMMA_THETA, _GAMMA_PHI, _GAMMA_ALPHA, _ETA = 1e-5, 1e-8, 0.05, 1e-8
+_S_THETA, _S_PHI = 1.1, 2.3
+_MAX_CORRECTIONS = 4
+_KAPPA_SIGMA = 1e10  # how far t z may stray from mu
+_KAPPA_D = 1e-5  # the pull that keeps a variable with one bound from fleeing it
+_ROUNDING = 2e-15
+_SHORTEST = 1e-14
+
+
+class Trial(NamedTuple):
+    """A point with its violation theta, its barrier term, and phi, which is f plus that."""
+
+    x: Vector
+    t: list[Vector]
+    shortfall: Vector
+    theta: float
+    barrier: float
+    phi: float
+
+
+class Barrier:
+    """phi(x) = f(x) - mu sum(log t), near one iterate."""
+
+    def __init__(self, point: Searched, mu: float) -> None:
+        self.point, self.mu, self.tau = point, mu, max(0.99, 1 - mu)
+        sides, g = point.form.sides, point.model.g
+        self._pulls = [
+            side.only(od.where(sides[1 - k].present, 0.0, _KAPPA_D) if sides[1:] else _KAPPA_D)
+            for k, side in enumerate(sides)
+        ]
+        for side, t, pull in zip(sides, point.t, self._pulls, strict=True):
+            g = g + side.sign * mu * (pull - side.only(1 / t))
+        self.gradient = kept(g)
+        self.here = self._measured(point.x, point.t, point.scaled_f, point.xi_p)
+
+    def trial(self, d: Direction, alpha: float) -> Trial:
+        """Very near a bound, x has lost the distance to rounding, and t carries it."""
+        point, x, t = self.point, kept(self.point.x + alpha * d.x), []
+        for side, t_k, dt in zip(point.form.sides, point.t, d.t, strict=True):
+            distance = side.sign * (x - side.bound)
+            is_clear = side.present & (distance > 1e-8 * abs(side.bound))
+            t.append(kept(od.where(is_clear, distance, t_k + alpha * dt)))
+        return self._measured(x, t, *point.form.values(x))
+
+    def iterate(self, trial: Trial, d: Direction, alpha: float) -> Searched | None:
+        """None outside the domain of a function or of its gradient."""
+        point, mu, dual_step = self.point, self.mu, d.steps(self.tau)[1]
+        z = [
+            side.only(od.clip(z + dual_step * dz, mu / _KAPPA_SIGMA / t, mu * _KAPPA_SIGMA / t))
+            for side, t, z, dz in zip(point.form.sides, trial.t, point.z, d.z, strict=True)
+        ]
+        moved = Searched(point.form, trial.x, point.y + alpha * d.y, trial.t, z)
+        return moved if moved.is_finite else None
+
+    def halvings(self, d: Direction, shortest: float = 0.0) -> Iterator[tuple[float, Trial]]:
+        longest = alpha = d.steps(self.tau)[0]
+        while alpha == longest or alpha > max(shortest, _SHORTEST * longest):
+            yield alpha, self.trial(d, alpha)
+            alpha = alpha / 2 if alpha else -1.0
+
+    def is_tiny(self, d: Direction) -> bool:
+        return bool(od.norm(d.x / (1 + abs(self.point.x)), math.inf) <= _ROUNDING)
+
+    def _measured(self, x: Vector, t: list[Vector], f: float, shortfall: Vector) -> Trial:
+        with od.fuse():
+            terms = [od.sum(p * v - od.log(v)) for p, v in zip(self._pulls, t, strict=True)]
+            theta = od.norm(shortfall, 1)
+        barrier = self.mu * sum(map(float, terms))
+        return Trial(x, t, shortfall, float(theta), barrier, f + barrier)
+
+
+class Filter:
+    """The pairs (theta, phi) that a new point must beat in one of the two."""
+
+    def __init__(self, first: Searched) -> None:
+        scale = max(1.0, od.norm(first.xi_p, 1))
+        self._theta_min, self._theta_max = 1e-4 * scale, 1e4 * scale
+        self.pairs: list[tuple[float, float]] = []
+        self.shortened = self._blocked = 0
+
+    def add(self, old: Trial) -> None:
+        self.pairs.append(_margins(old))
+
+    def admits(self, new: Trial) -> bool:
+        is_usable = math.isfinite(new.phi) and new.theta <= self._theta_max
+        return is_usable and all(_beats(new, pair) for pair in self.pairs)
+
+    def search(
+        self, barrier: Barrier, newton: ShiftedNewton, bx: Vector, d: Direction
+    ) -> Searched | None:
+        """The next iterate along d, or None if the step would have to be too short."""
+        here, slope = barrier.here, float(od.dot(barrier.gradient, d.x))
+        # Beyond this step the fall that is promised counts for more than the violation.
+        switch = (
+            _power(here.theta, _S_THETA) / (_power(-slope, _S_PHI) or 1e-300)
+            if slope < 0
+            else math.inf
+        )
+        shortest = min(_GAMMA_THETA, _GAMMA_PHI * here.theta / -slope if slope < 0 else math.inf)
+        if here.theta <= self._theta_min:
+            shortest = min(shortest, switch)
+
+        was_blocked = False
+        for k, (alpha, first) in enumerate(barrier.halvings(d, _GAMMA_ALPHA * shortest)):
+            armijo = here.phi + _ETA * alpha * slope + _ROUNDING * abs(here.phi)
+            must_fall = alpha > switch and here.theta <= self._theta_min
+            is_corrected = k == 0 and first.theta >= here.theta and first.theta > 0
+            for trial, its_d, step in _corrections(
+                barrier, newton, bx, first, d, alpha, is_corrected
+            ):
+                is_better = trial.phi <= armijo if must_fall else _beats(trial, _margins(here))
+                is_better &= trial.phi - here.phi <= 1e5 * max(10.0, abs(here.phi))
+                if (
+                    is_better
+                    and self.admits(trial)
+                    and (point := barrier.iterate(trial, its_d, step))
+                ):
+                    self._note(k, was_blocked)
+                    if not (alpha > switch and trial.phi <= armijo):
+                        self.add(here)
+                    return point
+                was_blocked = is_better
+        return None
+
+    def _note(self, halvings: int, was_blocked: bool) -> None:
+        """Old pairs that keep cutting steps short are dropped (their section 3.2)."""
+        self.shortened = self.shortened + 1 if halvings else 0
+        self._blocked = self._blocked + 1 if was_blocked else 0
+        if self._blocked >= 5 and self._theta_max > 1e3 * self._theta_min:
+            self.pairs, self._blocked, self._theta_max = [], 0, self._theta_max / 10
+
+
+def _corrections(
+    barrier: Barrier,
+    newton: ShiftedNewton,
+    bx: Vector,
+    trial: Trial,
+    d: Direction,
+    alpha: float,
+    is_wanted: bool,
+) -> Iterator[tuple[Trial, Direction, float]]:
+    """The trial itself, and then its second-order corrections for the curvature of the rows."""
+    yield trial, d, alpha
+    by, before = barrier.here.shortfall, math.inf
+    for _ in range(_MAX_CORRECTIONS * is_wanted):
+        if not trial.theta < 0.99 * before:
+            return
+        by, before = kept(alpha * by + trial.shortfall), trial.theta
+        d = newton.completed(*barrier.point.form.solve(bx, by))
+        trial = barrier.trial(d, alpha := d.steps(barrier.tau)[0])
+        yield trial, d, alpha
+
+
+def _margins(old: Trial) -> tuple[float, float]:
+    return (1 - _GAMMA_THETA) * old.theta, old.phi - _GAMMA_PHI * old.theta
+
+
+def _beats(new: Trial, pair: tuple[float, float]) -> bool:
+    theta, phi = pair
+    return new.theta < theta or new.phi <= phi + _ROUNDING * abs(phi)
+
+
+def _power(base: float, exponent: float) -> float:
+    return float(min(base, 1e100) ** exponent)

@@ -1,0 +1,111 @@
+"""Newton's equations where the Hessian may be indefinite (Wächter and Biegler 2006, 3.1)."""
+
+import math
+from dataclasses import dataclass
+
+import opdsl as od
+from opdsl import Vector
+from opdsl.internal import kept
+from opdsl.solvers.constrained import index_noise
+from opdsl.solvers.interior.curved import Searched
+from opdsl.solvers.interior.standard import Direction
+from opdsl.solvers.result import Halt, Status
+
+_FIRST_SHIFT, _LEAST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e-20, 1e30
+_DEPENDENT = 1e-8  # times mu^(1/4): the dual regularisation for rows that depend on each other
+_INACCURATE = 1e-5  # a residual, as a share of the right-hand side
+_CURVED_DOWN = 1e-6  # less negative curvature than this could be the error of the point
+_INVERSE_ITERATIONS = 30
+
+
+@dataclass
+class Shift:
+    """The multiple of the identity that Q last needed."""
+
+    last: float = 0.0
+
+    def after(self, failed: float) -> float:
+        if failed > _LARGEST_SHIFT:
+            raise Halt(Status.STALLED, "no shift of the Hessian gives a direction of descent")
+        if not failed:
+            return max(_LEAST_SHIFT, self.last / 3) if self.last else _FIRST_SHIFT
+        return failed * (8 if failed <= 1e5 * self.last else 100)
+
+
+class ShiftedNewton:
+    """For [[-Q - diag(z / t + extra + delta_x), A'], [A, delta_y I]], where delta_x is just large
+    enough to make the step one of descent."""
+
+    def __init__(
+        self,
+        point: Searched,
+        mu: float,
+        shift: Shift,
+        extra: Vector | float = 0.0,
+        delta_y: float = 0.0,
+    ) -> None:
+        self.point, self.mu, self.shift, self.delta_x, self.delta_y = point, mu, shift, 0.0, delta_y
+        self.theta = od.zeros_like(point.x) + extra
+        for t, z in zip(point.t, point.z, strict=True):
+            self.theta = self.theta + z / t
+        self.theta = kept(self.theta)
+        self._factorise()
+
+    def direction(self, bx: Vector, by: Vector) -> Direction:
+        """A system that cannot be solved is singular: first the rows get the blame, and then Q."""
+        form, bx = self.point.form, kept(bx)
+        while not self._solves(*(d := form.solve(bx, by)), bx, by):
+            if len(by) and not self.delta_y:
+                self.delta_y = _DEPENDENT * self.mu**0.25
+            else:
+                self.delta_x = self.shift.after(self.delta_x)
+            self._factorise()
+        return self.completed(*d)
+
+    def completed(self, dx: Vector, dy: Vector) -> Direction:
+        point, dt, dz, falls = self.point, [], [], []
+        with od.fuse():
+            for side, t, z in zip(point.form.sides, point.t, point.z, strict=True):
+                dt.append(kept(side.only(side.sign * dx)))
+                dz.append(kept(side.only(self.mu - z * dt[-1]) / t - z))
+                falls += [
+                    od.norm(od.where(dv < 0, dv / v, 0.0), math.inf)
+                    for v, dv in ((t, dt[-1]), (z, dz[-1]))
+                ]
+        primal, dual = (1 / max([1e-8, *map(float, falls[k::2])]) for k in (0, 1))
+        return Direction(dx, dy, dt, dz, primal, dual)
+
+    def downward_curve(self) -> tuple[Vector, float] | None:
+        """A unit vector that the rows allow and along which Q + z / t is negative, with that
+        curvature. Inverse iteration with the shifted matrix finds it."""
+        if self.delta_x <= _CURVED_DOWN:
+            return None
+        point, v, best = self.point, index_noise(self.point.x), None
+        for _ in range(_INVERSE_ITERATIONS):
+            v = point.form.solve(v, od.zeros_like(point.y))[0]
+            if not 0 < (length := od.norm(v)) < math.inf:
+                break
+            v = kept(v / length)
+            curvature = od.dot(v, point.model.Q @ v + self.theta * v)
+            if best and curvature > 1.1 * best[1]:
+                break
+            if curvature < -_CURVED_DOWN:
+                best = v, curvature
+        return best
+
+    def _factorise(self) -> None:
+        point = self.point
+        while not point.form.is_definite(point.model, self.theta + self.delta_x, self.delta_y):
+            self.delta_x = self.shift.after(self.delta_x)
+            if self.delta_x > 1e8 and not self.delta_y:
+                self.delta_x, self.delta_y = 0.0, _DEPENDENT * self.mu**0.25
+        self.shift.last = self.delta_x or self.shift.last
+
+    def _solves(self, dx: Vector, dy: Vector, bx: Vector, by: Vector) -> bool:
+        A, Q = self.point.model.A, self.point.model.Q
+        rx = bx - A.T @ dy + Q @ dx + (self.theta + self.delta_x) * dx
+        ry = by - A @ dx - self.delta_y * dy
+        with od.fuse():
+            norms = [od.norm(v, math.inf) for v in (rx, ry, bx, by, dx, dy)]
+        r, b, d = (float(u) + float(v) for u, v in zip(norms[::2], norms[1::2], strict=True))
+        return r <= _INACCURATE * b + 1e-10 * min(d, 1e9 * b)
