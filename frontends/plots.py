@@ -18,6 +18,7 @@ from opdsl.solvers import Result
 
 _FORMATS = (".png", ".svg", ".pdf")
 _MAX_CURVES, _MAX_LABELS = 300, 10
+_MAX_POINTS = 800  # of a grid, along each axis
 
 
 def check_can_draw(path: str) -> None:
@@ -66,6 +67,25 @@ def draw_path(
                 axes.invert_xaxis()
                 if len(curves):
                     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+
+
+def draw_pressure(x: Vector, nx: int, eccentricity: float, path: str) -> None:
+    """The solution of `journal_bearing`, with the part where it is zero left blank."""
+    ny = len(x) // nx
+    across, along = (-(-count // _MAX_POINTS) for count in (nx, ny))
+    j, i = np.divmod(x.layout.indices(), nx)
+    shown = Selection(od.from_local((i % across == 0) & (j % along == 0), layout=x.layout))
+    pressure = shown.take(x).reshape(-(-ny // along), -1)
+    with x.layout.comm.together():
+        if x.layout.comm.rank == 0:
+            with _figure(path, rows=1) as (axes,):
+                pressure = np.where(pressure > 0, pressure, np.nan)
+                box = 0, 360, 0, 1
+                image = axes.imshow(pressure, origin="lower", extent=box, aspect="auto", vmin=0)
+                axes.figure.colorbar(image, label="pressure")
+                axes.set(xlabel="angle in degrees", ylabel="share of the length")
+                axes.set_title(f"Journal bearing, eccentricity {eccentricity:g}, {nx} x {ny}")
+                axes.set_xticks(range(0, 361, 90))
 
 
 @contextlib.contextmanager

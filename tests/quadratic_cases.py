@@ -31,3 +31,11 @@ def assert_solved(Q, c, result, **bounds):
     assert result.status == "optimal", result.message
     assert residual(Q, c, result, **bounds) <= 1.001e-6
     assert np.isclose(result.objective, c @ x + x @ (Q @ x) / 2, rtol=1e-12, atol=1e-12)
+
+
+def random_bounds(n, reach=1.0, seed=0):
+    """Some are absent, and a few fix their variable."""
+    lower, upper, kind = np.random.default_rng(seed).random((3, n))
+    lower = np.where(kind < 0.2, -np.inf, -reach * lower)
+    upper = np.where(kind > 0.8, np.inf, reach * upper)
+    return {"lower": np.where(abs(kind - 0.5) < 0.02, upper, lower), "upper": upper}

@@ -1,0 +1,59 @@
+"""`opdsl demo bearing`: the pressure in a journal bearing."""
+
+import click
+
+from opdsl.frontends.reporting import NOT_OPTIMAL, OPTIMAL, Request, result_fields, solving_options
+
+_POINTS = click.IntRange(min=1)
+
+
+@click.command()
+@click.option("--size", type=_POINTS, default=200, show_default=True, help="Points on each axis.")
+@click.option("--nx", type=_POINTS, help="Points around the bearing, in place of --size.")
+@click.option("--ny", type=_POINTS, help="Points along its axis, in place of --size.")
+@click.option("--eccentricity", default=0.9, show_default=True, help="From 0 to below 1.")
+@click.option("--preconditioner", metavar="NAME", help="jacobi, ilu0, ilu2, ... or multigrid.")
+@solving_options
+def bearing(
+    size: int,
+    nx: int | None,
+    ny: int | None,
+    eccentricity: float,
+    preconditioner: str | None,
+    request: Request,
+) -> int:
+    """The pressure in a journal bearing, which --plot draws.
+
+    --tol bounds the length of the projected gradient.
+    """
+    import opdsl as od
+    from opdsl import problems, solvers
+    from opdsl.frontends import plots
+    from opdsl.problems import formats
+
+    request.check_files()
+    nx, ny = nx or size, ny or size
+    options = request.options | ({"preconditioner": preconditioner} if preconditioner else {})
+    result = solvers.solve(problems.journal_bearing(nx, ny, eccentricity), norm=2, **options)
+
+    fields = result_fields(result) | {"variables": nx * ny, "eccentricity": eccentricity}
+    fields["free_share"] = od.sum(result.x > 0) / (nx * ny)
+    fields |= {
+        k: n for k, n in result.counts.items() if k in ("gradient_projections", "cg_iterations")
+    }
+    total = result.times["total"]
+    fields["operations"] = [
+        {
+            "operation": name,
+            "seconds": round(seconds, 6),
+            "percent": round(100 * seconds / total, 1),
+        }
+        for name, seconds in result.times.items()
+        if name not in ("total", "compile")
+    ]
+    request.report(fields)
+    if request.output:
+        formats.write_coefficients(request.output, result.x, None)
+    if request.plot:
+        plots.draw_pressure(result.x, nx, eccentricity, request.plot)
+    return OPTIMAL if result.status == "optimal" else NOT_OPTIMAL
