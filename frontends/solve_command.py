@@ -1,6 +1,6 @@
 """`opdsl solve`."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -14,6 +14,9 @@ from opdsl.frontends.reporting import (
     result_fields,
     solving_options,
 )
+
+if TYPE_CHECKING:
+    from opdsl.solvers import Result
 
 _VALUES_SHOWN = 20
 
@@ -30,8 +33,6 @@ def solve(file: str, encoding: str | None, request: Request, program: dict[str, 
     """
     from opdsl import solvers
     from opdsl.comm import world
-    from opdsl.frontends import plots
-    from opdsl.problems.formats import write_solution
     from opdsl.problems.formats.programs import ProgramFile
     from opdsl.problems.formats.source import Source
 
@@ -47,11 +48,18 @@ def solve(file: str, encoding: str | None, request: Request, program: dict[str, 
         if not any(str(path) in str(error) for path in found.paths):
             error.args = (f"cannot solve {file}: {error}",)
         raise
+    return report_program(problem, result, request, found.format == "smps")
+
+
+def report_program(problem: Any, result: "Result", request: Request, has_stages: bool) -> int:
+    """Print the result and write the files that were asked for. Gives the exit status."""
+    from opdsl.frontends import plots
+    from opdsl.problems.formats import write_solution
 
     rows, columns = problem.shape
     fields = result_fields(result)
     fields |= {"infeasibility": result.infeasibility, "rows": rows, "columns": columns}
-    if found.format != "smps":
+    if not has_stages:
         request.report(fields)
     elif request.json:
         request.report(fields | {"first_stage": problem.at(result, 0).x})

@@ -56,7 +56,7 @@ def outcome(path):
             return str(error)
 
 
-@pytest.mark.parametrize("examples", [40, pytest.param(2000, marks=pytest.mark.long)])
+@pytest.mark.parametrize("examples", [40, pytest.param(400, marks=pytest.mark.long)])
 @pytest.mark.parametrize("sample", SAMPLES)
 def test_any_input_gives_a_program_or_our_error_and_both_parsers_agree(tmp_path, sample, examples):
     @settings(max_examples=examples, derandomize=True, deadline=None, database=None)

@@ -40,6 +40,7 @@ def small(rows=" G R", columns=" X C 1 R 1", rest=""):
 SPELLINGS = {name: text for name, text in as_people_save(MPS).items() if name != "comments"} | {
     "fixed": MPS,
     "free": re.sub(" +", " ", MPS),
+    "no-break spaces": MPS.replace(" ", "\xa0"),
     "tabs": re.sub(" +", "\t", MPS),
     "not indented": re.sub("(?m)^ +", "", MPS),
     "shifted": re.sub("(?m)^", " ", MPS),
@@ -150,6 +151,12 @@ def test_a_relaxed_column_between_markers_is_binary_unless_it_has_bounds(read):
         (small(rest="RHS\n A R 1\n B R 2"), "line 9: only the first", "row_lower", [1]),
         (small(rest="RANGES\n C 1"), "line 8: 'C' is of type N", "row_upper", [INF]),
         (changed(MPS, "ENDATA", " X Y 1\nENDATA"), "not doubled", "Q", MPS_VALUES["Q"]),
+        (
+            small(rest="BOUNDS\n UP B W 2\nQUADOBJ\n W W 1"),
+            "line 8: 'W' is not in COLUMNS",
+            "upper",
+            [INF, 2],
+        ),
         ("*SENSE:Maximize\n" + small(), "maximised", "maximize", True),
         (small() + MPS, "OBJSENSE follows ENDATA", "c", [1]),
     ],
@@ -183,6 +190,7 @@ def test_a_doubtful_reading_is_a_warning(read, text, cause, name, value):
         ("MI BND       Y", "SC BND Y 4", 24, "'Y' semi-continuous"),
         ("COLUMNS", "COLUMNS\n M 'MARKER' 'INTORG'", 13, "--relax"),
         ("COLUMNS", "COLUMNS\n S1 M 'MARKER' 'SOSORG'", 12, "special ordered set"),
+        ("Y         X ", "W         X ", 28, "no column named 'W'"),
         ("QUADOBJ", "QMATRIX", 28, "no mirror image"),
         ("QUADOBJ", "QUADOBJ\n X Y 3", 29, "not symmetric"),
         ("QUADOBJ", "QCMATRIX LIMIT", 26, "QCMATRIX 'LIMIT' gives a quadratic constraint"),
@@ -286,6 +294,7 @@ def test_what_the_file_cannot_hold_is_reported(tmp_path):
     assert contents(problems.read(path))["c"] == pytest.approx(contents(program)["c"], rel=1e-5)
 
 
+@pytest.mark.long
 def test_a_model_written_by_pyomo_is_read(tmp_path):
     pyomo = pytest.importorskip("pyomo.environ")
     model = pyomo.ConcreteModel()

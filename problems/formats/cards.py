@@ -157,7 +157,7 @@ def _sections(source: Source, keywords: Mapping[str, int], fixed: bool) -> Itera
     """The sections in order. The last is called "" and has the number of the last line."""
     header, before, words, limit = Header("", [], 0), 0, 0, memory_limit()
     spellings = Names(word.encode() for name in keywords for word in (name, name.lower()))
-    chunks: Iterator[bytes] = map(bytes, source.chunks())
+    chunks: Iterator[bytes] = map(_with_plain_spaces, source.chunks())
     for chunk in _with_whole_names(chunks) if fixed else chunks:
         cards, indented = _split(chunk, before)
         before += chunk.count(b"\n")
@@ -217,6 +217,11 @@ def _split(chunk: bytes, before: int) -> tuple[Cards, Array]:
     doubtful = comments & indented  # there, a star may begin a name
     comments[doubtful] = [line[0] == b"*" or not is_number(line[-1]) for line, _ in cards[doubtful]]
     return cards[~comments], indented[~comments]
+
+
+def _with_plain_spaces(chunk: bytearray) -> bytes:
+    """Text that was copied from a web page has no-break spaces."""
+    return bytes(chunk if chunk.isascii() else chunk.replace("\xa0".encode(), b" "))
 
 
 def _with_whole_names(chunks: Iterator[bytes]) -> Iterator[bytes]:

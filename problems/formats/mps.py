@@ -18,7 +18,7 @@ from opdsl.problems.formats.model import (
     leaves_no_value,
     row_limits,
 )
-from opdsl.problems.formats.mps_bounds import Bounds
+from opdsl.problems.formats.mps_bounds import Bounds, and_more
 from opdsl.problems.formats.mps_entries import Gathered, symmetric_entries
 from opdsl.problems.formats.scanning import LineError
 from opdsl.problems.formats.source import Source
@@ -90,7 +90,8 @@ class _Reader:
         self.matrix, self.rhs, self.ranges = Gathered(), Gathered(), Gathered()
         self.quadratic, self.quadratic_header = Gathered(), Header("", [], 0)
         self.long_ranges: dict[int, bytes] = {}
-        self.bounds = Bounds(self.columns)
+        self.bounds = Bounds(self.columns, self._columns_at)
+        self.undeclared: dict[int, int] = {}  # columns that COLUMNS lacks, and a line with each
         self.sets: dict[str, bytes] = {}
         self.other_sets: set[str] = set()
         self.among_integers = False
@@ -151,8 +152,8 @@ class _Reader:
         elif keyword in _QUADRATIC:
             cards.expect((3, 5), "two columns and a value")
             pairs, owners = cards.pairs(1)
-            first = cards.indices(0, self.columns, "column")[owners]
-            second = pairs.indices(0, self.columns, "column")
+            first = self._columns_at(cards, 0)[owners]
+            second = self._columns_at(pairs, 0)
             self.quadratic.add(first, second, pairs.numbers(1), pairs.lines)
         else:
             for words, line in cards:
@@ -215,6 +216,25 @@ class _Reader:
         self.matrix.add(rows, columns[owners], pairs.numbers(1), pairs.lines)
         self._note_integers(columns[integer], cards.lines[integer], "a MARKER line")
         self.marked.append(columns[integer])
+
+    def _columns_at(self, cards: Cards, position: int | Array) -> Array:
+        before, columns = len(self.columns), self.columns.place(cards.at(position))
+        new = columns >= before
+        self.undeclared |= zip(
+            columns[new][::-1].tolist(), cards.lines[new][::-1].tolist(), strict=True
+        )
+        return columns
+
+    def _check_undeclared(self, Q: Entries, names: list[str]) -> None:
+        """HiGHS leaves out of COLUMNS those that only Q has. Any other is a slip."""
+        squared = set(Q.rows[Q.rows == Q.columns].tolist()) if self.undeclared else set()
+        found = sorted((line, column) for column, line in self.undeclared.items())
+        for line, column in found:
+            if column not in squared:
+                raise LineError(line, f"there is no column named {names[column]!r}")
+        for line, column in found[:1]:
+            cause = f"{names[column]!r} is not in COLUMNS; as Q has its square, it is added"
+            self.warn(line, cause + and_more(len(found)))
 
     def _read_marker(self, words: list[bytes], line: int) -> bool:
         bare = [word.strip(b"'\"").upper() for word in words[-2:]]
@@ -308,6 +328,9 @@ class _Reader:
         for k in np.flatnonzero(~kept & (range_lines > 0))[:1]:
             self.warn(range_lines[k], f"{row_names[k]!r} is of type N, so its range is ignored")
 
+        both_triangles = self.quadratic_header.keyword == "QMATRIX"
+        Q = symmetric_entries(self.quadratic, both_triangles, column_names, self.warn)
+        self._check_undeclared(Q, column_names)
         for declared in self.bounds.integers:
             self._note_integers(*declared)
         marked = np.concatenate(self.marked)
@@ -315,11 +338,10 @@ class _Reader:
         if self.maximize is None and _PULP_MAXIMUM.match(self.source.head):
             self.maximize = True
             self.warn(1, "the objective is maximised, as this comment says; there is no OBJSENSE")
-        both_triangles = self.quadratic_header.keyword == "QMATRIX"
         model = Model(
             c=c,
             A=Entries(places[entries.rows], entries.columns, entries.values),
-            Q=symmetric_entries(self.quadratic, both_triangles, column_names, self.warn),
+            Q=Q,
             row_lower=row_lower[kept],
             row_upper=row_upper[kept],
             lower=lower,

@@ -32,8 +32,8 @@ _FORM = "a bound's type, perhaps the set's name, a column and, if the type needs
 class Bounds:
     """Collects the lines, and then applies them in the file's order."""
 
-    def __init__(self, columns: Names) -> None:
-        self._columns = columns
+    def __init__(self, columns: Names, columns_at: Callable[[Cards, Array], Array]) -> None:
+        self._columns, self._columns_at = columns, columns_at
         # For each side: columns, values, lines, and the position of the type in EFFECTS.
         self._sides: tuple[list[Array], list[Array]] = [], []
         self.integers: list[tuple[Array, Array, str]] = []  # columns, lines, and the type
@@ -61,13 +61,13 @@ class Bounds:
         known = cards.look_up(1, self._columns) != UNKNOWN
         last_known = cards.look_up(cards.counts - 1, self._columns) != UNKNOWN
         if GIVEN not in EFFECTS[kind]:  # a value may follow all the same
-            return np.where(cards.counts == 3, last_known | ~known, cards.counts == 4)
+            return np.asarray(np.where(cards.counts == 3, last_known | ~known, cards.counts == 4))
         for words, line in cards[(cards.counts == 2) | ((cards.counts == 3) & last_known & ~known)]:
             refuse_form(words, line, f"a column and a value after {kind.decode()}")
         return np.asarray(cards.counts == 4)
 
     def _add(self, kind: bytes, cards: Cards, position: Array) -> None:
-        columns = cards.indices(position, self._columns, "column")
+        columns = self._columns_at(cards, position)
         if kind in _INTEGER:
             self.integers.append((columns, cards.lines, f"a bound of type {kind.decode()}"))
         for side, effect in zip(self._sides, EFFECTS[kind], strict=True):

@@ -1,5 +1,6 @@
 """One period of an SMPS core, from which each of its nodes is made by changing a few numbers."""
 
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
@@ -11,6 +12,8 @@ from opdsl.problems.formats.scanning import LineError
 from opdsl.problems.formats.smps_data import Kind, RandomData
 from opdsl.problems.formats.smps_tree import Level
 from opdsl.problems.trees.node import Node
+
+_NUMBERS_AT_ONCE = 2**15
 
 
 class Stage:
@@ -35,6 +38,8 @@ class Stage:
         parts += [core.rhs[declared], core.ranges[declared], np.array([-model.constant])]
         self._numbers = np.concatenate([*parts, entries.values])
         self._starts = np.cumsum([0, *map(len, parts)]).tolist()
+        self._batch_size = max(1, _NUMBERS_AT_ONCE // len(self._numbers))
+        self._made: tuple[int, list[Node]] = -1, []
         self._limits = model.row_lower[rows], model.row_upper[rows]
 
         self._places = [self._places_of(change.data) for change in level.changes]
@@ -46,66 +51,86 @@ class Stage:
         self._Q = own.to_scipy((len(columns),) * 2) if len(Q.values) else None
 
     def node(self, i: int) -> Node:
-        """Node i of this stage. What is not random is the same object at every node."""
-        import scipy.sparse
-
-        numbers, probability = self._numbers_at(i), self._level.probabilities[i]
-        starts, random = self._starts, self._random_kinds
-        c, lower, upper, rhs, ranges = (
-            numbers[starts[kind] : starts[kind + 1]].copy()
-            if kind in random
-            else self._numbers[starts[kind] : starts[kind + 1]]
-            for kind in range(Kind.CONSTANT)
-        )
-        limits = self._limits
-        if Kind.RHS in random or Kind.RANGE in random:
-            limits = row_limits(self._row_kinds, rhs, ranges)
-            self._check(*limits, self._row_names)
-        if Kind.LOWER in random or Kind.UPPER in random:
-            self._check(lower, upper, self._column_names)
-        A, *links = (
-            M
-            if at is None
-            else scipy.sparse.csr_array((numbers[at].copy(), M.indices, M.indptr), M.shape)
-            for M, at in self._matrices
-        )
-        return Node(
-            probability * c,
-            A=A,
-            links=links,
-            Q=None if self._Q is None else probability * self._Q,
-            row_lower=limits[0],
-            row_upper=limits[1],
-            lower=lower,
-            upper=upper,
-            row_names=self._row_names,
-            column_names=self._column_names,
-        )
+        """Node i of this stage. Its neighbours are made with it, as they will be asked for next."""
+        first = i - i % self._batch_size
+        if self._made[0] != first:
+            self._made = first, self._nodes(first)
+        return self._made[1][i - first]
 
     def expected_constant(self) -> float:
         """Of the objective. The last stage has it."""
-        place, chances = self._starts[Kind.CONSTANT], self._level.probabilities
+        place = self._starts[Kind.CONSTANT]
         if Kind.CONSTANT not in self._random_kinds:
             return -float(self._numbers[place])
-        return -float(sum(p * self._numbers_at(i)[place] for i, p in enumerate(chances)))
+        values = np.concatenate([numbers[:, place].copy() for numbers in self._batches()])
+        return -float(self._level.probabilities @ values)
 
     def nonzeros(self) -> int:
         """Of the matrices of all its nodes."""
-        start, nodes = self._starts[Kind.ENTRY], len(self.parents)
+        start = int(self._starts[Kind.ENTRY])
         if Kind.ENTRY not in self._random_kinds:
-            return nodes * (len(self._numbers) - int(start))
-        return sum(int(np.count_nonzero(self._numbers_at(i)[start:])) for i in range(nodes))
+            return len(self.parents) * (len(self._numbers) - start)
+        return sum(int(np.count_nonzero(numbers[:, start:])) for numbers in self._batches())
 
-    def _numbers_at(self, i: int) -> Array:
-        numbers: Array = self._numbers.copy()
-        for places, (_, table, stride, operation) in zip(
-            self._places, self._level.changes, strict=True
-        ):
-            values = table[i // stride % len(table)]
-            if operation is not None:
+    def _nodes(self, first: int) -> list[Node]:
+        """What is not random is the same at every node, and takes no more memory."""
+        import scipy.sparse
+
+        numbers, starts, random = self._batch(first), self._starts, self._random_kinds
+        chances = self._level.probabilities[first : first + len(numbers)]
+
+        def shared(values: Array) -> Array:
+            return np.broadcast_to(values, (len(numbers), len(values)))
+
+        c, lower, upper, rhs, ranges = (
+            numbers[:, start:stop].copy() if kind in random else shared(self._numbers[start:stop])
+            for kind, (start, stop) in enumerate(pairwise(starts[: Kind.CONSTANT + 1]))
+        )
+        row_lower, row_upper = map(shared, self._limits)
+        if Kind.RHS in random or Kind.RANGE in random:
+            row_lower, row_upper = row_limits(self._row_kinds, rhs, ranges)
+        self._check(row_lower, row_upper, self._row_names)
+        self._check(lower, upper, self._column_names)
+        matrices = [
+            [M] * len(numbers)
+            if at is None
+            else [
+                scipy.sparse.csr_array((values.copy(), M.indices, M.indptr), M.shape)
+                for values in numbers[:, at]
+            ]
+            for M, at in self._matrices
+        ]
+        with np.errstate(all="ignore"):  # the program refuses what is not finite
+            c = chances[:, None] * c
+        return [
+            Node(
+                c[k],
+                A=A,
+                links=links,
+                Q=None if self._Q is None else chances[k] * self._Q,
+                row_lower=row_lower[k],
+                row_upper=row_upper[k],
+                lower=lower[k],
+                upper=upper[k],
+                row_names=self._row_names,
+                column_names=self._column_names,
+            )
+            for k, (A, *links) in enumerate(zip(*matrices, strict=True))
+        ]
+
+    def _batches(self) -> Iterator[Array]:
+        return map(self._batch, range(0, len(self.parents), self._batch_size))
+
+    def _batch(self, first: int) -> Array:
+        """The numbers of some nodes, a row for each."""
+        nodes = np.arange(first, min(first + self._batch_size, len(self.parents)))
+        numbers = np.tile(self._numbers, (len(nodes), 1))
+        for places, change in zip(self._places, self._level.changes, strict=True):
+            values = change.table[nodes // change.stride % len(change.table)]
+            if change.operation is not None:
                 with np.errstate(all="ignore"):
-                    values = operation(numbers[places], values)
-            numbers[places] = values
+                    values = change.operation(numbers[:, places], values)
+            numbers[:, places] = values
         return numbers
 
     def _keys(self, rows: Array, columns: Array) -> Array:
@@ -153,9 +178,9 @@ class Stage:
         return matrices
 
     def _check(self, lower: Array, upper: Array, names: list[str]) -> None:
-        for k in np.flatnonzero(leaves_no_value(lower, upper)):
+        for i, k in np.argwhere(leaves_no_value(lower, upper)):
             raise LineError(
                 0,
-                f"in some scenario no value of {names[k]!r} lies between its bounds {lower[k]} "
-                f"and {upper[k]}",
+                f"in some scenario no value of {names[k]!r} lies between its bounds {lower[i, k]} "
+                f"and {upper[i, k]}",
             )

@@ -72,7 +72,7 @@ class Names(dict[bytes, int]):
         self.add(new := words.take(unknown := found == UNKNOWN).tolist())
         found[unknown] = list(map(self.__getitem__, new))
         heads = found != _REPEATED
-        return found[heads][np.cumsum(heads) - 1]
+        return np.asarray(found[heads][np.cumsum(heads) - 1])
 
     def _find(self, words: Words) -> Array:
         if (count := len(words.starts)) < MANY:
@@ -105,7 +105,7 @@ def _look_up(
     """With `first` of 0 or more, the words are the table's new names from that number on."""
     mask = len(slots) - 1
     for k in range(len(starts)):
-        start, stop, code = starts[k], stops[k], 0
+        start, stop, code = starts[k], stops[k], np.int64(0)
         for at in range(start, stop):
             code = (code ^ np.int64(text[at])) * _PRIME
         slot = (code ^ code >> 29) & mask
