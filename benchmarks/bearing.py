@@ -101,7 +101,8 @@ def tao(size, eccentricity):
 
 
 def describe(name, run):
-    line = f"    {name}: {run['objective']:.10g}, {run['free']:.1%} free, {run['iterations']} iterations"
+    line = f"    {name}: {run['objective']:.10g}, {run['free']:.1%} free"
+    line += f", {run['iterations']} iterations"
     if counts := run.get("counts"):
         line += f", {counts['gradient_projections']} projections, {counts['cg_iterations']} of CG"
         shares = (

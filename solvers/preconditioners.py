@@ -80,7 +80,7 @@ class Faces:
         if not (isinstance(self.kind, str) or hasattr(self.kind, "setup")):
             return self._masking(self.Q, free, lambda r: masked(checked(self.kind, r), free))
         with self.times.on("extraction"):
-            reduced = Reduced(self.Q, free, self.reproducible and self.kind != "jacobi")
+            reduced = Reduced(self.Q, free, self.reproducible, self.kind != "jacobi")
         with self.times.on("preconditioner_setup"):
             M = self._preconditioner(reduced)
         restrict, extend = (

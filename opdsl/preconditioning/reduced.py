@@ -21,6 +21,7 @@ from opdsl.vectors import Vector
 
 # Fixed blocks are no shorter than the first, and come in dozens once they pass the second.
 _SHORTEST, _LONGEST, _DOZEN = 2000, 2**16, 12
+_BALANCED = 1.02  # times the mean share: to even out less would cost more than it saves
 
 
 class Cuts(NamedTuple):
@@ -54,13 +55,21 @@ class Cuts(NamedTuple):
 
 class Reduced:
     """Z'QZ as `matrix`, dealt evenly to the ranks. Z has a unit column for each free variable, and
-    there must be one. Making it and moving vectors are collective."""
+    there must be one. Making it and moving vectors are collective.
 
-    def __init__(self, Q: Symmetric, free: Vector, fixed_blocks: bool) -> None:
+    Under `reproducible`, a preconditioner that `has_blocks` gets `cuts` that ignore the ranks.
+    """
+
+    def __init__(
+        self, Q: Symmetric, free: Vector, reproducible: bool, has_blocks: bool = True
+    ) -> None:
         comm, self._Q = Q.comm, Q
         self._chosen = np.flatnonzero(entries(on_layout(free, Q.layout)))
         self._found = offsets_of(np.array(comm.collect(len(self._chosen))))
-        self.cuts = Cuts.even(int(self._found[-1]), comm, fixed_blocks)
+        size = int(self._found[-1])
+        self.cuts = Cuts.even(size, comm, reproducible and has_blocks)
+        if not reproducible and np.diff(self._found).max() <= _BALANCED * size / comm.size:
+            self.cuts = self.cuts._replace(blocks=self._found)
         rows = dealt_rows(comm, self._extracted(), self._found, self.cuts.ranks)
         self.matrix = Symmetric(rows, comm, self.cuts.ranks)
 

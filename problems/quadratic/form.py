@@ -102,13 +102,13 @@ class QuadraticForm(Blockwise):
 
     def move(self, origin: Point, x: Vector) -> Move | None:
         with od.fuse():
-            point: Any = self.at(x)
+            point = _Reached(self, x)
             s = kept(point.x - origin.x)
         image, slope, curvature, size = self._bend(origin, s)
         if size == 0:
             return None
         decrease = -(slope + 0.5 * curvature)
-        point.is_carried, point.f, point.g = True, origin.f - decrease, origin.g + image
+        point.f, point.gradient = origin.f - decrease, origin.g + image
         return Move(point, slope, decrease)
 
     def best_step(self, origin: Point, d: Vector) -> float:
@@ -170,6 +170,17 @@ class QuadraticPoint(Point):
     def f(self) -> float:
         self.form.counts["function_evaluations"] += 1
         return float(0.5 * od.dot(self.x, self.g + self.form.c) + self.form.constant)
+
+
+class _Reached(QuadraticPoint):
+    """The end of a move. `gradient` is an expression, and costs nothing if the move is refused."""
+
+    is_carried = True
+    gradient: Vector
+
+    @cached_property
+    def g(self) -> Vector:
+        return kept(vars(self).pop("gradient"))
 
 
 class QuadraticLine(Parabola):
