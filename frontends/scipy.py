@@ -6,6 +6,7 @@ from opdsl.frontends.scipy import gencan
 result = minimize(rosen, [-1.2, 1.0], jac=rosen_der, method=gencan)
 """
 
+import functools
 import inspect
 import math
 import numbers
@@ -18,14 +19,16 @@ import numpy as np
 import opdsl as od
 from opdsl import Vector, solvers
 from opdsl.comm import Communicator
+from opdsl.frontends.scipy_constraints import ArrayConstraint, ArrayRows, read_constraints
 from opdsl.internal import InputError, OperandError, ShapeError, UnsupportedError
 from opdsl.kernels.buffer import Array
 from opdsl.solvers import State, Status
+from opdsl.solvers.constraints import ConstrainedFunctions
 from opdsl.solvers.differences import difference_hessian
 from opdsl.solvers.functions import Functions
 from opdsl.solvers.protocols import Point
 
-__all__ = ["asa", "cg_descent", "gencan", "gradient_descent", "spg"]
+__all__ = ["asa", "cg_descent", "gencan", "gradient_descent", "opal", "spg"]
 
 _CODES = {
     Status.OPTIMAL: 0,
@@ -34,6 +37,7 @@ _CODES = {
     Status.STALLED: 2,
     Status.NUMERICAL_ERROR: 3,
     Status.UNBOUNDED: 4,
+    Status.INFEASIBLE: 5,
     Status.STOPPED: 99,
 }
 _SCIPY_NAMES = {"maxiter": "max_iter", "gtol": "tol", "disp": "verbose"}
@@ -55,14 +59,19 @@ def _method(name: str) -> Callable[..., Any]:
         callback: Callable[..., Any] | None = None,
         **options: Any,
     ) -> Any:
-        if constraints is not None and (not isinstance(constraints, list | tuple) or constraints):
-            raise UnsupportedError(f"{name} takes bounds but no constraints")
+        rows = read_constraints(constraints, np.size(x0))
+        if rows and name != "opal":
+            raise UnsupportedError(f"{name} takes bounds but no constraints; use opal")
         for theirs, ours in _SCIPY_NAMES.items():
             if (value := options.pop(theirs, None)) is not None:
                 options[ours] = value
         problem = _Arrays(fun, x0, args, jac, hess, hessp, bounds, options.get("tol"))
-        result = solvers.solve(problem, method=name, callback=_reporting(callback), **options)
-        return problem.report(result)
+        posed = problem.constrained(rows) if name == "opal" else problem
+        result = solvers.solve(posed, method=name, callback=_reporting(callback), **options)
+        report = problem.report(result)
+        if name == "opal":
+            report.update(_multipliers(result, rows))
+        return report
 
     method.__name__ = method.__qualname__ = name.replace("-", "_")
     method.__doc__ = (
@@ -72,9 +81,24 @@ def _method(name: str) -> Callable[..., Any]:
     return method
 
 
-spg, gradient_descent, cg_descent, asa, gencan = map(
-    _method, ("spg", "gradient-descent", "cg-descent", "asa", "gencan")
+spg, gradient_descent, cg_descent, asa, gencan, opal = map(
+    _method, ("spg", "gradient-descent", "cg-descent", "asa", "gencan", "opal")
 )
+
+
+def _multipliers(result: Any, rows: list[ArrayConstraint]) -> dict[str, Any]:
+    """`v` has the sign and shape that trust-constr gives it; the duals are those of `Result`."""
+    x, y = result.x.gather(), result.row_duals.gather()
+    values = [row.value(x) for row in rows]
+    excess = [np.abs(h - np.clip(h, r.lower, r.upper)) for r, h in zip(rows, values, strict=True)]
+    violation = float(np.concatenate([[0.0], *excess]).max())
+    return {
+        "v": np.split(-y, np.cumsum([len(h) for h in values], dtype=int))[:-1],
+        "row_duals": y,
+        "bound_duals": result.bound_duals.gather(),
+        "constr_violation": violation,
+        "maxcv": violation,
+    }
 
 
 class _Arrays(Functions):
@@ -96,6 +120,10 @@ class _Arrays(Functions):
             self._lower,
             self._upper,
         )
+
+    def constrained(self, rows: list[ArrayConstraint]) -> ConstrainedFunctions:
+        evaluate = functools.partial(ArrayRows, rows, self, self.slopes)
+        return ConstrainedFunctions(self, [row.stated() for row in rows], evaluate)
 
     def hessian(self, point: Point) -> Callable[[Vector], Vector] | None:
         if self._hess:
@@ -150,18 +178,19 @@ class _Arrays(Functions):
     def _gradient(self, x: Array) -> Array:
         self._calls["njev"] += 1
         if not self._jac:
-            return self._differences(x)
+            return self.slopes(self._value, x)
         g = self._fun(x, *self._args)[1] if self._jac is True else self._jac(x, *self._args)
         if np.size(g) != len(x):
             raise ShapeError(f"jac must return {len(x)} entries, like x; got {np.size(g)}")
         return np.ravel(g).astype(np.float64)
 
-    def _differences(self, x: Array) -> Array:
-        """Each slope is that of a parabola through x and two neighbours inside the bounds."""
-        f, g, scale = self._value(x.copy()), np.zeros_like(x), np.abs(x).clip(1)
-        if not math.isfinite(f):
-            return np.full_like(x, math.nan)
-        steps = np.clip(_EPSILON * abs(f) / self._accuracy, _SHORTEST * scale, _LONGEST * scale)
+    def slopes(self, function: Callable[[Array], Any], x: Array) -> Array:
+        """For each variable, the slope of a parabola through x and two neighbours in the bounds."""
+        f, scale = function(x.copy()), np.abs(x).clip(1)
+        if not math.isfinite(size := np.abs(f).max(initial=0.0)):
+            return np.full(x.shape + np.shape(f), math.nan)
+        g = np.zeros(x.shape + np.shape(f))
+        steps = np.clip(_EPSILON * size / self._accuracy, _SHORTEST * scale, _LONGEST * scale)
         for i, (low, high, h) in enumerate(zip(self._lower, self._upper, steps, strict=True)):
             below, above = x[i] - low, high - x[i]
             side = min(h, above / 2) if above > below else -min(h, below / 2)
@@ -170,7 +199,7 @@ class _Arrays(Functions):
             near[i], far[i] = np.clip(x[i] + np.array(offsets), low, high)
             a, b = float(near[i] - x[i]), float(far[i] - x[i])
             if a and b and a != b:
-                slope_a, slope_b = (self._value(near) - f) / a, (self._value(far) - f) / b
+                slope_a, slope_b = (function(near) - f) / a, (function(far) - f) / b
                 g[i] = (b * slope_a - a * slope_b) / (b - a)
         return g
 

@@ -1,18 +1,21 @@
 """`solve` and `minimize`: checking what the user asks for, and choosing the method."""
 
+import functools
 import inspect
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import opdsl as od
 from opdsl.internal import (
     InputError,
     OperandError,
-    UnsupportedError,
     release_spares,
     reproducible_products,
 )
+from opdsl.solvers.constraints import ConstrainedFunctions, Constraint
 from opdsl.solvers.driver import Controls, drive
+from opdsl.solvers.fallback import in_turn
 from opdsl.solvers.functions import Functions, HessianProduct, VectorFunction
 from opdsl.solvers.methods import METHODS
 from opdsl.solvers.options import FINITE_NOT_NEGATIVE, FUNCTION, NOT_NEGATIVE, WHOLE, check_options
@@ -49,10 +52,17 @@ def solve(
             f"solve takes a problem of opdsl.problems, not a {type(problem).__name__}; "
             "for a function use solvers.minimize"
         )
+    if method == "auto" and problem.fallbacks:
+        run = functools.partial(
+            solve, problem, x0=x0, tol=tol, callback=callback, stop=stop,
+            reproducible=reproducible, norm=norm, verbose=verbose,
+        )  # fmt: skip
+        names = [problem.default_method, *problem.fallbacks]
+        return in_turn(run, names, max_iter, max_time, options)
     chosen = _choose(problem, method)
     check_options(chosen.name, chosen.iterate, options)
     controls = Controls(
-        tol=problem.default_tol if tol is None else tol,
+        tol=problem.tol_for(chosen) if tol is None else tol,
         max_iter=_DEFAULT_MAX_ITER if max_iter is None else max_iter,
         max_time=math.inf if max_time is None else max_time,
         callback=callback,
@@ -84,7 +94,7 @@ def minimize(
     lower: Any = None,
     upper: Any = None,
     project: VectorFunction | None = None,
-    constraints: Sequence[Any] = (),
+    constraints: Constraint | Sequence[Constraint] | None = (),
     **options: Any,
 ) -> Result:
     """Minimise f from x0, between bounds or over the convex set onto which `project` projects.
@@ -92,11 +102,18 @@ def minimize(
     `f` is a function of a vector, written in the language, and is never called outside the bounds.
     Its derivatives are derived, unless you give `grad(x)`; the Hessian products of `gencan` are
     then `hessp(x, v)`, or differences of `grad`. `tol` bounds the largest entry of
-    P(x - grad(x)) - x, or with `norm=2` its length. Other keywords are those of `solve`.
+    P(x - grad(x)) - x, or with `norm=2` its length. With `constraints` the method is `opal`, which
+    works in float64, and `tol` bounds the errors of the KKT conditions. Other keywords are those of
+    `solve`.
     """
-    if constraints:
-        raise UnsupportedError("minimize takes bounds or a projection, but no general constraints")
-    return solve(Functions(f, x0, grad, lower, upper, project, hessp), **options)
+    if not isinstance(constraints, Sequence):
+        constraints = () if constraints is None else [constraints]
+    if not constraints and options.get("method") != "opal":
+        return solve(Functions(f, x0, grad, lower, upper, project, hessp), **options)
+    if project is not None:
+        raise InputError("opal takes no project; state that set by bounds and constraints")
+    objective = Functions(f, od.vector(x0, dtype=float), grad, lower, upper, None, hessp)
+    return solve(ConstrainedFunctions(objective, constraints), **options)
 
 
 def _choose(problem: Problem, method: Any) -> Method:

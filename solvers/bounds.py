@@ -51,7 +51,11 @@ class Bounds:
 
     def free(self, x: Vector) -> Vector:
         """The mask of the entries that are off their bounds by more than rounding (OPOS 4.3.1)."""
-        return self.distance(x) > epsilon(x) ** (2 / 3) * od.maximum(abs(x), 1.0)  # type: ignore[no-any-return]
+        return self.distance(x) > _margin(x)  # type: ignore[no-any-return]
+
+    def is_blocked(self, x: Vector, d: Vector) -> Vector:
+        """The mask of the entries that are, up to rounding, on the bound that d points to."""
+        return self.room(x, d) <= _margin(x)  # type: ignore[no-any-return]
 
     def room(self, x: Vector, d: Vector) -> Vector:
         """How far each entry can go in the direction of d."""
@@ -71,6 +75,10 @@ class Bounds:
 def masked(v: Vector, free: Vector | None) -> Vector:
     """v on the face whose free entries a mask gives. None stands for the whole space."""
     return v if free is None else od.where(free, v, 0.0)
+
+
+def _margin(x: Vector) -> Vector:
+    return epsilon(x) ** (2 / 3) * od.maximum(abs(x), 1.0)  # type: ignore[no-any-return]
 
 
 def _bound(given: Any, name: str, absent: float, like: Vector) -> Any:

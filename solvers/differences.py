@@ -6,6 +6,7 @@ from collections.abc import Callable
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import kept
+from opdsl.solvers.bounds import Bounds
 from opdsl.solvers.protocols import Box, Point, epsilon
 
 
@@ -17,16 +18,22 @@ def difference_hessian(
     No entry moves by more than `relative_step` times max(1, |x|). Those that would cross a bound
     go backwards instead, which costs a second gradient.
     """
-    x, bounds = point.x, problem.bounds
-    length = relative_step or math.sqrt(epsilon(x))
+    length = relative_step or math.sqrt(epsilon(point.x))
+    return difference_product(lambda x: problem.at(x).g, point.x, point.g, problem.bounds, length)
+
+
+def difference_product(
+    function: Callable[[Vector], Vector], x: Vector, g: Vector, bounds: Bounds, length: float
+) -> Callable[[Vector], Vector]:
+    """The same for any function that has the value g at x."""
 
     def gradient(step: Vector) -> Vector:
-        return problem.at(bounds.project(x + step)).g
+        return function(bounds.project(x + step))
 
     def product(v: Vector) -> Vector:
         t = length / (float(od.norm(v / od.maximum(abs(x), 1.0), math.inf)) or 1.0)
         if not bounds or not od.any(bounds.room(x, v) < abs(t * v)):
-            return (gradient(t * v) - point.g) / t
+            return (gradient(t * v) - g) / t
         back = kept(bounds.room(x, v) < od.minimum(abs(t * v), bounds.room(x, -v)))
         return (gradient(od.where(back, 0.0, t * v)) - gradient(od.where(back, -t * v, 0.0))) / t
 

@@ -1,10 +1,12 @@
 """What the active-set methods share: measuring the face of a box, and the step that leaves it."""
 
+import math
+
 import opdsl as od
 from opdsl.internal import kept
 from opdsl.solvers.bounds import Bounds, masked
-from opdsl.solvers.line_search import ARMIJO, LONGEST_STEP
-from opdsl.solvers.protocols import Box, Point
+from opdsl.solvers.line_search import ARMIJO, LONGEST_STEP, rounding
+from opdsl.solvers.protocols import Box, Line, Point
 from opdsl.solvers.state import State
 
 
@@ -27,3 +29,15 @@ def gradient_search(
     line = problem.line(state.point, d, delta)
     alpha = ARMIJO(line, reference, 1.0)
     return line.point(alpha), alpha
+
+
+def extrapolated(path: Line) -> Point:
+    """Double the unit step for as long as f falls. Each doubling may reach many more bounds."""
+    unit, alpha, blur = path.point(1.0), 1.0, rounding(path)
+    while alpha < LONGEST_STEP and path.value(alpha) - blur > path.value(2 * alpha):
+        alpha *= 2
+    return (alpha > 1 and if_usable(path.point(alpha))) or unit
+
+
+def if_usable(point: Point) -> Point | None:
+    return point if point.f == -math.inf or point.form.has_finite_gradient(point) else None

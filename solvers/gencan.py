@@ -8,10 +8,11 @@ from typing import Annotated
 import opdsl as od
 from opdsl import Vector
 from opdsl.solvers.differences import difference_hessian
-from opdsl.solvers.faces import gradient_search, survey
-from opdsl.solvers.line_search import ARMIJO, LONGEST_STEP, no_descent, rounding, spectral_step
+from opdsl.solvers.faces import extrapolated, gradient_search, if_usable, survey
+from opdsl.solvers.line_search import ARMIJO, LONGEST_STEP, no_descent, spectral_step
+from opdsl.solvers.newton import Preconditioned, newton_steps
 from opdsl.solvers.options import WHOLE, Count, Flag, Fraction
-from opdsl.solvers.protocols import Box, Line, Point
+from opdsl.solvers.protocols import Box, Point
 from opdsl.solvers.qcg import qcg
 from opdsl.solvers.result import Halt, Status
 from opdsl.solvers.state import State
@@ -36,6 +37,8 @@ def gencan(
     less. A Newton step takes up to `max_inner` Hessian products. They are differences of the
     gradient if the problem has no exact ones, or if `differences` is true.
     """
+    if isinstance(problem, Preconditioned):
+        yield from newton_steps(problem, state, eta, max_inner)
     if state.iteration == 0:
         with od.fuse():
             inner, whole = survey(problem.bounds, state)
@@ -106,10 +109,10 @@ def _newton_point(problem: Box, state: State, max_inner: int, differences: bool)
     except Halt:
         return None
     if alpha == 1 and (to_bound <= 1 or path.slope(1.0) < _STEEP * delta):
-        return _extrapolated(path)
+        return extrapolated(path)
     point = path.point(alpha)
     if alpha < to_bound < 1 and path.value(to_bound) < state.f:  # it ends the zigzag to a bound
-        return _if_usable(path.point(to_bound)) or point
+        return if_usable(path.point(to_bound)) or point
     return point
 
 
@@ -121,15 +124,3 @@ def _hessian(problem: Box, point: Point, differences: bool) -> Callable[[Vector]
         return H(v)
 
     return counted
-
-
-def _extrapolated(path: Line) -> Point:
-    """Double the unit step for as long as f falls. Each doubling may reach many more bounds."""
-    unit, alpha, blur = path.point(1.0), 1.0, rounding(path)
-    while alpha < LONGEST_STEP and path.value(alpha) - blur > path.value(2 * alpha):
-        alpha *= 2
-    return (alpha > 1 and _if_usable(path.point(alpha))) or unit
-
-
-def _if_usable(point: Point) -> Point | None:
-    return point if point.f == -math.inf or point.form.has_finite_gradient(point) else None

@@ -8,6 +8,7 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector
+from opdsl.internal import kept
 from opdsl.solvers.bounds import masked
 
 _THETA = 1e-6  # the least cosine between the result and -g
@@ -24,23 +25,26 @@ def qcg(
     patience: float,
     max_iter: int,
     deadline: float,
+    M: Callable[[Vector], Vector] | None = None,
 ) -> None:
     """Set d to a descent direction that roughly minimises g'd + d'Hd / 2 for |d| <= radius.
 
     It stops when the residual has shrunk by the factor `forcing`, or a step gains less than
     `patience` times the best one. Beside the product, a step takes one allreduce for the
-    curvature and one for the residual.
+    curvature and one for the residual. `M` is a preconditioner, close to the inverse of H on the
+    face and zero outside; the residual is then measured in its norm.
     """
     with od.fuse():
         d[:] = 0.0
         r = masked(g, free).copy()
-        p = (-r).copy()
-        gg = od.dot(r, r)
+        z = kept(M(r)) if M else r
+        p = (-z).copy()
+        gg = od.dot(r, z)
     rr, dd, gd, beta, best_gain = float(gg), 0.0, 0.0, 0.0, 0.0
 
     for j in range(max_iter):
         with od.fuse():
-            p[:] = beta * p - r
+            p[:] = beta * p - z
             pp, dp = od.dot(p, p), od.dot(d, p)
             Hp = masked(H(p), free).copy()
             curvature = od.dot(p, Hp)
@@ -49,24 +53,27 @@ def qcg(
         longest = (math.sqrt(dp * dp + pp * max(radius * radius - dd, 0.0)) - dp) / pp
         alpha = min(longest, rr / curvature) if 0 < curvature < math.inf else longest
         dd, gd = dd + alpha * (2 * dp + alpha * pp), gd - alpha * rr
-        if gd > -_THETA * math.sqrt(gg * max(dd, 0.0)):
+        if not M and gd > -_THETA * math.sqrt(gg * max(dd, 0.0)):
             return
 
         with od.fuse():
             d += alpha * p
             r += alpha * Hp
-            new_rr = od.dot(r, r)
+            z = kept(M(r)) if M else r
+            new_rr = od.dot(r, z)
         del Hp
         best_gain = max(best_gain, gain := alpha * rr)
         if alpha == longest or not new_rr > forcing**2 * gg or gain < patience * best_gain:
             return
-        if deadline < math.inf and _has_passed(deadline, d):
+        if has_passed(deadline, d):
             return
         rr, beta = float(new_rr), new_rr / rr
 
 
-def _has_passed(deadline: float, like: Vector) -> bool:
+def has_passed(deadline: float, like: Vector) -> bool:
     """Clocks differ by rank: one rank's yes counts."""
+    if deadline == math.inf:
+        return False
     votes = np.array([time.perf_counter() >= deadline], np.int64)
     if like.layout.comm.size > 1:
         like.layout.comm.allreduce(votes)

@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.optimize import (
     Bounds,
     LinearConstraint,
+    NonlinearConstraint,
     OptimizeResult,
     minimize,
     rosen,
@@ -19,7 +20,7 @@ from scipy.sparse.linalg import aslinearoperator
 from support import run_function
 
 import opdsl as od
-from opdsl.frontends.scipy import asa, cg_descent, gencan, gradient_descent, spg
+from opdsl.frontends.scipy import asa, cg_descent, gencan, gradient_descent, opal, spg
 
 BOXED = [spg, gradient_descent, asa, gencan]
 START = np.array([-1.2, 1.0, 0.5])
@@ -146,3 +147,52 @@ def on_one_rank_alone():
 
 def test_a_call_involves_no_other_rank():
     run_function(on_one_rank_alone, ranks=2)
+
+
+def ring(x):
+    return np.array([x[0] ** 2 + x[1], x[0] ** 2 - x[1]])
+
+
+def ring_jacobian(x):
+    return sparse.csr_array([[2 * x[0], 1], [2 * x[0], -1]])
+
+
+@pytest.mark.parametrize(
+    "curved",
+    [
+        NonlinearConstraint(ring, -np.inf, 1),
+        NonlinearConstraint(ring, -np.inf, 1, ring_jacobian, lambda x, v: np.diag([2 * sum(v), 0])),
+        {"type": "ineq", "fun": lambda x, top: top - ring(x), "args": (1,)},
+    ],
+)
+def test_opal_agrees_with_slsqp(curved):
+    flat = LinearConstraint([[1, 2], [2, 1]], [-np.inf, 1], [1, 1])
+    ours = minimize(rosen, [0.5, 0], method=opal, bounds=Bounds(-1, 2), constraints=[flat, curved])
+    rows = [{"type": "eq", "fun": lambda x: 2 * x[0] + x[1] - 1}]
+    theirs = minimize(rosen, [0.5, 0], method="SLSQP", constraints=rows, tol=1e-14)
+    assert ours.success and ours.maxcv <= 1e-6 and np.allclose(ours.x, theirs.x, atol=1e-5)
+    assert np.allclose(rosen_der(ours.x) + ours.v[0] @ flat.A, 0, atol=1e-4)
+    assert list(ours.v[1]) == [0, 0]
+
+
+def test_opal_on_a_curved_boundary_and_without_a_feasible_point():
+    disc = NonlinearConstraint(lambda x: x @ x, 0, 2)
+    result = minimize(np.sum, [1, 0], method=opal, constraints=disc)
+    assert result.success and np.allclose([*result.x, *result.v[0]], [-1, -1, 0.5], atol=1e-5)
+    result = minimize(np.sum, [1, 0], method=opal, bounds=Bounds(2, 3), constraints=disc)
+    assert not result.success and "infeasible" in result.message
+
+
+@pytest.mark.parametrize(
+    ("constraint", "message"),
+    [
+        ({"type": "less", "fun": np.sum}, "'eq' or 'ineq'"),
+        ({"type": "eq", "fun": np.sum, "jac": lambda x: x[:2]}, r"shape \(1, 3\)"),
+        (LinearConstraint(np.ones(2), 0, 1), "2 columns"),
+        (LinearConstraint(np.ones(3), 0, 1, keep_feasible=True), "keep_feasible"),
+        (np.sum, "must be a LinearConstraint"),
+    ],
+)
+def test_bad_constraints(constraint, message):
+    with pytest.raises(od.Error, match=message):
+        minimize(rosen, START, method=opal, constraints=constraint)

@@ -1,0 +1,71 @@
+"""The scales of a constrained problem. They weigh the penalty and the steps, so that x, the rows
+and the multipliers all stay in the user's units."""
+
+import math
+from typing import NamedTuple
+
+import opdsl as od
+from opdsl import Vector
+from opdsl.internal import kept
+from opdsl.solvers.constrained import ConstrainedPoint, shaken
+from opdsl.solvers.kkt import Limit
+
+_SWEEPS = 4  # of equilibration
+
+
+class Scales(NamedTuple):
+    """Weights that bring squares of the rows, and of the variables, to the units of f."""
+
+    rows: Vector
+    columns: Limit
+
+
+def scales(point: ConstrainedPoint) -> Scales:
+    return _equilibrated(point) if point.form.is_quadratic else _by_gradients(point)
+
+
+def no_scales(point: ConstrainedPoint) -> Scales:
+    return Scales(od.ones_like(point.h), 1.0)
+
+
+def _by_gradients(point: ConstrainedPoint) -> Scales:
+    """Steep rows are scaled down. A flat one may be so just here; QCG needs it scaled up, unless
+    it is preconditioned by a factorisation, so a second point is asked."""
+    form, x, movable = point.form, point.x, _movable(point)
+    least: Limit = 1.0
+    if not form.can_factorise:
+        least = form.at(shaken(x, form.bounds, 0.5)).row_squares(movable)
+        least = od.where(od.isfinite(least) & (least > 0), least, 1.0)
+    squares = od.maximum(point.row_squares(movable), least)
+    w = kept(1 / od.where(od.isfinite(squares), od.clip(squares, 1e-16, 1e16), 1.0))
+    with od.fuse():
+        cost, size = od.norm(point.g, math.inf), od.norm(point.x, math.inf)
+        distance = od.norm(point.violation * od.sqrt(w), math.inf)
+    unit = max(1.0, float(cost)) / max(1.0, float(size), float(distance))
+    return Scales(kept(unit * w), unit)
+
+
+def _equilibrated(point: ConstrainedPoint) -> Scales:
+    """Rows and columns of about unit length, after Sinkhorn and Knopp."""
+    movable, c, form = _movable(point), od.ones_like(point.x), point.form
+    for sweep in range(_SWEEPS + 1):
+        squares = point.row_squares(movable * c)
+        w = kept(od.where(squares > 0, 1 / squares, 1.0))
+        if sweep < _SWEEPS and (sums := point.column_squares(w)) is not None:
+            c = kept(od.where(sums > 0, od.sqrt(c / sums), c))
+    targets = od.maximum(
+        abs(point.violation), abs(od.clip(0.0 * w, form.row_lower, form.row_upper))
+    )
+    with od.fuse():
+        cost, size = od.dot(point.g * point.g, movable * c), od.dot(point.x, point.x / c)
+        distance = od.dot(targets, w * targets)
+    unit = math.sqrt((float(cost) or 1.0) / (max(float(size), float(distance)) or len(c) or 1))
+    return Scales(kept(unit * w), kept(unit / c))
+
+
+def _movable(point: ConstrainedPoint) -> Vector:
+    """1 for each variable that is not fixed."""
+    bounds, ones = point.form.bounds, od.ones_like(point.x)
+    if bounds.lower is None or bounds.upper is None:
+        return ones
+    return kept(od.where(bounds.lower < bounds.upper, ones, 0.0))
