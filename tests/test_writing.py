@@ -171,9 +171,9 @@ def test_coefficient_path(tmp_path):
 
 def test_a_file_is_described_in_plain_values(tmp_path):
     path = saved(tmp_path, "a.csv", "p,q,y\n1,0,3\n4,5,6\n")
-    facts = json.loads(json.dumps(describe_file(path)))
+    facts = json.loads(json.dumps(describe_file(path, {}, {})))
     assert [facts[k] for k in ("format", "rows", "columns", "nonzeros")] == ["csv", 2, 2, 3]
     assert facts["target"] == "y" and facts["feature_names"] == ["p", "q"]
     converted(path, tmp_path / "a.opd")
-    facts = describe_file(tmp_path / "a.opd")
+    facts = describe_file(tmp_path / "a.opd", {}, {})
     assert [facts[k] for k in ("format", "rows", "has_targets")] == ["binary", 2, True]

@@ -124,7 +124,7 @@ class Stage:
     def _batch(self, first: int) -> Array:
         """The numbers of some nodes, a row for each."""
         nodes = np.arange(first, min(first + self._batch_size, len(self.parents)))
-        numbers = np.tile(self._numbers, (len(nodes), 1))
+        numbers: Array = np.tile(self._numbers, (len(nodes), 1))
         for places, change in zip(self._places, self._level.changes, strict=True):
             values = change.table[nodes // change.stride % len(change.table)]
             if change.operation is not None:
