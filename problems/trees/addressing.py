@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from opdsl import Vector
-from opdsl.internal import InputError
+from opdsl.internal import InputError, OperandError, ShapeError
 from opdsl.kernels.buffer import Array
+from opdsl.solvers.result import Solution
 
 
 class AtNode(NamedTuple):
@@ -19,6 +20,13 @@ class AtNode(NamedTuple):
 def check_node(node: Any, count: int) -> None:
     if not (hasattr(node, "__index__") and 0 <= node < count):
         raise InputError(f"the tree has the nodes 0 to {count - 1}; there is no node {node!r}")
+
+
+def check_result(result: Any, variables: int) -> None:
+    if not isinstance(result, Solution):
+        raise OperandError(f"at takes the result of a solve, not a {type(result).__name__}")
+    if len(result.x) != variables:
+        raise ShapeError(f"the result has {len(result.x)} variables but the program {variables}")
 
 
 def at_node(

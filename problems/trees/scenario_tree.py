@@ -1,12 +1,13 @@
 """The tree of a program that is given whole."""
 
-from typing import Any
+import contextlib
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from opdsl.internal import InputError, OperandError, ShapeError
 from opdsl.kernels.buffer import Array
-from opdsl.problems.standard.plain import whole_matrices
+from opdsl.problems.standard.plain import plain_share
 from opdsl.problems.standard.share import UsersShare, share_of
 from opdsl.structured.nesting import Nesting, depths
 from opdsl.structured.spread import Spread
@@ -37,11 +38,14 @@ class ScenarioTree:
 
 
 def whole_numbers(given: Any, name: str) -> Array:
-    array = np.asarray(given)
-    is_whole = array.dtype.kind in "iu" or (array.dtype.kind == "f" and (array % 1 == 0).all())
-    if array.ndim != 1 or not is_whole:
-        raise InputError(f"{name} must be a list of whole numbers")
-    return array.astype(np.int64)
+    with contextlib.suppress(ValueError):  # a ragged list
+        array = np.asarray(given)
+        is_whole = array.dtype.kind in "iu" or (
+            array.dtype.kind == "f" and ((abs(array) < 2**53) & (array == array.round())).all()
+        )
+        if array.ndim == 1 and is_whole:
+            return array.astype(np.int64)
+    raise InputError(f"{name} must be a list of whole numbers")
 
 
 def check_tree(tree: Any, shape: tuple[int, int]) -> None:
@@ -57,51 +61,99 @@ def check_tree(tree: Any, shape: tuple[int, int]) -> None:
 
 def tree_share(program: Any) -> UsersShare:
     """This rank's scenarios of a QuadraticProgram with a tree. Collective."""
-    tree = program.tree
-    count = len(tree.parent)
+    tree, comm = program.tree, program.c.layout.comm
+    if (count := len(tree.parent)) == 1:
+        return plain_share(program)
     heights, widths = (np.bincount(v, minlength=count) for v in (tree.row_nodes, tree.column_nodes))
-    nesting = Nesting(program.c.layout.comm, tree.parent, heights + widths)
-    A, Q = whole_matrices(program)
-    _check_reach(program, nesting, A, Q)
-    rows, columns = _held(nesting, tree.row_nodes), _held(nesting, tree.column_nodes)
+    nesting = Nesting(comm, tree.parent, heights + widths)
+    rows, columns = _Side(nesting, tree.row_nodes), _Side(nesting, tree.column_nodes)
+    of_A, of_Q = _entries_of_A(program.A), _entries_of_Q(program.Q)
+    with comm.together():
+        _check_reach(program, nesting, of_A, of_Q)
+    A = _held_part(nesting, of_A, rows, columns)
+    Q = None if program.Q is None else _held_part(nesting, of_Q, columns, columns)
     spreads = Spread(nesting, heights[nesting.held]), Spread(nesting, widths[nesting.held])
-    A, Q = _part(A, rows, columns), None if Q is None else _part(Q, columns, columns)
-    return share_of(program, A, Q, *spreads, (rows, columns))
+    return share_of(program, A, Q, *spreads, (rows.held, columns.held))
 
 
-def _held(nesting: Nesting, nodes: Array) -> Array:
-    """The indices whose nodes this rank holds, in the order in which it keeps them."""
-    position = np.full(len(nesting.parent), -1)
-    position[nesting.held] = np.arange(len(nesting.held))
-    own = np.flatnonzero(position[nodes] >= 0)
-    return own[np.argsort(position[nodes[own]], kind="stable")]
+class _Side:
+    """The rows, or the columns. Those that this rank holds are `held`, in the order in which it
+    keeps them, and `place` is the inverse of that."""
+
+    def __init__(self, nesting: Nesting, nodes: Array) -> None:
+        self.nodes, self.held = nodes, nesting.held_of(nodes)
+        self.place = np.empty(len(nodes), np.int32 if len(nodes) < 2**31 else np.int64)
+        self.place[self.held] = np.arange(len(self.held))
 
 
-def _part(M: Any, rows: Array, columns: Array) -> Any:
-    part = M[rows][:, columns]
-    part.sort_indices()
-    return part
+class _Entries(NamedTuple):
+    """The nonzeros that a rank has of a matrix, numbered as in the whole."""
+
+    rows: Array
+    columns: Array
+    values: Array
 
 
-def _check_reach(program: Any, nesting: Nesting, A: Any, Q: Any) -> None:
+_NO_ENTRIES = _Entries(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+
+
+def _entries_of_A(A: Any) -> _Entries:
+    if A is None:
+        return _NO_ENTRIES
+    rows, columns, values = _nonzeros(A.block)
+    if A.comm.size > 1:
+        rows, columns = A.row_layout.indices()[rows], A.column_layout.indices()[columns]
+    return _Entries(rows, columns, values)
+
+
+def _entries_of_Q(Q: Any) -> _Entries:
+    if Q is None:
+        return _NO_ENTRIES
+    columns, rows, values = _nonzeros(Q.numbered_globally())
+    return _Entries(rows + Q.edges[Q.comm.rank], columns, values)
+
+
+def _nonzeros(block: Any) -> _Entries:
+    own = block.to_scipy()
+    own.eliminate_zeros()
+    columns = np.repeat(np.arange(own.shape[1]), np.diff(own.indptr))
+    return _Entries(own.indices.astype(np.int64), columns, own.data.astype(float, copy=False))
+
+
+def _held_part(nesting: Nesting, entries: _Entries, rows: _Side, columns: _Side) -> Any:
+    """Each entry goes to the ranks of the deeper of its two nodes, which hold the other too."""
+    import scipy.sparse
+
+    if (comm := nesting.comm).size > 1:
+        one, other = rows.nodes[entries.rows], columns.nodes[entries.columns]
+        deeper = np.where(nesting.depth[one] < nesting.depth[other], other, one)
+        first, last = nesting.first[deeper], nesting.last[deeper]
+        sent = [np.flatnonzero((first <= rank) & (rank <= last)) for rank in range(comm.size)]
+        entries = _Entries(
+            *(np.concatenate(comm.all_to_all([array[k] for k in sent])) for array in entries)
+        )
+    places = rows.place[entries.rows], columns.place[entries.columns]
+    return scipy.sparse.csr_array((entries.values, places), (len(rows.held), len(columns.held)))
+
+
+def _check_reach(program: Any, nesting: Nesting, A: _Entries, Q: _Entries) -> None:
     tree = program.tree
 
     def variable(j: int) -> str:
         name = program.column_names[j] if program.column_names else f"x[{j}]"
         return f"{name} of node {tree.column_nodes[j]}"
 
-    own, used = np.repeat(tree.row_nodes, np.diff(A.indptr)), tree.column_nodes[A.indices]
-    if len(bad := np.flatnonzero(~nesting.is_within(own, used))):
-        i, k = np.searchsorted(A.indptr, bad[0], "right") - 1, bad[0]
+    own, used = tree.row_nodes[A.rows], tree.column_nodes[A.columns]
+    links = np.flatnonzero(own != used)
+    for k in links[~nesting.is_within(own[links], used[links])]:
+        i = A.rows[k]
         where = "a later stage" if nesting.is_within(used[k], own[k]) else "another branch"
         raise InputError(
             f"row {program.row_names[i] if program.row_names else i} of node {own[k]} uses "
-            f"{variable(A.indices[k])}, which is in {where}; a row may use only its own node and "
+            f"{variable(A.columns[k])}, which is in {where}; a row may use only its own node and "
             "that node's ancestors"
         )
-    if Q is not None:
-        one, other = np.repeat(tree.column_nodes, np.diff(Q.indptr)), tree.column_nodes[Q.indices]
-        is_related = nesting.is_within(one, other) | nesting.is_within(other, one)
-        if len(bad := np.flatnonzero(~is_related)):
-            i, j = np.searchsorted(Q.indptr, bad[0], "right") - 1, Q.indices[bad[0]]
-            raise InputError(f"Q joins {variable(i)} and {variable(j)}, which share no scenario")
+    one, other = tree.column_nodes[Q.rows], tree.column_nodes[Q.columns]
+    for k in np.flatnonzero(~(nesting.is_within(one, other) | nesting.is_within(other, one))):
+        i, j = Q.rows[k], Q.columns[k]
+        raise InputError(f"Q joins {variable(i)} and {variable(j)}, which share no scenario")
