@@ -4,6 +4,7 @@ import click
 
 from opdsl.frontends.bearing_demo import bearing
 from opdsl.frontends.lasso_commands import lasso_demo
+from opdsl.frontends.tree_demos import capacity, portfolio
 
 
 class _Demos(click.Group):
@@ -18,4 +19,8 @@ class _Demos(click.Group):
         return super().parse_args(ctx, [named, *args] if named else args)
 
 
-demo = _Demos("demo", [lasso_demo, bearing], help="Solve a generated problem; by default, lasso.")
+demo = _Demos(
+    "demo",
+    [lasso_demo, bearing, capacity, portfolio],
+    help="Solve a generated problem; by default, lasso.",
+)

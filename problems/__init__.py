@@ -7,17 +7,24 @@ from opdsl.problems.generators import random_dense, random_sparse
 from opdsl.problems.lasso import Lasso
 from opdsl.problems.membranes import journal_bearing, obstacle
 from opdsl.problems.quadratic import QuadraticProgram, random_quadratic
+from opdsl.problems.trees.models import asset_liability, capacity_expansion
 from opdsl.problems.trees.node import Node
 from opdsl.problems.trees.program import TreeProgram
+from opdsl.problems.trees.pyomo_tree import from_pyomo
 from opdsl.problems.trees.scenario_tree import ScenarioTree
+from opdsl.problems.trees.sums import NodeSum
 
 __all__ = [
     "Dataset",
     "Lasso",
     "Node",
+    "NodeSum",
     "QuadraticProgram",
     "ScenarioTree",
     "TreeProgram",
+    "asset_liability",
+    "capacity_expansion",
+    "from_pyomo",
     "journal_bearing",
     "obstacle",
     "random_dense",
