@@ -14,7 +14,7 @@ from opdsl.solvers import kkt
 from opdsl.solvers.bounds import Bounds
 from opdsl.solvers.kkt import Limit
 from opdsl.solvers.protocols import Form, Point, check_finite
-from opdsl.solvers.result import Solution
+from opdsl.solvers.result import Halt, Solution, Status
 
 Operator = Callable[[Vector], Vector]
 
@@ -54,7 +54,8 @@ class Constrained(Form):
 
     def optimality(self, point: Any) -> float:
         """What the method aims for, which may be more than `optimal` needs."""
-        worst: float = point.measures.worst
+        errors = point.measures  # the gap is the objective's error only to first order
+        worst: float = errors._replace(complementarity=2 * errors.complementarity).worst
         if not self.aims_absolute or not math.isfinite(worst):
             return worst
         allowance = _ROUNDING * (abs(point.h) + point.row_terms)
@@ -72,6 +73,11 @@ class Constrained(Form):
             row_duals=kept(self.sense * point.y + 0.0),
             bound_duals=kept(self.sense * point.z + 0.0),
         )
+
+    def verdict(self, solution: Solution, ending: Halt) -> Halt:
+        if ending.status == Status.NUMERICAL_ERROR and not math.isfinite(solution.infeasibility):
+            return Halt(ending.status, "a constraint is NaN or infinite at x")
+        return ending
 
     def checked_start(self, x0: Any, default: Vector) -> Vector:
         """The user's point, or else the default, moved inside the bounds."""

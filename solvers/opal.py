@@ -50,10 +50,9 @@ def opal(
         raise InputError("inner='cg-descent' takes no bounds on x; choose from gencan, spg, asa")
     is_direct = inner == "gencan" and problem.can_factorise
     if sigma is None:
-        sigma = 1.0 if problem.is_quadratic and not is_direct else 0.1
+        sigma = 0.1 if is_direct else 1.0
     if state.iteration == 0:
         start: Any = state.point
-        _check_rows(start)
         state.scales = scales(start) if scaling else no_scales(start)
         state.first_x, state.restarted = kept(state.x), False
         state.first_rho = rho or (1e3 if is_direct and not problem.is_quadratic else 10.0)
@@ -176,8 +175,3 @@ def _follow_runaway(
         state.rho, state.shift = min(100 * state.rho, _LARGEST_RHO), FIRST_SHIFT
     else:
         raise Halt(Status.STALLED, "no penalty keeps the objective from falling without bound")
-
-
-def _check_rows(point: ConstrainedPoint) -> None:
-    if not od.all(od.isfinite(point.h)):
-        raise Halt(Status.NUMERICAL_ERROR, "a constraint is NaN or infinite at the starting point")

@@ -29,19 +29,22 @@ def no_scales(point: ConstrainedPoint) -> Scales:
 
 
 def _by_gradients(point: ConstrainedPoint) -> Scales:
-    """Steep rows are scaled down. A flat one may be so just here; QCG needs it scaled up, unless
-    it is preconditioned by a factorisation, so a second point is asked."""
+    """Steep rows are scaled down. A flat one may be so just here, so it is scaled up only where QCG
+    has no factorisation to help it, and a second point shows the same slopes."""
     form, x, movable = point.form, point.x, _movable(point)
+    squares = kept(point.row_squares(movable))
     least: Limit = 1.0
     if not form.can_factorise:
-        least = form.at(shaken(x, form.bounds, 0.5)).row_squares(movable)
-        least = od.where(od.isfinite(least) & (least > 0), least, 1.0)
-    squares = od.maximum(point.row_squares(movable), least)
-    w = kept(1 / od.where(od.isfinite(squares), od.clip(squares, 1e-16, 1e16), 1.0))
+        other = kept(form.at(shaken(x, form.bounds, 0.5)).row_squares(movable))
+        least = od.where(abs(other - squares) < 1e-6 * squares, 0.0, od.maximum(other, 1.0))
+        least = od.where(od.isfinite(least), least, 1.0)
+    w = kept(1 / od.where(od.isfinite(squares), od.clip(squares, least, 1e16), 1.0))
+    # A factorisation can afford the stiffest penalty that any entry asks for; QCG gets the typical.
+    order, one = (math.inf, 1.0) if form.can_factorise else (2, math.sqrt(len(x)))
     with od.fuse():
-        cost, size = od.norm(point.g, math.inf), od.norm(point.x, math.inf)
-        distance = od.norm(point.violation * od.sqrt(w), math.inf)
-    unit = max(1.0, float(cost)) / max(1.0, float(size), float(distance))
+        cost, size = od.norm(point.g, order), od.norm(x, order)
+        distance = od.norm(point.violation * od.sqrt(w), order)
+    unit = max(1.0, float(cost)) / max(1.0, one, float(size), float(distance))
     return Scales(kept(unit * w), unit)
 
 

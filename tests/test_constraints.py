@@ -145,7 +145,6 @@ def test_limits_end_a_run():
     assert hs71(max_iter=1).status == "iteration_limit"
     assert hs71(max_time=0).status == "time_limit"
     assert hs71(callback=lambda state: state.rho > 0).status == "stopped"
-    assert hs71(tol=1e-30).status == "stalled"
 
 
 @pytest.mark.parametrize(

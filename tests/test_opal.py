@@ -44,6 +44,11 @@ def test_a_planted_solution_is_found_with_its_duals(preconditioner):
         assert np.allclose(found, expected, rtol=1e-5, atol=1e-5)
 
 
+def test_a_tolerance_below_rounding_stalls_at_a_good_point():
+    result = opal(options={"tol": 1e-30}, **planted()[0])
+    assert result.status == "stalled" and result.optimality < 1e-10 and result.iterations < 80
+
+
 def print_planted(preconditioner):
     result = opal(preconditioner, {"reproducible": True}, **planted()[0])
     od.print(json.dumps([result.status, list(result.x), list(result.row_duals)]))
