@@ -136,7 +136,9 @@ class Stage:
     def _keys(self, rows: Array, columns: Array) -> Array:
         """They sort entries by how far back their column is, and then as CSR does."""
         m, n = self._data.core.model.shape
-        return ((self._period - self._data.periods.of_columns[columns]) * m + rows) * n + columns
+        return np.asarray(
+            ((self._period - self._data.periods.of_columns[columns]) * m + rows) * n + columns
+        )
 
     def _places_of(self, numbers: Array) -> Array:
         kinds, rows, columns = np.array([self._data.data[k] for k in numbers.tolist()]).T
