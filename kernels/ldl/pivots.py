@@ -10,19 +10,19 @@ BY_INERTIA, CAUTIOUS = 1, 2
 REPLACED, OVERFLOWS, TICKET = range(3)
 
 LEAST_FLOOR = 1e-100
-_NOISE = 1e-15  # of the magnitudes summed: a pivot below it is rounding error
-_SAFE = 1e-12  # likewise: a larger replacement needs more refinement, a smaller one spreads noise
+NOISE = 1e-15  # of the magnitudes summed: a pivot below it is rounding error
+SAFE = 1e-12  # likewise: a larger replacement needs more refinement, a smaller one spreads noise
 _HUGE = 1e100
 
 
 def safe_pivot(pivot: float, summed: float, negative: int, floor: float, mode: int) -> float:
     """The pivot itself if it will do."""
     sign = -1.0 if negative else 1.0
-    if sign * pivot >= max(floor, _NOISE * summed):
+    if sign * pivot >= max(floor, NOISE * summed):
         return pivot
-    if mode & BY_INERTIA and abs(pivot) > _NOISE * summed:
+    if mode & BY_INERTIA and abs(pivot) > NOISE * summed:
         return max(pivot, floor) if pivot > 0.0 else min(pivot, -floor)
-    return sign * max(floor, abs(pivot), _SAFE * summed)
+    return sign * max(floor, abs(pivot), SAFE * summed)
 
 
 def overflowed(replaced: bool, summed: float) -> bool:

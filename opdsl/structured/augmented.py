@@ -6,6 +6,7 @@ import numpy as np
 
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.ldl import LDL
+from opdsl.structured.alike import Remainder, levels_of
 from opdsl.structured.elimination import Unknowns
 from opdsl.structured.fronts import Fronts
 from opdsl.structured.matrix import NestedMatrix
@@ -15,57 +16,93 @@ from opdsl.vectors import Vector
 class AugmentedSystem:
     """[[-Q - diag(theta_x), A'], [A, diag(theta_y)]] (Gondzio and Grothey, (10)).
 
-    All that a rank holds alone is one sparse LDL', so any number of small nodes take one compiled
-    call. It leaves a Schur complement on the unknowns that join the ranks. Making one analyses the
-    pattern, once, and is collective.
+    Like leaves go in batches. All else that a rank holds alone is one sparse LDL', so any number
+    of small nodes take few compiled calls. That leaves a Schur complement on the unknowns that join
+    the ranks. Making one analyses the pattern, once, and is collective.
     """
 
     def __init__(self, A: NestedMatrix, Q: NestedMatrix | None) -> None:
-        self._rows, self._columns = A.rows, A.columns
-        nesting, n = A.rows.nesting, A.columns.count
+        self._rows, self._columns, nesting = A.rows, A.columns, A.rows.nesting
         K, self._of_Q = _lower_triangle(A.counted, None if Q is None else Q.counted)
         self._values, self._curvatures = K.data, K.data[self._of_Q]
         unknowns = Unknowns(K, A.columns, A.rows)
-        size, order, kept = unknowns.count, unknowns.order, unknowns.kept
+        private, kept = len(nesting.held) - len(nesting.shared), unknowns.kept
+        left = Remainder(K, A.columns.count, unknowns.nodes, private, unknowns.order)
+        is_counted = np.concatenate([A.columns.counted, A.rows.counted])
+        self._levels = [] if nesting.is_single else list(levels_of(left))
+        in_first = is_counted[self._levels[0].kept] if self._levels else is_counted
+        self._counted_elsewhere = np.flatnonzero(~in_first)
+        for level in self._levels:
+            left, is_counted = level.left, is_counted[level.kept]
+        size, self._n = len(left.order), left.n
         with nesting.comm.together():
-            self._factor = LDL(size, K.indptr, K.indices, unknowns.is_column, order, kept)
-        self._work, self._fronts = np.empty(size), None
-        self._x, self._y = self._work[:n], self._work[n:]
-        effort = np.array([self._factor.flops, self._factor.entries + size], float)
+            negative = np.arange(size) < left.n
+            self._factor = LDL(size, left.K.indptr, left.K.indices, negative, left.order, kept)
+        factors = [self._factor, *(batch for level in self._levels for batch in level.batches)]
+        effort = np.sum([(own.flops, own.entries) for own in factors], axis=0, dtype=float)
+        self._fronts = None
         if nesting.tiers > 1:
-            common = order[size - kept :]
-            self._fronts = Fronts(nesting, nesting.held[unknowns.nodes[common]], common < n)
-            self._elsewhere = np.flatnonzero(~np.concatenate([A.columns.counted, A.rows.counted]))
-            self._is_common = np.isin(self._elsewhere, common)
+            common = left.order[size - kept :]
+            self._fronts = Fronts(nesting, nesting.held[left.nodes[common]], negative[common])
+            self._elsewhere = np.flatnonzero(~is_counted)
+            # What another rank counts adds nothing to a front, and otherwise solves to zero here.
+            signs = np.where(negative[self._elsewhere], -1.0, 1.0)
+            self._idle_pivots = np.where(np.isin(self._elsewhere, common), 0.0, signs)
             nesting.comm.allreduce(effort)
         self.flops, self.entries = effort.tolist()
 
     def factorise(self, theta_x: Vector, theta_y: Any, floor: float, curved: bool = True) -> int:
         """Gives the number of pivots on this rank that were too small, or of the wrong sign, and
         were replaced. Unless `curved`, Q is left out."""
-        np.negative(self._columns.local(theta_x), out=self._x)
-        self._y[:] = self._rows.local(theta_y) if isinstance(theta_y, Vector) else theta_y
+        negated = -theta_x
+        x, y = self._columns.local(negated), theta_y
+        y = self._rows.local(y) if isinstance(y, Vector) else np.full(self._rows.count, float(y))
         self._values[self._of_Q] = self._curvatures if curved else 0.0
+        values, replaced = self._values, 0
+        for level in self._levels:
+            replaced += level.factorise(values, x, y, floor)
+            values, (x, y) = level.left.K.data, np.split(level.rest_of(x, y), [level.left.n])
+        diagonal = np.concatenate([x, y])
         if self._fronts is None:
-            return self._factor.factorise(self._values, self._work, floor)  # type: ignore[no-any-return]
-        # What another rank counts adds nothing to a front, and otherwise solves to zero here.
-        signs = np.where(self._elsewhere < len(self._x), -1.0, 1.0)
-        self._work[self._elsewhere] = np.where(self._is_common, 0.0, signs * max(floor, 1.0))
-        replaced: int = self._factor.factorise(self._values, self._work, floor)
+            return replaced + self._factor.factorise(values, diagonal, floor)
+        diagonal[self._elsewhere] = self._idle_pivots * max(floor, 1.0)
+        replaced += self._factor.factorise(values, diagonal, floor)
         return replaced + self._fronts.factorise(self._factor.schur, floor)
 
     def solve(self, bx: Vector, by: Vector) -> tuple[Vector, Vector]:
         columns, rows = self._columns, self._rows
         x, y = columns.blank(), rows.blank()
-        if self._fronts is None:
-            self._factor.solve_halves(columns.local(bx), rows.local(by), x.array, y.array)
+        if self._levels or self._fronts:
+            self._solve(columns.local(bx), rows.local(by), x.array, y.array)
+            columns.combine(x.array)
+            rows.combine(y.array)
         else:
-            self._x[:], self._y[:] = columns.local(bx), rows.local(by)
-            self._work[self._elsewhere] = 0
-            self._factor.backward(self._fronts.solve(self._factor.forward(self._work)), self._work)
-            self._work[self._elsewhere] = 0
-            x.array[:], y.array[:] = columns.combine(self._x), rows.combine(self._y)
+            self._factor.solve_halves(columns.local(bx), rows.local(by), x.array, y.array)
         return columns.filled(x), rows.filled(y)
+
+    def _solve(self, bx: Array, by: Array, x: Array, y: Array) -> None:
+        levels = self._levels
+        rests = [levels[0].rest_of(bx, by) if levels else np.concatenate([bx, by])]
+        if self._fronts:  # a right-hand side counts once
+            rests[0][self._counted_elsewhere] = 0
+        for k, level in enumerate(levels):
+            if k:
+                bx, by = np.split(rests[-1], [levels[k - 1].left.n])
+                rests.append(level.rest_of(bx, by))
+            level.forward(bx, by, rests[-1])
+        b = rests[-1]
+        if self._fronts:
+            self._factor.backward(self._fronts.solve(self._factor.forward(b)), b)
+        else:
+            self._factor.solve(b, b)
+        for k in reversed(range(len(levels))):
+            halves = np.split(rests[k - 1], [levels[k - 1].left.n]) if k else (x, y)
+            levels[k].backward(rests[k], *halves)
+        if not levels:
+            x[:], y[:] = b[: self._n], b[self._n :]
+        if self._fronts:
+            for spread, part in (self._columns, x), (self._rows, y):
+                part[spread.alone :] *= spread.counted[spread.alone :]
 
 
 def _lower_triangle(A: Any, Q: Any) -> tuple[Any, Array]:

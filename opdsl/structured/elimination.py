@@ -19,10 +19,10 @@ class Unknowns:
         self.K, self.columns, self.rows = K, columns, rows
         self.count = columns.count + rows.count
         self.is_column = np.arange(self.count) < columns.count
+        self.nodes = np.concatenate([columns.nodes, rows.nodes])
         if columns.nesting.is_single:
             self.order, self.kept = ordering(self.count, K.indptr, K.indices, self.is_column), 0
             return
-        self.nodes = np.concatenate([columns.nodes, rows.nodes])
         i, j = K.indices, np.repeat(np.arange(self.count, dtype=K.indices.dtype), np.diff(K.indptr))
         is_inside = self.nodes[i] == self.nodes[j]
         self.late = self._late(i, j, is_inside)

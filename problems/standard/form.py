@@ -48,7 +48,8 @@ class StandardProgram(Standard):
                 self.sides.append(Side(sign, bounds, present))
                 self.pairs += od.sum(self.sides[-1].only(self.weights))
         self._system = AugmentedSystem(self.A, self.Q)
-        self.factor_cost = 1 + self._system.flops / (16 * self._system.entries + _PYTHON_FLOPS)
+        streamed = self._system.entries + 4 * sum(self.A.shape)
+        self.factor_cost = 1 + self._system.flops / (16 * streamed + _PYTHON_FLOPS)
         self._check_convexity()
 
     def _reduce(self, users: UsersShare) -> Share:
