@@ -1,5 +1,7 @@
 """`opdsl demo bearing`: the pressure in a journal bearing."""
 
+from typing import Any
+
 import click
 
 from opdsl.frontends.reporting import NOT_OPTIMAL, OPTIMAL, Request, result_fields, solving_options
@@ -29,12 +31,14 @@ def bearing(
     import opdsl as od
     from opdsl import problems, solvers
     from opdsl.frontends import plots
-    from opdsl.problems import formats
+    from opdsl.problems.formats.solutions import write_solution
 
     request.check_files()
     nx, ny = nx or size, ny or size
-    options = request.options | ({"preconditioner": preconditioner} if preconditioner else {})
-    result = solvers.solve(problems.journal_bearing(nx, ny, eccentricity), norm=2, **options)
+    options: dict[str, Any] = {"norm": 2, **request.options}
+    if preconditioner is not None:
+        options["preconditioner"] = preconditioner
+    result = solvers.solve(program := problems.journal_bearing(nx, ny, eccentricity), **options)
 
     fields = result_fields(result) | {"variables": nx * ny, "eccentricity": eccentricity}
     fields["free_share"] = od.sum(result.x > 0) / (nx * ny)
@@ -44,7 +48,7 @@ def bearing(
     total = result.times["total"]
     fields["operations"] = [
         {
-            "operation": name,
+            "operation": name.removeprefix("preconditioner_"),
             "seconds": round(seconds, 6),
             "percent": round(100 * seconds / total, 1),
         }
@@ -53,7 +57,7 @@ def bearing(
     ]
     request.report(fields)
     if request.output:
-        formats.write_coefficients(request.output, result.x, None)
+        write_solution(request.output, program, result)
     if request.plot:
         plots.draw_pressure(result.x, nx, eccentricity, request.plot)
     return OPTIMAL if result.status == "optimal" else NOT_OPTIMAL

@@ -10,6 +10,9 @@ from opdsl.solvers.result import Halt, Status
 from opdsl.solvers.spectrum import FLAT
 from opdsl.solvers.stopwatch import Stopwatch
 
+_DRIFT = 1e-15  # below this share of the first residual, the recurrence says nothing true
+_HUGE = 1e150  # its square is still a number
+
 
 class ConjugateGradients:
     """Minimises 0.5 w'Aw + g'w on a face, from w = 0. A step takes two allreduces.
@@ -23,7 +26,7 @@ class ConjugateGradients:
         self._r = kept(face.restrict(g))
         self._w, self._p, self._q = (od.zeros_like(self._r) for _ in range(3))
         self._alpha, self._rho, self._size = 0.0, math.inf, 0.0
-        self.residual = math.inf
+        self.residual, self._floor = math.inf, 0.0
         self.not_upward: Vector | None = None  # a direction of descent that has no minimum
 
     @property
@@ -38,15 +41,16 @@ class ConjugateGradients:
             z = M(self._r)
             rho, residual = od.dot(self._r, z), od.norm(self._r)
         rho, self.residual = float(rho), float(residual)
+        self._floor = self._floor or _DRIFT * self.residual
         beta = rho / self._rho
         with od.fuse():
             self._w += alpha * self._p
             self._p[:] = beta * self._p - z
         del z
         self._alpha = 0.0
-        if self.residual <= enough or not self.residual**2 < math.inf:
+        if not max(enough, self._floor) < self.residual < _HUGE:
             return None
-        if not rho > 0 and self.residual > 1e-100:
+        if not rho > 0 and self.residual > 1 / _HUGE:
             raise Halt(
                 Status.NUMERICAL_ERROR,
                 f"the preconditioner is not positive definite: r'M(r) is {rho:.3g}",

@@ -18,7 +18,6 @@ from opdsl.solvers.result import Halt, Record, Result, Status
 from opdsl.solvers.stopwatch import Stopwatch
 from opdsl.symmetric import symmetric
 
-_DRIFT = 1e-15  # a recurrence is not followed below this share of its first residual
 _STEPS_A_VARIABLE = 100
 
 
@@ -104,7 +103,7 @@ class _Run:
                     "the residual stopped falling; is A singular, or tol below rounding?",
                 )
             cg = ConjugateGradients(self._face, g, self._times)
-            self._iterate(cg, max(tol, _DRIFT * residual), max_iter, deadline)
+            self._iterate(cg, tol, max_iter, deadline)
             self.x += cg.w
             last, g = residual, self._measure()
             if cg.not_upward is not None and not self.history[-1].optimality <= tol:

@@ -20,7 +20,7 @@ from opdsl.symmetric import Symmetric
 
 Operator = Callable[[Vector], Vector]
 
-_FEW_VARIABLES = 2000  # for fewer, importing PyAMG takes longer than it could save
+_FEW_VARIABLES = 2000  # with fewer, the levels' Python calls and importing PyAMG do not pay
 _LONG_ROWS = 400  # entries on average; with more, a factorisation for each face does not pay
 _DOMINANT = 0.9  # a diagonal of which the rest of each row is this share gives a condition of 19
 _POSITIVE_SHARE = 0.1  # of the off-diagonal entries, by size: classical coarsening ignores them
@@ -148,7 +148,7 @@ def _best_for(Q: Symmetric) -> str:
         return "jacobi"
     outside, sums = Q.row_sizes - abs(diagonal), Q.times(od.ones_like(diagonal), Counter())
     with od.fuse():
-        is_dominant, is_positive = od.all(outside <= _DOMINANT * diagonal), od.all(diagonal > 0)
+        is_dominant, is_positive = od.all(outside <= _DOMINANT * diagonal), od.all(diagonal >= 0)
         total, signed = od.sum(outside / Q.weights), od.sum((sums - diagonal) / Q.weights)
     if is_dominant:
         return "jacobi"

@@ -204,7 +204,7 @@ def print_bits():
         assert check_bearing(0.9, preconditioner=kind).iterations <= 12
         result = check_bearing(0.1, preconditioner=kind, reproducible=True)
         bits.append((result.iterations, hash(tuple(result.x.gather()))))
-        for n in 2, 30:  # dense, and with ranks that have nothing
+        for n in 2, 9:  # dense, and with ranks that have nothing
             result = solved(
                 *dense_case(n), random_bounds(n), preconditioner=kind, reproducible=True
             )
