@@ -4,12 +4,14 @@ import numpy as np
 
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.ldl import LDL, ordering
+from opdsl.kernels.ldl.tree import Tree, checked_pattern
 from opdsl.kernels.sparse import offsets_of
 
-_FLOORS = 1e-12, 1e-8  # of the pivots: the first is more exact, the second more stable
+_FLOORS = 1e-8, 1e-13  # of the pivots: the first is more stable, the second more exact
+_MORE_FILL = 3
 _BALANCING_PASSES = 3
 _MAX_REFINEMENTS = 12
-_ACCURATE, _TOLERABLE = 1e-13, 1e-8  # residuals, as shares of the right-hand side
+_ACCURATE, _TOLERABLE = 1e-12, 1e-8  # residuals, as shares of the right-hand side
 
 
 class IndefiniteSystem:
@@ -28,7 +30,7 @@ class IndefiniteSystem:
         keys, self._places = np.unique(keys, return_inverse=True)
         self._n, (self._j, self._i) = n, np.divmod(keys, size)
         starts = offsets_of(np.bincount(self._j, minlength=size))
-        order = ordering(size, starts, self._i, diagonal < n)
+        order = _order(n, size, starts, self._i)
         self._factor = LDL(size, starts, self._i, diagonal < n, order)
         self._lower = scipy.sparse.csc_array((np.ones(len(keys)), self._i, starts), (size, size))
         self._upper, self._diagonal_at = self._lower.T, starts[:-1]
@@ -49,7 +51,7 @@ class IndefiniteSystem:
     def solve(self, b: Array) -> Array:
         b = self._scales * b
         x, error = self._refined(b)
-        if not error <= _TOLERABLE and self._floor < _FLOORS[1]:
+        if not error <= _TOLERABLE and self._floor == _FLOORS[0]:
             if self._eliminate(_FLOORS[1]) and (other := self._refined(b))[1] < error:
                 return self._scales * other[0]  # type: ignore[no-any-return]
             self._eliminate(_FLOORS[0])
@@ -83,6 +85,26 @@ class IndefiniteSystem:
 
     def _times(self, x: Array) -> Array:
         return self._lower @ x + self._upper @ x - self._diagonal * x  # type: ignore[no-any-return]
+
+
+def _order(n: int, size: int, starts: Array, rows: Array) -> Array:
+    """A row's pivot is zero until one of its columns is gone, so each waits for one of its own."""
+    import scipy.sparse
+
+    order = ordering(size, starts, rows, np.arange(size) < n)
+    if n == size:
+        return order
+    from scipy.sparse.csgraph import maximum_bipartite_matching
+
+    turns, columns = np.argsort(order).astype(float), order[order < n]
+    lower = scipy.sparse.csc_array((np.ones(len(rows)), rows, starts), (size, size))
+    partners = maximum_bipartite_matching(lower[n:, columns].tocsr(), "column")
+    turns[n:] = np.where(
+        partners < 0, turns[n:], np.fmax(turns[n:], turns[columns[partners]] + 0.5)
+    )
+    waiting, pattern = np.argsort(turns, kind="stable"), checked_pattern(size, starts, rows)
+    is_sparse = Tree(pattern, waiting).entries <= _MORE_FILL * Tree(pattern, order).entries + 10**5
+    return waiting if is_sparse else order
 
 
 def is_semidefinite(starts: Array, rows: Array, values: Array) -> bool:

@@ -186,6 +186,11 @@ class Bordered:
         return self.A.column_sums(y) + self.J.column_sums(y)  # type: ignore[no-any-return]
 
 
+def inside(x: Array, lower: Array, upper: Array, margin: Array | float = 0.01) -> Array:
+    margin = np.minimum(margin, (upper - lower) / 2)
+    return x.clip(lower + margin, upper - margin)  # type: ignore[no-any-return]
+
+
 def root_rows(
     rows: Spread, columns: Spread, count: int, i: Array, j: Array, values: Array
 ) -> NestedMatrix:

@@ -9,11 +9,9 @@ from opdsl import Vector
 from opdsl.internal import kept
 from opdsl.problems.quadratic.constrained import OperatorPoint
 from opdsl.problems.standard.products import SpreadProgram
-from opdsl.problems.trees.sums import Sums, SumsAt, root_rows
+from opdsl.problems.trees.sums import Sums, SumsAt, inside, root_rows
 from opdsl.solvers.constrained import Operator
 from opdsl.structured.matrix import NestedMatrix
-
-_INSIDE = 0.01
 
 
 class SpreadSums(SpreadProgram):
@@ -30,8 +28,7 @@ class SpreadSums(SpreadProgram):
         at = self.sums.at(x[j])
         is_finite = np.isfinite(at.values).all() & np.isfinite(at.slopes).all()
         if share.rows.nesting.anywhere(not is_finite):
-            margin = _INSIDE * np.minimum(1.0, share.upper[j] - share.lower[j])
-            x[j] = x[j].clip(share.lower[j] + margin, share.upper[j] - margin)
+            x[j] = inside(x[j], share.lower[j], share.upper[j])
         return share.columns.vector(x)
 
     def at(self, x: Vector) -> "_Point":

@@ -14,11 +14,13 @@ from opdsl.problems.standard import certificates
 from opdsl.problems.standard.form import StandardProgram
 from opdsl.problems.standard.presolve import Presolve
 from opdsl.problems.standard.share import Share, Triple, UsersShare
-from opdsl.problems.trees.sums import Bordered, Sums, SumsAt, root_rows, with_root_rows
+from opdsl.problems.trees.sums import Bordered, Sums, SumsAt, inside, root_rows, with_root_rows
 from opdsl.solvers.interior.curved import Curved
 from opdsl.solvers.interior.standard import Iterate, Model
 from opdsl.solvers.interior.start import starting_point
 from opdsl.solvers.result import Halt, Solution
+
+_FAR_OUT, _MAX_RETREATS = 100.0, 60
 
 
 class _Hessian(NamedTuple):
@@ -59,6 +61,16 @@ class StandardSums(StandardProgram, Curved):
         lower, upper = sums.share.lower.copy(), sums.share.upper.copy()
         lower[sums.columns] = upper[sums.columns] = 0
         self._proven_for = replace(sums.share, lower=lower, upper=upper)
+
+    def start(self, x0: Any) -> Vector:
+        """Off the bounds, on which a sum may have no value."""
+        x, scaled, j = (
+            self.columns.local(super().start(x0)).copy(),
+            self._equalities.scaled,
+            self._j,
+        )
+        x[j] = inside(x[j], scaled.lower[j], scaled.upper[j])
+        return self.columns.vector(x)
 
     def values(self, x: Vector) -> tuple[float, Vector]:
         linear = super().model(x, self.b)
@@ -114,17 +126,17 @@ class StandardSums(StandardProgram, Curved):
         flat = copy.copy(self)
         flat._is_flat = True
         first = starting_point(flat.at(near.x), boldness)
-        return self._moved_inside(first, self._j)
-
-    def interior(self, near: Iterate) -> Iterate:
-        return self._moved_inside(self.mehrotras_point(near, 1.0), np.arange(self.columns.count))
-
-    def _moved_inside(self, first: Iterate, j: Array) -> Iterate:
-        scaled, local = self._equalities.scaled, self.columns.local
+        scaled, j, local = self._equalities.scaled, self._j, self.columns.local
         x, t = local(first.x).copy(), [local(v).copy() for v in first.t]
-        lower, upper = scaled.lower[j], scaled.upper[j]
-        margin = np.minimum(t[0][j], (upper - lower) / 2)
-        x[j] = x[j].clip(lower + margin, upper - margin)
+        x[j] = inside(x[j], scaled.lower[j], scaled.upper[j], t[0][j])
+        # Where a sum is steep, that may be hopelessly far out.
+        excess = self._excess(x)
+        for _ in range(_MAX_RETREATS):
+            nearer = x.copy()
+            nearer[j] = (x[j] + local(near.x)[j]) / 2
+            if excess <= _FAR_OUT or (less := self._excess(nearer)) > excess / 2:
+                break
+            x, excess = nearer, less
         for side, distances in zip(self.sides, t, strict=True):
             gaps = side.sign * (x[j] - local(side.bound)[j])
             distances[j] = np.where(local(side.present)[j], gaps, 1.0)
@@ -132,6 +144,12 @@ class StandardSums(StandardProgram, Curved):
         y[-self._k :] = -local(first.z[0])[-self._k :] / self._of_slacks
         column = self.columns.vector
         return Iterate(self, column(x), self.rows.vector(y), [*map(column, t)], first.z)
+
+    def interior(self, near: Iterate) -> Iterate:
+        scaled = self._equalities.scaled
+        x = inside(self.columns.local(near.x), scaled.lower, scaled.upper)
+        t = self.at(moved := self.columns.vector(x)).t
+        return Iterate(self, moved, near.y, t, [side.only(1.0) for side in self.sides])
 
     def rays(self) -> StandardProgram:
         rays = StandardProgram(certificates.recession(self._proven_for))
@@ -144,6 +162,12 @@ class StandardSums(StandardProgram, Curved):
 
     def verify(self, point: Iterate) -> Solution:
         return StandardProgram.verify(self._tangent(point.x), point)
+
+    def _excess(self, x: Array) -> float:
+        """How many times the worst sum exceeds its limit."""
+        values, upper = self._sums_at(self.columns.vector(x)).values, self.sums.upper
+        ratios = (values - upper) / (1 / self._scales + abs(upper))
+        return float(np.where(np.isnan(ratios), np.inf, ratios).max())
 
     def _tangent(self, x: Vector) -> Self:
         twin, at = copy.copy(self), self._sums_at(x)

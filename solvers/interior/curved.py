@@ -2,6 +2,7 @@
 
 import abc
 import math
+import sys
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -60,6 +61,8 @@ class Searched(Iterate):
     @cached_property
     def error(self) -> float:
         """What the method aims to bring below `tol`: near the end, more than `optimal` needs."""
+        if not self.is_finite:  # the method may yet find a better start nearby
+            return sys.float_info.max / 2
         if not self.estimate <= max(self.form.tol, 1e-5):
             return self.estimate
         return max(self.verified.optimality, self.form.violation(self))

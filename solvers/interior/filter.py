@@ -88,8 +88,12 @@ class Filter:
     def __init__(self, first: Searched) -> None:
         scale = max(1.0, od.norm(first.xi_p, 1))
         self._theta_min, self._theta_max = 1e-4 * scale, 1e4 * scale
+        self.halvings = self._blocked = 0  # the first are those of the last search
+        self.clear()
+
+    def clear(self) -> None:
         self.pairs: list[tuple[float, float]] = []
-        self.shortened = self._blocked = 0
+        self._lows, self.idle = (math.inf, math.inf), 0
 
     def add(self, old: Trial) -> None:
         self.pairs.append(_margins(old))
@@ -103,6 +107,7 @@ class Filter:
     ) -> Searched | None:
         """The next iterate along d, or None if the step would have to be too short."""
         here, slope = barrier.here, float(od.dot(barrier.gradient, d.x))
+        self._watch(here)
         # Beyond this step the fall that is promised counts for more than the violation.
         switch = (
             _power(here.theta, _S_THETA) / (_power(-slope, _S_PHI) or 1e-300)
@@ -135,9 +140,17 @@ class Filter:
                 was_blocked = is_better
         return None
 
+    def _watch(self, here: Trial) -> None:
+        """Counts the `idle` iterations: those since theta fell, or phi did where theta is small."""
+        (theta, phi), self.idle = self._lows, self.idle + 1
+        if here.theta < 0.9 * theta:
+            self._lows, self.idle = (here.theta, phi), 0
+        elif here.theta <= 100 * self._theta_min and here.phi + 1e-12 * abs(here.phi) < phi:
+            self._lows, self.idle = (theta, here.phi), 0
+
     def _note(self, halvings: int, was_blocked: bool) -> None:
         """Old pairs that keep cutting steps short are dropped (their section 3.2)."""
-        self.shortened = self.shortened + 1 if halvings else 0
+        self.halvings = halvings
         self._blocked = self._blocked + 1 if was_blocked else 0
         if self._blocked >= 5 and self._theta_max > 1e3 * self._theta_min:
             self.pairs, self._blocked, self._theta_max = [], 0, self._theta_max / 10

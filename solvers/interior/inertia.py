@@ -11,7 +11,7 @@ from opdsl.solvers.interior.curved import Searched
 from opdsl.solvers.interior.standard import Direction
 from opdsl.solvers.result import Halt, Status
 
-_FIRST_SHIFT, _LEAST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e-20, 1e30
+_FIRST_SHIFT, _LEAST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e-40, 1e40
 _DEPENDENT = 1e-8  # times mu^(1/4): the dual regularisation for rows that depend on each other
 _INACCURATE = 1e-5  # a residual, as a share of the right-hand side
 _CURVED_DOWN = 1e-6  # less negative curvature than this could be the error of the point
@@ -51,16 +51,31 @@ class ShiftedNewton:
         self.theta = kept(self.theta)
         self._factorise()
 
-    def direction(self, bx: Vector, by: Vector) -> Direction:
+    def direction(self, bx: Vector, by: Vector, radius: float) -> Direction:
+        """Where Q hardly curves the step is far too long, so it is shifted for as long as that
+        brings the step nearer to the radius."""
+        d, length = self._solution(bx, by), math.inf
+        while 0 < radius < (shorter := od.norm(d[0], math.inf)) < 0.5 * length:
+            length, self.delta_x = shorter, 8 * self.delta_x or self._shift_for(d[0], radius)
+            self._factorise()
+            d = self._solution(bx, by)
+        return self.completed(*d)
+
+    def _shift_for(self, dx: Vector, radius: float) -> float:
+        """What would bring the step to the radius, if Q curved in all directions as along dx."""
+        curvature = abs(od.dot(dx, self.point.model.Q @ dx + self.theta * dx)) / (dx @ dx or 1.0)
+        return max(_LEAST_SHIFT, min(1.0, curvature * od.norm(dx, math.inf) / radius))
+
+    def _solution(self, bx: Vector, by: Vector) -> tuple[Vector, Vector]:
         """A system that cannot be solved is singular: first the rows get the blame, and then Q."""
-        form, bx = self.point.form, kept(bx)
+        form = self.point.form
         while not self._solves(*(d := form.solve(bx, by)), bx, by):
             if len(by) and not self.delta_y:
                 self.delta_y = _DEPENDENT * self.mu**0.25
             else:
                 self.delta_x = self.shift.after(self.delta_x)
             self._factorise()
-        return self.completed(*d)
+        return d
 
     def completed(self, dx: Vector, dy: Vector) -> Direction:
         point, dt, dz, falls = self.point, [], [], []
@@ -80,7 +95,10 @@ class ShiftedNewton:
         curvature. Inverse iteration with the shifted matrix finds it."""
         if self.delta_x <= _CURVED_DOWN:
             return None
-        point, v, best = self.point, index_noise(self.point.x), None
+        point, v, best, shift = self.point, index_noise(self.point.x), None, self.delta_x
+        while shift > _CURVED_DOWN and self._is_definite(shift / 2):
+            shift /= 2
+        self._is_definite(1.2 * shift)  # close to the lowest eigenvalue, but not on it
         for _ in range(_INVERSE_ITERATIONS):
             v = point.form.solve(v, od.zeros_like(point.y))[0]
             if not 0 < (length := od.norm(v)) < math.inf:
@@ -94,12 +112,14 @@ class ShiftedNewton:
         return best
 
     def _factorise(self) -> None:
-        point = self.point
-        while not point.form.is_definite(point.model, self.theta + self.delta_x, self.delta_y):
+        while not self._is_definite(self.delta_x):
             self.delta_x = self.shift.after(self.delta_x)
             if self.delta_x > 1e8 and not self.delta_y:
                 self.delta_x, self.delta_y = 0.0, _DEPENDENT * self.mu**0.25
         self.shift.last = self.delta_x or self.shift.last
+
+    def _is_definite(self, delta_x: float) -> bool:
+        return self.point.form.is_definite(self.point.model, self.theta + delta_x, self.delta_y)
 
     def _solves(self, dx: Vector, dy: Vector, bx: Vector, by: Vector) -> bool:
         A, Q = self.point.model.A, self.point.model.Q
@@ -108,4 +128,4 @@ class ShiftedNewton:
         with od.fuse():
             norms = [od.norm(v, math.inf) for v in (rx, ry, bx, by, dx, dy)]
         r, b, d = (float(u) + float(v) for u, v in zip(norms[::2], norms[1::2], strict=True))
-        return r <= _INACCURATE * b + 1e-10 * min(d, 1e9 * b)
+        return r <= _INACCURATE * b + 1e-10 * min(d, 1e6 * b)

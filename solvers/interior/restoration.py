@@ -30,7 +30,7 @@ def restoration(start: Searched, mu: float) -> Iterator[Searched]:
         barrier, extra = Barrier(point, mu), kept(math.sqrt(mu) * nearness)
         g = kept(barrier.gradient - point.model.A.T @ point.y + extra * (x - centre))
         newton = ShiftedNewton(point, mu, shift, extra, violation / _RHO)
-        d = newton.direction(g, od.zeros_like(shortfall))
+        d = newton.direction(g, od.zeros_like(shortfall), 10 * (1 + point.primal_size))
         slope = od.dot(g, d.x)
         is_centred = -slope <= max(mu, 1e-12 * _RHO * violation)
         if is_centred and (curve := newton.downward_curve()):
@@ -39,7 +39,9 @@ def restoration(start: Searched, mu: float) -> Iterator[Searched]:
         moved = _armijo(barrier, d, slope, extra, centre)
         if moved:
             x, t, z, shortfall = moved.x, moved.t, moved.z, moved.xi_p
-            yield Searched(start.form, x, od.zeros_like(shortfall), t, z)
+            if not (stated := Searched(start.form, x, od.zeros_like(shortfall), t, z)).is_finite:
+                return None
+            yield stated
         if is_centred or not moved:
             if mu <= _LEAST_MU * min(1.0, violation):
                 return _conclude(point)
@@ -56,6 +58,8 @@ def _armijo(
 
     here = merit(barrier.here)
     for alpha, trial in barrier.halvings(d):
+        if not math.isfinite(trial.phi + trial.theta):
+            continue
         is_lower = merit(trial) <= here + 1e-4 * alpha * slope + 1e-15 * abs(here)
         if is_lower and (point := barrier.iterate(trial, d, alpha)):
             return point
@@ -63,15 +67,17 @@ def _armijo(
 
 
 def _conclude(point: Searched) -> None:
-    form, violation = point.form, point.row_error
     gain = (od.dot(abs(point.xi_d), 1 + abs(point.x)) + point.gap) / _RHO
-    if gain <= _STATIONARY * violation and point.verified.infeasibility > 10 * max(form.tol, 1e-8):
-        scope = (
-            "no point meets the constraints"
-            if form.is_convex
-            else "the constraints are locally infeasible"
-        )
-        raise Halt(
-            Status.INFEASIBLE,
-            f"{scope}: they are violated by {form.violation(point):.3g} at x, and no less nearby",
-        )
+    is_violated = point.verified.infeasibility > 10 * max(point.form.tol, 1e-8)
+    if is_violated and gain <= _STATIONARY * point.row_error:
+        raise infeasibility(point)
+
+
+def infeasibility(point: Searched) -> Halt:
+    """At a local minimum of the violation."""
+    form = point.form
+    amount = f"they are violated by {form.violation(point):.3g} at x"
+    if form.is_convex or not len(point.x):
+        return Halt(Status.INFEASIBLE, f"no point meets the constraints; {amount}")
+    message = f"the constraints are locally infeasible: {amount}, and no less nearby"
+    return Halt(Status.INFEASIBLE, message)
