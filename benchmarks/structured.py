@@ -42,6 +42,9 @@ def compare(case, blocks):
     assert one.status == other.status == "optimal"
     assert abs(one.objective - other.objective) <= 1e-6 * (1 + abs(other.objective))
     timing.show(f"{case}, {len(one.x):,} variables", times)
+    for name, result in results.items():
+        parts = {part: result.times[part] for part in ("analysis", "factorisations", "solves")}
+        timing.show(f"    {name}, {result.counts['factor_flops']:.2g} flops a factorisation", parts)
     timing.check("speed over the assembled", times["assembled"] / times["blocks"], at_least=2)
 
 

@@ -83,8 +83,8 @@ def _filled(size: int, i: Array, j: Array) -> list[list[int]] | None:
 
 
 class Batch:
-    """Member k has its unknowns from `x_starts[k]` and `y_starts[k]` on, its entries at
-    `positions[k]` of the values, and the border `borders[kinds[k]]` among the remaining unknowns."""
+    """Member k has its unknowns from `x_starts[k]` and `y_starts[k]` on, and its entries at
+    `positions[k]` of the values. Its border is `borders[kinds[k]]`, of the remaining unknowns."""
 
     def __init__(
         self,

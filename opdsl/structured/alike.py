@@ -105,7 +105,7 @@ def levels_of(remainder: Remainder) -> Iterator[Level]:
 
 
 class _Leaves:
-    """An entry belongs to the deeper of its two nodes. The other unknown is in that one's border."""
+    """An entry belongs to the deeper of its two nodes; the other end is in that one's border."""
 
     def __init__(self, remainder: Remainder) -> None:
         K, n, nodes, private, order = self._remainder = remainder

@@ -103,7 +103,7 @@ class _Tree:
     def add_auxiliaries(
         self, of_A: list[LowRank], of_Q: list[LowRank]
     ) -> tuple[list[Entries], list[Entries]]:
-        """Their entries in A and in Q. Each term's lie at the lowest node above all that it uses."""
+        """Their entries in A and in Q. They lie at the lowest node above all that they use."""
         import scipy.sparse
 
         for_A, for_Q, nodes, m, n = [], [], [], len(self.rows), len(self.columns)

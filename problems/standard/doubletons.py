@@ -1,4 +1,4 @@
-"""Presolve: a variable that appears only in one row, beside one other variable, follows that one."""
+"""Presolve: a variable that is only in one row, beside one other variable, follows that one."""
 
 from dataclasses import replace
 

@@ -17,9 +17,11 @@ from opdsl.problems.standard.presolve import Presolve
 from opdsl.problems.standard.share import Share, Triple, UsersShare
 from opdsl.solvers.interior.standard import Iterate, Model, Side, Standard
 from opdsl.solvers.result import Halt, Solution
+from opdsl.solvers.stopwatch import Stopwatch
 from opdsl.structured.augmented import AugmentedSystem
 
 _ROUNDED_Q = 1e-4  # Q counts as semidefinite if adding this share of its diagonal makes it so
+# A node's products t z follow this power of its likelihood. Even ones take more iterations.
 _WEIGHTING = 0.75
 _CLEAR, _BEYOND_DOUBT = 100.0, 1e10  # times the iterate, a solution would have to be
 _PYTHON_FLOPS = 1e6  # what the statements around a solve cost
@@ -47,7 +49,9 @@ class StandardProgram(Standard):
                 bounds = self.columns.vector(np.where(is_present, bound, 0.0))
                 self.sides.append(Side(sign, bounds, present))
                 self.pairs += od.sum(self.sides[-1].only(self.weights))
-        self._system = AugmentedSystem(self.A, self.Q)
+        self.times = self._stopwatch = Stopwatch()
+        with self._stopwatch.on("analysis"):
+            self._system = AugmentedSystem(self.A, self.Q)
         streamed = self._system.entries + 4 * sum(self.A.shape)
         self.factor_cost = 1 + self._system.flops / (16 * streamed + _PYTHON_FLOPS)
         self._check_convexity()
@@ -76,17 +80,24 @@ class StandardProgram(Standard):
 
     def factorise(self, model: Model, theta_x: Vector, theta_y: float, floor: float) -> None:
         self.counts["factorisations"] += 1
-        self._system.factorise(theta_x, theta_y, floor, curved=model.Q is not None)
+        self.counts["factor_entries"] = int(self._system.entries)
+        self.counts["factor_flops"] = int(self._system.flops)
+        with self._stopwatch.on("factorisations"):
+            self._system.factorise(theta_x, theta_y, floor, curved=model.Q is not None)
 
     def solve(self, bx: Vector, by: Vector) -> tuple[Vector, Vector]:
         self.counts["solves"] += 1
-        return self._system.solve(bx, by)
+        with self._stopwatch.on("solves"):
+            return self._system.solve(bx, by)
 
     def without_objective(self) -> "StandardProgram":
         twin = copy.copy(self)
         twin.c, twin.Q, twin.constant = od.zeros_like(self.c), None, 0.0
         twin._is_last_resort = True
         return twin
+
+    def least_gap(self, f: float) -> float:
+        return super().least_gap(f) if self.users.shape[0] else 1e-2 * self.tol**2
 
     def rays(self) -> "StandardProgram":
         rays = StandardProgram(certificates.recession(self.users))
@@ -149,7 +160,10 @@ class StandardProgram(Standard):
         if self.Q is None:
             return
         diagonal = self.Q.diagonal
-        others = self.columns.vector(abs(self.Q.held) @ np.ones(self.columns.count)) - abs(diagonal)
+        magnitudes = self.Q.with_values(abs(self.Q.held.data))
+        others = self.columns.vector(magnitudes.row_sums(np.ones(self.columns.count))) - abs(
+            diagonal
+        )
         if od.all(others <= diagonal):
             return
         shift = _ROUNDED_Q * abs(diagonal) + 1e-12 * od.norm(diagonal, math.inf) + 1e-100

@@ -86,6 +86,7 @@ class UsersShare(Share):
     column_names: Names
     is_stochastic: bool = True  # its nodes, if it has several, are those of a scenario tree
     has_auxiliaries: bool = False
+    norm: float = np.inf
 
     def settled(self, point: Triple) -> Triple:
         """With the auxiliaries and their duals exactly as they follow from the user's, so that all
@@ -95,6 +96,15 @@ class UsersShare(Share):
             x[columns] += self.A.row_sums(x)[rows]
             y[rows] -= (self.gradient(x) - self.A.column_sums(y))[columns]
         return point
+
+    def measure(self, point: Triple) -> tuple[float, kkt.Measures]:
+        """Where there are only bounds, `tol` is a limit on P(x - g) - x, as for every method."""
+        f, measures = super().measure(point)
+        if self.shape[0]:
+            return f, measures
+        g = self.gradient(point.x) - self.A.column_sums(point.y)
+        step = self.columns.vector(np.clip(-g, self.lower - point.x, self.upper - point.x))
+        return f, kkt.Measures(0.0, od.norm(step, self.norm), 0.0)
 
     def own_part(self, x0: Any) -> Array:
         """This rank's entries of a starting point, which is zero if there is none."""

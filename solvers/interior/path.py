@@ -11,8 +11,8 @@ from opdsl.solvers.interior.refinement import Regularisation
 from opdsl.solvers.interior.standard import Direction, Iterate
 
 _TO_BOUNDARY = 0.9995
-_WIDER, _BETA_MIN, _BETA_MAX, _LONG_ENOUGH = 0.2, 0.1, 10.0, 0.9  # Gondzio's correctors
-_SHORT, _WORTH, _INFLATION = 0.5, 0.5, 100.0
+_WIDER, _BETA_MIN, _BETA_MAX, _LONG_ENOUGH = 0.3, 0.1, 10.0, 0.9  # Gondzio's correctors
+_SHORT, _INFLATION = 0.5, 100.0
 _PATIENCE = 15
 
 
@@ -30,7 +30,9 @@ def central_path(
     first: Iterate, correctors: int, attempt: Attempt = ATTEMPTS[0]
 ) -> Iterator[tuple[Iterate, Direction]]:
     """Each iterate after the first, with the direction that led to it, while there is progress."""
-    point, regularisation, progress = first, Regularisation(), _Progress(first)
+    point, progress = first, _Progress(first)
+    # With a Q, rows are often eliminated before their columns, which takes more.
+    regularisation = Regularisation(primal=1e-10 if first.model.Q is None else 1e-8)
     short_steps = inflations = 0
     while progress.goes_on(point):
         newton = Newton(point, regularisation)
@@ -44,18 +46,22 @@ def central_path(
             return
         yield point, d
         short_steps = short_steps + 1 if min(d.steps()) < _SHORT else 0
-        if short_steps > 1 and inflations < attempt.inflations and (larger := _inflated(point)):
+        if (
+            short_steps > 1
+            and inflations < attempt.inflations
+            and (larger := _inflated(point, short_steps))
+        ):
             point, first, progress = larger, larger, _Progress(larger)
             short_steps, inflations = 0, inflations + 1
 
 
-def _inflated(point: Iterate) -> Iterate | None:
+def _inflated(point: Iterate, short_steps: int) -> Iterate | None:
     """Steps stay short where the start was small beside the solution. That shows as an
-    infeasibility that is worth more than the gap. Scaling up keeps the point as central as it is."""
+    infeasibility worth about as much as the gap. Scaling up keeps the point as central as it is."""
     with od.fuse():
         primal = od.dot(point.y, point.xi_p) - sum(map(od.dot, point.z, point.xi_t))
         dual = od.dot(point.x, point.xi_d)
-    if max(primal, -dual) < _WORTH * point.gap:
+    if max(primal, -dual) < max(0.5, 2 / short_steps) * point.gap:
         return None
     t, y, z = point.t, point.y, point.z
     if primal > -dual:
@@ -81,7 +87,7 @@ def _corrected(
     with od.fuse():
         gaps = [od.sum(v) for v in _products(point, d, *d.steps())]
     sigma = min(1.0, max(0.0, sum(map(float, gaps)) / point.gap)) ** 3
-    mu = max(sigma * point.mu, 1e-4 * form.tol * (1 + abs(point.f)) / form.pairs)
+    mu = max(sigma * point.mu, form.least_gap(point.f) / form.pairs)
     # Infeasibility that vanishes ahead of the gap would drive duals to infinity wherever the
     # constraints leave no interior.
     floor = sigma * point.gap / first.gap / lead

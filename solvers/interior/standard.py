@@ -87,6 +87,10 @@ class Standard(Form):
     def without_objective(self) -> "Standard":
         """The same constraints, with f = 0."""
 
+    def least_gap(self, f: float) -> float:
+        """A smaller gap would gain nothing, and spoil the factors."""
+        return 1e-4 * self.tol * (1 + abs(f))
+
     def rays(self) -> "Standard | None":
         """The problem of finding the steepest direction in which f falls for ever."""
         return None
