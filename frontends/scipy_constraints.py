@@ -54,11 +54,11 @@ def _read(item: Any, name: str, n: int) -> ArrayConstraint:
     from scipy.optimize import LinearConstraint, NonlinearConstraint
 
     if isinstance(item, Mapping):
-        kind, fun, jac = str(item.get("type")).lower(), item.get("fun"), item.get("jac")
+        kind, fun = str(item.get("type")).lower(), item.get("fun")
         if kind not in ("eq", "ineq") or not callable(fun):
             raise InputError(f"{name} needs a 'type' of 'eq' or 'ineq', and a function 'fun'")
         args, upper = item.get("args", ()), 0.0 if kind == "eq" else math.inf
-        slopes = (lambda x: jac(x, *args)) if callable(jac) else None
+        slopes = (lambda x: item["jac"](x, *args)) if callable(item.get("jac")) else None
         return ArrayConstraint(name, lambda x: fun(x, *args), slopes, None, 0.0, upper)
     if not isinstance(item, LinearConstraint | NonlinearConstraint):
         raise OperandError(

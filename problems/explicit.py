@@ -98,7 +98,8 @@ class ExplicitForm(Constrained):
         return self.system is not None
 
     def start(self, x0: Any) -> Vector:
-        return self.checked_start(x0, _vector(self.model.x0, self.columns))
+        x = self.checked_start(x0, _vector(self.model.x0, self.columns))
+        return x if self.is_quadratic else self.defined_near(x)
 
     def first_multipliers(self) -> Vector:
         return _vector(self.sense * np.nan_to_num(self.model.y0, posinf=0, neginf=0), self.rows)
@@ -229,7 +230,7 @@ class ExplicitPoint(ConstrainedPoint):
 
 
 def _coordinates(starts: Array, indices: Array) -> tuple[Array, Array]:
-    lengths = np.diff(starts.astype(np.intp))
+    lengths: Array = np.diff(starts.astype(np.intp))
     return np.repeat(np.arange(len(lengths)), lengths), indices.astype(np.intp)
 
 

@@ -51,11 +51,11 @@ class Bounds:
 
     def free(self, x: Vector) -> Vector:
         """The mask of the entries that are off their bounds by more than rounding (OPOS 4.3.1)."""
-        return self.distance(x) > _margin(x)  # type: ignore[no-any-return]
+        return self.distance(x) > _margin(x)
 
     def is_blocked(self, x: Vector, d: Vector) -> Vector:
         """The mask of the entries that are, up to rounding, on the bound that d points to."""
-        return self.room(x, d) <= _margin(x)  # type: ignore[no-any-return]
+        return self.room(x, d) <= _margin(x)
 
     def room(self, x: Vector, d: Vector) -> Vector:
         """How far each entry can go in the direction of d."""

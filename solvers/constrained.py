@@ -79,6 +79,15 @@ class Constrained(Form):
             return Halt(ending.status, "a constraint is NaN or infinite at x")
         return ending
 
+    def defined_near(self, x: Vector) -> Vector:
+        """x, or if it is on a bound where a function or a slope is infinite, a point inside."""
+        point, bounds = self.at(x), self.bounds
+        if not bounds or math.isfinite(point.f + point.optimality):
+            return x
+        up, down = (bounds.room(x, od.full_like(x, way)) for way in (1.0, -1.0))
+        push = 0.01 * od.minimum(1 + abs(x), up + down)
+        return kept(x + od.where(down < push, push, od.where(up < push, -push, 0.0)))
+
     def checked_start(self, x0: Any, default: Vector) -> Vector:
         """The user's point, or else the default, moved inside the bounds."""
         x = default.copy()

@@ -63,7 +63,7 @@ class AugmentedLagrangian(Preconditioned):
         return od.norm(projected / (1 + self.weight * abs(point.source.g)), math.inf)
 
     def noise(self, point: Any) -> float:
-        return math.sqrt(epsilon(point.x)) * (abs(point.f) + point.size)
+        return math.sqrt(epsilon(point.x)) * float(abs(point.f) + point.size)
 
     def line(self, origin: Any, d: Vector, slope: float) -> Line:
         return PiecewiseLine(origin, d, slope) if self.is_quadratic else Line(origin, d, slope)

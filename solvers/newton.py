@@ -24,7 +24,7 @@ from opdsl.solvers.state import State
 FIRST_SHIFT, _SMALLEST_SHIFT = 1e-6, 1e-20
 _ROUNDS = 4  # of solving again on a smaller face, within one step
 _REFINEMENTS = 5  # steps of QCG where the preconditioner is a factorisation
-_BRIEF = 20  # steps of QCG while bounds and kinks keep cutting the steps short
+_BRIEF = 10  # steps of QCG while bounds and kinks keep cutting the steps short
 _SHORT, _LONG = 0.1, 0.5  # steps that raise the shift, and that lower it
 
 
@@ -87,7 +87,11 @@ def newton_steps(
             either_way = od.where(g == 0, 1.0, -g)  # where nothing presses, both ways are tried
             free = kept(~(bounds.is_blocked(x, -g) & bounds.is_blocked(x, either_way)))
         progress = (whole / state.first_norm) ** 0.25 if state.first_norm else 0.0
-        face = Face(problem, state, min(0.1, max(progress, 1e-3)), max_inner)
+        if problem.is_quadratic:  # the next kink or bound would undo a more exact step
+            allowance = _BRIEF * (1 if state.shift >= 1e-4 else 3 + state.iteration // 5)
+            face = Face(problem, state, 0.3, min(max_inner, allowance))
+        else:
+            face = Face(problem, state, min(0.1, max(progress, 1e-3)), max_inner)
         shift = state.shift
 
         new, alpha = _search(problem, state, face.direction(free), face)
@@ -125,8 +129,6 @@ class Face:
     ) -> None:
         self._problem, self._state, self._forcing = problem, state, forcing
         self._max_inner = min(max_inner, 10 * len(state.x))
-        if problem.is_quadratic and state.shift >= 1e-4:
-            self._max_inner = min(self._max_inner, _BRIEF)
         self._radius = (1e3 if problem.is_quadratic else 100) * (1 + float(od.norm(state.x)))
 
     def direction(self, free: Vector | None) -> Vector:
@@ -160,7 +162,7 @@ class Face:
                 crossing = kept(clipped != d)
                 fixed[:] = od.where(crossing, clipped, fixed)
                 count = od.sum(crossing)
-            if not (count and rounds_left and self._enter(kept(self.free & ~crossing))):  # type: ignore[operator]
+            if not (count and rounds_left and self._enter(kept(self.free & ~crossing))):
                 break
             d = kept(fixed + self.solve(kept(state.g + self.system.H(fixed))))
         return clipped

@@ -108,10 +108,13 @@ def _update_rho(
     elif residual > tau * last and not lacks_only_stationarity:
         growth = 100 if is_stuck else 10
         if by_rows:
-            factors, growth = od.maximum(10 * abs(r) / od.norm(r, math.inf), 1.0), 1 + is_stuck
+            others = max(errors.stationarity, errors.complementarity)
+            # Once only feasibility is missing, x has little way left to go, and stiffness is cheap.
+            most = 40.0 if others < min(10 * state.tol, errors.infeasibility / 10) else 4.0
+            factors, growth = od.maximum(most * abs(r) / od.norm(r, math.inf), 1.0), 1 + is_stuck
             state.emphasis = kept(od.minimum(state.emphasis * factors, _LARGEST_RHO))
         state.rho = min(growth * state.rho, _LARGEST_RHO)
-    if end == End.ACCURATE:
+    if end == End.ACCURATE and (not by_rows or is_stuck or errors.infeasibility <= state.tol):
         state.inner_tol /= 3
     state.residual, state.settled = residual, 3 * state.settled if is_stuck else _SETTLED
 

@@ -56,6 +56,8 @@ def _equilibrated(point: ConstrainedPoint) -> Scales:
         w = kept(od.where(squares > 0, 1 / squares, 1.0))
         if sweep < _SWEEPS and (sums := point.column_squares(w)) is not None:
             c = kept(od.where(sums > 0, od.sqrt(c / sums), c))
+    if not form.can_factorise:
+        w, c = _priced(point, movable, w, c)
     targets = od.maximum(
         abs(point.violation), abs(od.clip(0.0 * w, form.row_lower, form.row_upper))
     )
@@ -64,6 +66,22 @@ def _equilibrated(point: ConstrainedPoint) -> Scales:
         distance = od.dot(targets, w * targets)
     unit = math.sqrt((float(cost) or 1.0) / (max(float(size), float(distance)) or len(c) or 1))
     return Scales(kept(unit * w), kept(unit / c))
+
+
+def _priced(
+    point: ConstrainedPoint, movable: Vector, w: Vector, c: Vector
+) -> tuple[Vector, Vector]:
+    """Weigh each row by the mean cost of its variables, and each variable like its rows. The
+    multipliers of a cheap part of a model, such as an unlikely scenario, are as much smaller."""
+    costly = kept(od.where(point.g != 0, movable * c, 0.0))
+    share = kept(point.row_squares(costly))
+    price = point.row_squares(costly * abs(point.g) * od.sqrt(c)) / share
+    mean = od.sum(od.where(share > 0, price, 0.0)) / (od.sum(share > 0) or 1.0) or 1.0
+    priced = kept(w * od.where(share > 0, od.clip(price / mean, 1e-3, 1e3), 1.0))
+    before, after = point.column_squares(w), point.column_squares(priced)
+    if before is None or after is None:
+        return w, c
+    return priced, kept(od.where(before > 0, c * before / after, c))
 
 
 def _movable(point: ConstrainedPoint) -> Vector:

@@ -89,7 +89,7 @@ def _iterate(
         if gradient <= sigma**2 * residual:
             return End.ENOUGH
         is_settled = method.iterate is gencan and state.iteration >= state.settled
-        if is_settled and state.decrement <= min(sigma, 0.5) ** 2 * rho * residual:
+        if is_settled and state.decrement <= min(sigma, 0.1) ** 2 * rho * residual:
             return End.ENOUGH
 
         is_lower = state.optimality < 0.9 * lowest_error

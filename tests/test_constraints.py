@@ -137,6 +137,8 @@ def test_a_domain_error_shortens_the_step():
     rows = [Constraint(lambda x: od.sum(od.log(x)), 0, INF)]
     result = solvers.minimize(od.sum, [9, 0.01], constraints=rows)
     assert result.status == "optimal" and list(result.x) == pytest.approx([1, 1], abs=1e-5)
+    result = solvers.minimize(od.sum, [9, -1], lower=0, constraints=rows)
+    assert result.status == "optimal" and list(result.x) == pytest.approx([1, 1], abs=1e-5)
     result = solvers.minimize(od.sum, [9, -1], constraints=rows)
     assert result.status == "numerical_error" and "constraint" in result.message
 

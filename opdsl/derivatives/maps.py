@@ -75,7 +75,7 @@ def differentiate_maps(
             _as_vector(function(symbol(point, trace)), trace, f"{name}[{k}]")
             for k, function in enumerate(functions)
         ]
-        result = (creation.concatenate(parts) if parts[1:] else parts[0]).node
+        result = lifted(creation.concatenate(parts) if parts[1:] else parts[0], trace)
     finally:
         trace.is_open = False
         handlers.release(trace, failed=result is None)
