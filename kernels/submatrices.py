@@ -39,6 +39,13 @@ def extracted(rows: SparseBlock, chosen: Array, numbers: Array, width: int) -> S
     return SparseBlock(width, starts, indices[:used], values[:used])
 
 
+def strong(rows: SparseBlock, shift: int, share: float) -> SparseBlock:
+    """The negative entries off the diagonal that are at least this share of their row's lowest."""
+    kept = np.zeros_like(rows.starts), np.empty_like(rows.rows), np.empty(len(rows.values))
+    used = _strong(rows.starts, rows.rows, rows.values, shift, share, *kept)
+    return SparseBlock(rows.height, kept[0], kept[1][:used], kept[2][:used])
+
+
 @Kernel
 def _diagonal(starts: Array, indices: Array, values: Array, shift: int, out: Array) -> None:
     one = np.uint64(1)
@@ -84,4 +91,30 @@ def _extract(
             used += np.uint64(number >= 0)
             k += one
         new_starts[place + one] = used
+    return np.int64(used)  # type: ignore[return-value]
+
+
+@Kernel
+def _strong(
+    starts: Array,
+    indices: Array,
+    values: Array,
+    shift: int,
+    share: float,
+    new_starts: Array,
+    new_indices: Array,
+    new_values: Array,
+) -> int:
+    one, used = np.uint64(1), np.uint64(0)
+    for i in range(np.uint64(len(starts) - 1)):
+        k, stop, here, lowest = starts[i], starts[i + one], i + np.uint64(shift), 0.0
+        while k < stop:
+            lowest = min(lowest, 0.0 if indices[k] == here else values[k])
+            k += one
+        k = starts[i]
+        while k < stop and lowest < 0:
+            new_indices[used], new_values[used] = indices[k], values[k]
+            used += np.uint64((values[k] <= share * lowest) & (indices[k] != here))
+            k += one
+        new_starts[i + one] = used
     return np.int64(used)  # type: ignore[return-value]

@@ -42,8 +42,7 @@ def coarser(A: Symmetric, cuts: Cuts, budget: int, exact: bool) -> Coarser | Non
     assert isinstance(A.rows, SparseBlock)
     if max(comm.collect(len(A.rows.values))) >= 2**31:
         raise UnsupportedError("multigrid takes under 2^31 entries of Q a rank; use more ranks")
-    square = _square(A, A.numbered_globally())
-    strong = _strong_connections(A, square)
+    square, strong = _square(A, A.rows), _square(A, submatrices.strong(A.rows, own.start, _STRONG))
     is_coarse = _splitting(A, strong, cuts.own(comm.rank))
     points = np.flatnonzero(is_coarse[own])
     counts = np.diff(np.searchsorted(points, cuts.own(comm.rank)))
@@ -81,45 +80,51 @@ def coarser(A: Symmetric, cuts: Cuts, budget: int, exact: bool) -> Coarser | Non
     )
 
 
-def _strong_connections(A: Symmetric, square: Any) -> Any:
-    from pyamg.strength import classical_strength_of_connection
-
-    strong = square
-    if square.shape[0]:
-        strong = classical_strength_of_connection(square, _STRONG, norm="min")
-    if A.comm.size == 1:
-        return strong
-    # A neighbour's row is known here only in part, so its owner says what is strong in it.
-    return _square(A, numbered(_own_rows(A, strong), A.halo.needed, A.width))
-
-
 def _splitting(A: Symmetric, strong: Any, edges: Array) -> Array:
     """Whether each entry of the extended vector is a coarse point."""
-    from pyamg.classical.split import RS
+    from pyamg import amg_core  # its Python wrappers would double the time, by copying
 
     is_coarse, edges = np.zeros(strong.shape[0]), edges + A.halo.own.start
     for first, last in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True):
-        if first < last:
-            is_whole = last - first == strong.shape[0]
-            is_coarse[first:last] = RS(strong if is_whole else strong[first:last, first:last])
+        if size := last - first:
+            S = strong if size == strong.shape[0] else strong[first:last, first:last]
+            T, (bias, chosen) = S.T.tocsr(), np.zeros((2, size), np.int32)
+            amg_core.rs_cf_splitting(size, *_pattern(S), *_pattern(T), bias, chosen)
+            is_coarse[first:last] = chosen
     A.halo.refresh(is_coarse, Counter())
-    is_stranded = (strong @ is_coarse == 0) & (np.diff(strong.indptr) > 1)
-    is_coarse[is_stranded] = 1
+    is_coarse[(strong @ is_coarse == 0) & (np.diff(strong.indptr) > 0)] = (
+        1  # or it would be stranded
+    )
     A.halo.refresh(is_coarse, Counter())
     return is_coarse != 0  # type: ignore[no-any-return]
 
 
 def _interpolation(comm: Communicator, square: Any, strong: Any, is_coarse: Array) -> Any:
-    from pyamg.classical.interpolate import classical_interpolation, direct_interpolation
+    """It uses up `strong`."""
+    import scipy.sparse
+    from pyamg import amg_core
 
-    longest = max(comm.collect(np.diff(square.indptr).max(initial=0)))
+    is_classical = max(comm.collect(np.diff(square.indptr).max(initial=0))) <= _LONG_ROW
+    n, splitting = len(is_coarse), is_coarse.astype(np.int32)
     if not is_coarse.any():
         return square[:, :0]
-    interpolation = direct_interpolation if longest > _LONG_ROW else classical_interpolation
-    P = interpolation(square, strong, is_coarse.astype(np.int32))
-    P.data[~np.isfinite(P.data)] = 0
-    P.sort_indices()
-    return P
+    if is_classical:
+        amg_core.remove_strong_FF_connections(n, *_pattern(strong), strong.data, splitting)
+        strong.eliminate_zeros()
+    starts = np.empty(n + 1, np.int32)
+    amg_core.rs_direct_interpolation_pass1(n, *_pattern(strong), splitting, starts)
+    indices, weights = np.empty(starts[-1], np.int32), np.empty(starts[-1])
+    given = n, *_pattern(square), square.data, *_pattern(strong), strong.data, splitting
+    if is_classical:
+        amg_core.rs_classical_interpolation_pass2(*given, starts, indices, weights, True)
+    else:
+        amg_core.rs_direct_interpolation_pass2(*given, starts, indices, weights)
+    weights[~np.isfinite(weights)] = 0
+    return scipy.sparse.csr_array((weights, indices, starts), (n, int(splitting.sum())))
+
+
+def _pattern(matrix: Any) -> tuple[Array, Array]:
+    return matrix.indptr.astype(np.int32, copy=False), matrix.indices.astype(np.int32, copy=False)
 
 
 def _product(
@@ -162,13 +167,12 @@ def _with_neighbours(A: Symmetric, rows: SparseBlock) -> SparseBlock:
     return SparseBlock(rows.height, offsets_of(lengths).view(np.uint64), indices, values)
 
 
-def _square(A: Symmetric, rows: Any) -> Any:
+def _square(A: Symmetric, rows: SparseBlock) -> Any:
     """The matrix among the entries of the extended vector, from this rank's rows of it."""
     if A.comm.size == 1:
         return _csr(rows)
-    compact, columns = renumbered(
-        _with_neighbours(A, rows), *A.edges[A.comm.rank : A.comm.rank + 2].tolist()
-    )
+    rows = _with_neighbours(A, numbered(rows, A.halo.needed, A.width))
+    compact, columns = renumbered(rows, *A.edges[A.comm.rank : A.comm.rank + 2].tolist())
     numbers = np.searchsorted(A.halo.needed, columns)
     is_needed = np.append(A.halo.needed, -1)[numbers] == columns
     every_row, numbers = np.arange(compact.shape[1]), np.where(is_needed, numbers, -1.0)
