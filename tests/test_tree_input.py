@@ -19,7 +19,7 @@ LEAF = Node([1.0, 1.0], A=[[1, 1]], links=[[[1, 0]]], row_lower=1, lower=0)
 
 
 def last_leaf(**changes):
-    """On three ranks only the last one sees it."""
+    """On several ranks only the last one sees it."""
     return lambda: TreeProgram(STAR, [ROOT, LEAF, LEAF, replace(LEAF, **changes)].__getitem__)
 
 
@@ -149,10 +149,12 @@ def check_faults():
     assert solvers.solve(tree()()).objective == pytest.approx(1)
 
 
-def test_every_rank_hears_of_a_fault_and_can_go_on():
-    run_function(check_faults, ranks=3)
+@pytest.mark.parametrize("ranks", [2, pytest.param(5, marks=pytest.mark.long)])
+def test_every_rank_hears_of_a_fault_and_can_go_on(ranks):
+    run_function(check_faults, ranks=ranks)
 
 
+@pytest.mark.long
 def test_an_exception_in_the_callback_of_one_rank_ends_the_job():
     done = run_function(fail_in_the_last_leaf, ranks=2, check=False, timeout=100)
     assert done.returncode != 0

@@ -8,6 +8,7 @@ import pytest
 from model_files import references
 from support import DATA, ROOT, needs_data, run_function, run_opdsl
 
+import opdsl as od
 from opdsl import problems, solvers
 
 INSTANCES = runpy.run_path(ROOT / "benchmarks" / "instances.py")
@@ -86,6 +87,18 @@ def test_all_public_models(ranks):
     run_function(check_public_models, 10**9, ranks=ranks, timeout=1500)
 
 
+def print_reproducible_solution():
+    result = solvers.solve(problems.asset_liability((3, 3), 4), reproducible=True)
+    od.print(result.status, result.x.gather().tobytes().hex())
+
+
+@pytest.mark.long
+def test_a_reproducible_solve_has_the_same_bits_on_any_number_of_ranks():
+    one, three = (run_function(print_reproducible_solution, ranks=n).stdout for n in (1, 3))
+    assert one.startswith("optimal")
+    assert one == three
+
+
 def squared_shortfall(program, result):
     chances = INSTANCES["scenario_tree"]((3, 3))[2]
     return sum(p * program.at(result, k).x["shortfall"] ** 2 for k, p in enumerate(chances))
@@ -113,11 +126,12 @@ def test_the_portfolio_demo_shows_the_first_stage_and_writes_its_files(tmp_path)
     assert "<svg" in (tmp_path / "run.svg").read_text()
 
 
-def test_the_capacity_demo_on_two_ranks():
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.long)])
+def test_the_capacity_demo_gives_the_first_stage_as_json(ranks):
     sizes = "--branching", "2,2", "--resources", 5, "--seed", 3
-    fields = json.loads(run_opdsl("demo", "capacity", *sizes, "--json", ranks=2).stdout)
+    fields = json.loads(run_opdsl("demo", "capacity", *sizes, "--json", ranks=ranks).stdout)
     result = solvers.solve(program := problems.capacity_expansion((2, 2), 5, 3))
-    assert (fields["ranks"], fields["objective"]) == (2, pytest.approx(result.objective))
+    assert (fields["ranks"], fields["objective"]) == (ranks, pytest.approx(result.objective))
     assert fields["first_stage"] == pytest.approx(program.at(result, 0).x, abs=1e-5)
 
 

@@ -103,11 +103,6 @@ def test_products_and_solves_are_those_of_the_assembled_matrix():
     check_linear_algebra(24)
 
 
-@pytest.mark.parametrize("ranks", [2, 5])
-def test_products_and_solves_on_several_ranks(ranks):
-    run_function(check_linear_algebra, 8, ranks=ranks)
-
-
 @pytest.mark.long
 @pytest.mark.parametrize("ranks", [1, 2, 3, 4, 5])
 def test_products_and_solves_on_many_trees(ranks):
@@ -161,8 +156,13 @@ def test_random_trees_are_solved_or_proven_to_have_no_optimum():
     check_solving(24)
 
 
-def test_random_trees_are_solved_on_three_ranks():
-    run_function(check_solving, 4, ranks=3)
+def check_everything():
+    check_linear_algebra(16)
+    check_solving(4)
+
+
+def test_products_and_solutions_on_three_ranks():
+    run_function(check_everything, ranks=3)
 
 
 def check_solving_by_opal(count):

@@ -34,6 +34,8 @@ class Stack(NamedTuple):
 class AlikeProgram(TreeProgram):
     """Its `node` takes an array of nodes and gives their `Stack`, which is not checked."""
 
+    _nesting: Nesting
+
     def _held_nodes(self, node: Callable[[Array], Stack]) -> "_HeldStack":
         return _HeldStack(self._nesting, node(self._nesting.held))
 

@@ -13,6 +13,7 @@ from opdsl.comm import Communicator, communicator
 from opdsl.internal import InputError
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.sparse import offsets_of
+from opdsl.problems.standard.share import UsersShare
 from opdsl.problems.trees.addressing import AtNode
 from opdsl.problems.trees.node import Node
 from opdsl.problems.trees.program import TreeProgram
@@ -70,6 +71,8 @@ def _checked_names(given: Any) -> list[str]:
 class PyomoProgram(TreeProgram):
     """Node k has the name `node_names[k]`, by which `at` also knows it."""
 
+    share: UsersShare
+
     def __init__(self, scenarios: list[Scenario], comm: Communicator) -> None:
         outlines = comm.collect([scenario.outline for scenario in scenarios])
         self._tree = tree = _Tree(list(itertools.chain(*outlines)))
@@ -90,7 +93,7 @@ class PyomoProgram(TreeProgram):
 
     def at(self, result: Any, node: int | str) -> AtNode:
         if isinstance(node, str) and node not in self._tree.number:
-            known = ", ".join(map(repr, self.node_names[:4])) + ", ..." * (len(self.parent) > 4)
+            known = ", ".join(map(repr, self.node_names[:4])) + ", ..." * (len(self.node_names) > 4)
             raise InputError(f"there is no node or scenario {node!r}; node_names has {known}")
         return super().at(result, self._tree.number[node] if isinstance(node, str) else node)
 
@@ -103,7 +106,7 @@ class PyomoProgram(TreeProgram):
         import scipy.sparse
 
         columns, widths = self.share.columns, self._tree.widths
-        start = dict(zip(self._nesting.held.tolist(), columns.offsets.tolist(), strict=False))
+        start = dict(zip(columns.nesting.held.tolist(), columns.offsets.tolist(), strict=False))
         pairs, values = [np.empty((0, 2), np.int64)], list[float]()
         for k, part in parts.items():
             if part.Q:
