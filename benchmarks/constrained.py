@@ -84,7 +84,7 @@ def timed(name, solve, t, sums, *more):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="*", default=[30_000, 100_000, 300_000])
+    parser.add_argument("--sizes", type=int, nargs="*", default=[3000, 10_000, 30_000, 100_000])
     parser.add_argument("--limit", type=float, default=120.0)
     parser.add_argument("--alone", type=int, default=1_000_000)
     arguments = parser.parse_args()

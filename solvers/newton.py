@@ -102,7 +102,7 @@ def newton_steps(
 
         if problem.is_quadratic and not face.system.is_factorised:
             state.shift = _tight_shift(state.shift, alpha)
-        elif alpha < _SHORT:
+        elif alpha < _SHORT and not (alpha and state.met_kink):
             state.shift = min(4 * max(state.shift, 1e-10), LONGEST_STEP)
         elif alpha > _LONG:
             state.shift = max(state.shift / (3 if state.shift > shift else 10), _SMALLEST_SHIFT)
@@ -221,6 +221,8 @@ def _search(
     state.met_bound, state.decrement = alpha >= to_bound, -float(slope)
 
     path = problem.path(origin, d, slope)
+    # A row that becomes active is in the next system. A larger shift would let it slip again.
+    state.met_kink = problem.is_quadratic and not state.met_bound
     can_pin = state.met_bound and face and face.system.is_factorised
     if face and can_pin and not path.value(alpha) < (state.f + model.value(alpha)) / 2:
         step = face.pinned(kept(min(alpha, 1.0) * d))
