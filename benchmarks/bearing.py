@@ -7,9 +7,9 @@
     ranks    "jacobi" on 2 ranks against 1, and against two independent runs on half the rows
     counts   the iterations with each preconditioner (not run by default)
 
-Each of our runs is a process of its own, which first solves the problem's small relatives so that
-its kernels are loaded. Its time includes making the program from SciPy's arrays, except in `ranks`,
-where each rank builds its own rows beforehand.
+Each of our runs is a process of its own, which first solves two small grids to load its kernels;
+any compiling that is left is taken off. Its time includes making the program from SciPy's arrays,
+except in `ranks`, where each rank builds its own rows beforehand.
 """
 
 import timing
