@@ -53,9 +53,9 @@ class IndefiniteSystem:
         x, error = self._refined(b)
         if not error <= _TOLERABLE and self._floor == _FLOORS[0]:
             if self._eliminate(_FLOORS[1]) and (other := self._refined(b))[1] < error:
-                return self._scales * other[0]  # type: ignore[no-any-return]
+                return self._scales * other[0]
             self._eliminate(_FLOORS[0])
-        return self._scales * x  # type: ignore[no-any-return]
+        return self._scales * x
 
     def _eliminate(self, floor: float) -> bool:
         self._floor = floor

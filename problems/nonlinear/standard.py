@@ -176,7 +176,7 @@ class NonlinearForm(Curved):
         lower, upper = self.functions.lower, self.functions.upper
         whole = lower.copy()
         whole[self._free] = self.columns.local(x)[: len(self._free)]
-        return np.minimum(np.maximum(whole, lower), upper)  # type: ignore[no-any-return]
+        return np.minimum(np.maximum(whole, lower), upper)
 
     def _values(self, at: Array, x: Vector) -> tuple[float, Vector]:
         f, h = self.functions.values(at)

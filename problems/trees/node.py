@@ -55,7 +55,7 @@ class HeldNodes:
         nodes = [_checked(node(k), k, sums) for k in self._held]
         self.row_names = [node.row_names for node in nodes]
         self.column_names = [node.column_names for node in nodes]
-        self.widths = np.array([len(n.c) if np.iterable(n.c) else 1 for n in nodes], np.int64)
+        self.widths = np.array([len(n.c) if _is_list(n.c) else 1 for n in nodes], np.int64)
         self.heights = np.zeros_like(self.widths)
         linear, quadratic = self._placed(nodes, nesting.parent.tolist())
         self.c = self._joined([node.c for node in nodes], "c", self.widths, None)
@@ -123,7 +123,7 @@ class HeldNodes:
         counts = np.delete(np.diff(pointers), ends[:-1])
         rows = np.repeat(offsets_of(heights)[row_nodes] - offsets_of(sizes)[:-1], sizes)
         rows = np.repeat((rows + np.arange(len(rows))).astype(index), counts)
-        columns = np.concatenate([m.indices for m in matrices]).astype(index, copy=False)
+        columns: Array = np.concatenate([m.indices for m in matrices]).astype(index, copy=False)
         widths = np.repeat(self.widths[column_nodes].astype(index), pointers[ends])
         if len(bad := np.flatnonzero((columns < 0) | (columns >= widths))):
             k, row = self._locate(heights, rows[bad[0]])
@@ -167,14 +167,14 @@ class HeldNodes:
 
     def _joined(self, parts: list[Any], name: str, sizes: Array, absent: float | None) -> Array:
         whole, offsets = np.empty(sizes.sum()), offsets_of(sizes).tolist()
-        for i, given in enumerate(parts):
+        for i, part in enumerate(parts):
             start, stop = offsets[i], offsets[i + 1]
             try:
-                given = absent if given is None else given
+                given: Any = absent if part is None else part
                 is_number = isinstance(given, numbers.Real) or np.ndim(given) == 0
-                if not is_number and len(given) != stop - start:  # type: ignore[arg-type]
-                    raise ShapeError(f"it has {len(given)} entries, not {stop - start}")  # type: ignore[arg-type]
-                if getattr(given, "dtype", whole.dtype).kind == "c":
+                if not is_number and len(given) != stop - start:
+                    raise ShapeError(f"it has {len(given)} entries, not {stop - start}")
+                if np.dtype(getattr(given, "dtype", float)).kind == "c":
                     raise OperandError("it is complex")
                 whole[start:stop] = given
             except (TypeError, ValueError) as error:
@@ -189,7 +189,7 @@ class HeldNodes:
         for k, own, size in zip(self._held, names, sizes.tolist(), strict=True):
             if id(own) not in checked:
                 checked.add(id(own))
-                if not np.iterable(own) or len(set(own)) != len(own):
+                if not _is_list(own) or len(set(own)) != len(own):
                     raise InputError(f"node {k}: {what} must be a list of distinct names")
             if own is not None and len(own) != size:
                 raise ShapeError(f"node {k}: {what} has {len(own)} names, not {size}")
@@ -199,6 +199,10 @@ class HeldNodes:
         offsets = offsets_of(sizes)
         i = int(np.searchsorted(offsets, position, "right")) - 1
         return self._held[i], int(position - offsets[i])
+
+
+def _is_list(given: Any) -> bool:
+    return bool(np.iterable(given))
 
 
 def _checked(node: Any, k: int, sums: int) -> Node:

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -56,7 +56,7 @@ class TreeProgram(Problem):
         FUNCTION.check("node", node)
         if not (isinstance(constant, numbers.Real) and math.isfinite(constant)):
             raise InputError(f"constant must be a finite number, not {constant!r}")
-        if not isinstance(maximize, numbers.Integral | np.bool_):
+        if not isinstance(maximize, int | np.integer | np.bool_):
             raise InputError(f"maximize must be True or False, not {maximize!r}")
         self.parent = whole_numbers(parent, "parent")
         self.sums = checked_sums(sums)
@@ -161,7 +161,7 @@ class TreeProgram(Problem):
     def _weights(self, sizes: Any) -> Array | None:
         if sizes is None:
             return None
-        listed = sizes if np.iterable(sizes) else [sizes]
+        listed = sizes if isinstance(sizes, Iterable) else [sizes]
         counts = [whole_numbers(own, "each of sizes") for own in listed]
         if [len(own) for own in counts] != [len(self.parent)] * 2 or np.min(counts, initial=0) < 0:
             raise ShapeError(f"sizes must be two lists of {len(self.parent)} counts")

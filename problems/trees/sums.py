@@ -103,7 +103,7 @@ class SumsAt:
 
     @property
     def intercepts(self) -> Array:
-        return self.values - [float(od.dot(slope, x)) for _, x, slope in self._slopes]  # type: ignore[no-any-return]
+        return self.values - [float(od.dot(slope, x)) for _, x, slope in self._slopes]
 
     @cached_property
     def _slopes(self) -> list[tuple["_Terms", Vector, Vector]]:
@@ -183,12 +183,12 @@ class Bordered:
         return Bordered(self.A.T, self.J.T)
 
     def column_sums(self, y: Array) -> Array:
-        return self.A.column_sums(y) + self.J.column_sums(y)  # type: ignore[no-any-return]
+        return self.A.column_sums(y) + self.J.column_sums(y)
 
 
 def inside(x: Array, lower: Array, upper: Array, margin: Array | float = 0.01) -> Array:
     margin = np.minimum(margin, (upper - lower) / 2)
-    return x.clip(lower + margin, upper - margin)  # type: ignore[no-any-return]
+    return x.clip(lower + margin, upper - margin)
 
 
 def root_rows(

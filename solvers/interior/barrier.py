@@ -148,8 +148,8 @@ def _nudged(point: Searched) -> Searched:
         room = od.where(side.present, od.minimum(room, t), room)
     for share in _NUDGE, -_NUDGE:
         dx = kept(share * room * index_noise(point.x))
-        t = [t + side.only(side.sign * dx) for side, t in sides]
-        if (near := Searched(point.form, point.x + dx, point.y, t, point.z)).is_finite:
+        gaps = [t + side.only(side.sign * dx) for side, t in sides]
+        if (near := Searched(point.form, point.x + dx, point.y, gaps, point.z)).is_finite:
             return near
     return point
 
