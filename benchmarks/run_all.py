@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 HERE = Path(__file__).parent
-LIBRARIES = {"instances.py", "numpy_spg.py", "run_all.py", "timing.py"}
+LIBRARIES = {"instances.py", "numpy_spg.py", "run_all.py", "tao_gpcg.py", "timing.py"}
 
 runs = [(path, 1) for path in sorted(HERE.glob("*.py")) if path.name not in LIBRARIES]
 failed = False

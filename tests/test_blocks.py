@@ -113,6 +113,40 @@ def test_any_number_of_leaves_takes_one_call_of_the_factorisation(monkeypatch):
     assert len(calls) == 1
 
 
+def like_leaves():
+    """Two levels of many like nodes, among which a few have another pattern of the same size."""
+    rng = np.random.default_rng(0)
+    usual, odd = (np.roll(np.tri(3, 5) + np.eye(3, 5, 2), k, axis=1) != 0 for k in (0, 1))
+
+    def small(pattern):
+        return pattern * rng.uniform(1, 2, pattern.shape)
+
+    def parent(k):
+        leaves = [small(odd if (k + j) % 50 == 0 else usual) for j in range(3)]
+        links = [small(np.eye(3, 40, j)) for j in range(3)]
+        return st.DualAngular(leaves, links, corner=small(np.eye(9, 40) + np.eye(9, 40, 9)))
+
+    parents = [parent(k) for k in range(450)]
+    A = st.DualAngular(parents, [small(np.eye(18, 2, -9)) for _ in parents])
+    (m, n), factors = A.shape, st.Factorisation(A)
+    assert len(factors._system._levels) == 2
+    theta_x, theta_y, bx, by = (rng.uniform(0.1, 9, size) for size in (n, m, n, m))
+    factors.factorise(theta_x, theta_y)
+    rows, columns = factors._placed.rows, factors._placed.columns
+    places = factors._placed.column_places, factors._placed.row_places
+    # Without the refinement, which could hide a wrong factor.
+    x, y = factors._system.solve(columns.vector(bx[places[0]]), rows.vector(by[places[1]]))
+    x, y = columns.in_order(x.local, places[0], n), rows.in_order(y.local, places[1], m)
+    M, x, y = A.to_scipy(), x.gather(), y.gather()
+    np.testing.assert_allclose(M.T @ y - theta_x * x, bx, atol=1e-9)
+    np.testing.assert_allclose(M @ x + theta_y * y, by, atol=1e-9)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_like_nodes_are_eliminated_side_by_side(ranks):
+    run_function(like_leaves, ranks=ranks)
+
+
 def test_nesting_has_no_limit_of_depth():
     A = st.Dense([[1.0]])
     for _ in range(1500):

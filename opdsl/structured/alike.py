@@ -53,8 +53,8 @@ class Level:
                 np.ascontiguousarray(number[members.borders[is_new]]),
                 np.cumsum(is_new) - 1,
             )
-            starts = leaves.x_starts[members.nodes], leaves.y_starts[members.nodes]
-            self.batches.append(Batch(members.analysis, *starts, members.positions, borders, kinds))
+            firsts = leaves.x_starts[members.nodes], leaves.y_starts[members.nodes]
+            self.batches.append(Batch(members.analysis, *firsts, members.positions, borders, kinds))
             columns, rows = members.analysis.schur
             keys.append(borders[:, columns] * count + borders[:, rows])
         pattern = np.unique(np.concatenate([key.reshape(-1) for key in keys]))
@@ -169,7 +169,8 @@ class _Leaves:
             return None, nodes[~is_like]
         start = np.searchsorted(self._ordered_nodes, model)
         order = np.searchsorted(unknowns[0, : n + m], remainder.order[start : start + n + m])
-        analysis = Analysis.of(n, m, len(firsts), *within.reshape(2, -1), order)
+        i, j = within.reshape(2, -1)
+        analysis = Analysis.of(n, m, len(firsts), i, j, order)
         members = analysis and _Members(
             nodes[is_like], analysis, positions[is_like], borders[is_like]
         )

@@ -38,8 +38,9 @@ class AugmentedSystem:
         with nesting.comm.together():
             negative = np.arange(size) < left.n
             self._factor = LDL(size, left.K.indptr, left.K.indices, negative, left.order, kept)
-        factors = [self._factor, *(batch for level in self._levels for batch in level.batches)]
-        effort = np.sum([(own.flops, own.entries) for own in factors], axis=0, dtype=float)
+        effort = np.array([self._factor.flops, self._factor.entries], float)
+        for batch in (batch for level in self._levels for batch in level.batches):
+            effort += batch.flops, batch.entries
         self._fronts = None
         if nesting.tiers > 1:
             common = left.order[size - kept :]

@@ -48,7 +48,9 @@ class Factorisation:
         ]
         if any(anywhere(~((theta > 0) & (theta < np.inf))) for theta in regularised):
             raise InputError("every entry of theta_x and theta_y must be a positive, finite number")
-        if placed.rows.nesting.anywhere(self._system.factorise(*regularised, floor=0.0)):
+        if placed.rows.nesting.anywhere(
+            self._system.factorise(regularised[0], regularised[1], 0.0)
+        ):
             raise InputError(
                 "Q is not positive semidefinite, or the diagonals are too small for it"
             )

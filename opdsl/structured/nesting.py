@@ -43,7 +43,7 @@ class Nesting:
     def is_within(self, nodes: Array, ancestors: Array) -> Array:
         """Whether each node is the matching ancestor or descends from it."""
         place = self._stop[nodes] - 1
-        return (self._start[ancestors] <= place) & (place < self._stop[ancestors])  # type: ignore[no-any-return]
+        return (self._start[ancestors] <= place) & (place < self._stop[ancestors])
 
     @cached_property
     def shares(self) -> Array:

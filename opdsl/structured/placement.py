@@ -10,6 +10,7 @@ from opdsl.creation import vector
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import InputError
 from opdsl.kernels.forms import FLOAT64
+from opdsl.kernels.ldl.routine import offset_type
 from opdsl.kernels.sparse import offsets_of
 from opdsl.structured.block import Block, Leaf, LowRank, Outline
 from opdsl.structured.entries import Entries, multiplied_out, of_leaves
@@ -95,10 +96,10 @@ class _Tree:
             own = self.columns[columns]
             while True:
                 nodes = np.unique(own)
-                apart = self._are_apart(np.unique(row_nodes[rows])[:, None], nodes).any(axis=0)
-                if not apart.any():
+                low = nodes[self._are_apart(np.unique(row_nodes[rows])[:, None], nodes).any(axis=0)]
+                if not len(low):
                     break
-                own[:] = np.where(np.isin(own, nodes[apart]), self.parent[own], own)
+                own[:] = np.where(np.isin(own, low), self.parent[own], own)
 
     def add_auxiliaries(
         self, of_A: list[LowRank], of_Q: list[LowRank]
@@ -128,7 +129,7 @@ class _Tree:
         return int(node)
 
     def _are_apart(self, one: Array, other: Array) -> Array:
-        return ~(self._whole.is_within(one, other) | self._whole.is_within(other, one))  # type: ignore[no-any-return]
+        return ~(self._whole.is_within(one, other) | self._whole.is_within(other, one))
 
 
 class _Held:
@@ -136,7 +137,7 @@ class _Held:
 
     def __init__(self, nesting: Nesting, nodes: Array) -> None:
         self.indices = nesting.held_of(nodes)
-        self.position = np.full(len(nodes), -1, np.int32 if len(nodes) < 2**31 else np.int64)
+        self.position: Array = np.full(len(nodes), -1, offset_type(len(nodes)))
         self.position[self.indices] = np.arange(len(self.indices))
         self._before = offsets_of(self.position >= 0)
 

@@ -47,6 +47,8 @@ class QuadraticProgram(Problem):
     tree: ScenarioTree | None
     A: Any
     Q: Any
+    row_names: list[str] | None
+    column_names: list[str] | None
 
     def __init__(
         self,

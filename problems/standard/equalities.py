@@ -99,4 +99,4 @@ def _scales(A: NestedMatrix) -> tuple[Array, Array]:
 
 
 def _length(squares: Array) -> Array:
-    return np.sqrt(np.where((squares > 1e-200) & (squares < 1e200), squares, 1.0))  # type: ignore[no-any-return]
+    return np.sqrt(np.where((squares > 1e-200) & (squares < 1e200), squares, 1.0))

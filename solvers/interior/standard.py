@@ -24,7 +24,7 @@ class Side(NamedTuple):
     present: Vector
 
     def only(self, v: Vector | float) -> Vector:
-        return od.where(self.present, v, 0.0)
+        return od.where(self.present, v, 0.0)  # type: ignore[no-any-return]
 
 
 class Model(NamedTuple):
