@@ -67,6 +67,7 @@ def opal(
             state.point = point
             if state.residual == math.inf and point.measures.infeasibility < _NEARLY_FEASIBLE:
                 state.rho = max(state.rho / 10, state.first_rho / 100)  # it was too stiff a start
+            state.emphasis = kept(od.maximum(state.emphasis / 2, 1.0))
         else:
             state.point = point
             state.y = kept(od.clip(point.y, -_LARGEST_MULTIPLIER, _LARGEST_MULTIPLIER))
@@ -110,8 +111,11 @@ def _update_rho(
         if by_rows:
             others = max(errors.stationarity, errors.complementarity)
             # Once only feasibility is missing, x has little way left to go, and stiffness is cheap.
-            most = 40.0 if others < min(10 * state.tol, errors.infeasibility / 10) else 4.0
-            factors, growth = od.maximum(most * abs(r) / od.norm(r, math.inf), 1.0), 1 + is_stuck
+            most = 10.0 if others < min(10 * state.tol, errors.infeasibility / 10) else 4.0
+            factors, growth = (
+                od.maximum(most * abs(r) / od.norm(r, math.inf), 1.0),
+                1 + (is_stuck and most < 10),
+            )
             state.emphasis = kept(od.minimum(state.emphasis * factors, _LARGEST_RHO))
         state.rho = min(growth * state.rho, _LARGEST_RHO)
     if end == End.ACCURATE and (not by_rows or is_stuck or errors.infeasibility <= state.tol):
