@@ -54,7 +54,20 @@ def check_two_sums_and_presolve(method):
     assert duals[0] == pytest.approx(4 / 6 / 3, abs=1e-4)
 
 
+def check_a_sum_that_some_ranks_have_no_part_in(method):
+    """min x^2 / 2 - 4 x with x <= 3 at each node, and x^2 <= 1 at the last."""
+    data = {"Q": np.eye(1), "A": np.eye(1), "row_upper": 3.0}
+    program = TreeProgram(
+        PARENT, lambda k: Node([-4.0], weights=[float(k == 6)], **data), sums=[NodeSum(square, 1.0)]
+    )
+    result = solvers.solve(program, method=method)
+    assert result.x.gather() == pytest.approx([3] * 6 + [1], abs=1e-4)
+    assert result.row_duals.gather() == pytest.approx([-1] * 6 + [0, -1.5], abs=1e-4)
+
+
 def on_all_ranks():
+    check_a_sum_that_some_ranks_have_no_part_in("interior-point")
+    check_a_sum_that_some_ranks_have_no_part_in("opal")
     check_the_multiplier_is_the_risk_weight((3, 2), "interior-point", 1e-8)
     check_two_sums_and_presolve("interior-point")
     check_two_sums_and_presolve("opal")

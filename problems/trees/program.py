@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from opdsl.comm import communicator
+from opdsl.comm import Communicator, communicator
 from opdsl.internal import InputError, ShapeError, UnsupportedError
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.sparse import offsets_of
@@ -42,6 +42,19 @@ class TreeProgram(Problem):
     default_method = "interior-point"
     default_tol = 1e-8
 
+    parent: Array
+    shape: tuple[int, int]  # the numbers of rows and of variables
+    sums: list[NodeSum]
+    maximize: bool
+    constant: float
+    share: UsersShare
+    _comm: Communicator
+    _nesting: Nesting
+    _names: tuple[list[Any], list[Any]]
+    _starts: tuple[Array, Array]
+    _sums: Sums | None
+    _sum_weights: list[Array]
+
     def __init__(
         self,
         parent: Any,
@@ -56,7 +69,7 @@ class TreeProgram(Problem):
         FUNCTION.check("node", node)
         if not (isinstance(constant, numbers.Real) and math.isfinite(constant)):
             raise InputError(f"constant must be a finite number, not {constant!r}")
-        if not isinstance(maximize, int | np.integer | np.bool_):
+        if not isinstance(maximize, numbers.Integral | np.bool_):
             raise InputError(f"maximize must be True or False, not {maximize!r}")
         self.parent = whole_numbers(parent, "parent")
         self.sums = checked_sums(sums)
@@ -165,7 +178,7 @@ class TreeProgram(Problem):
         counts = [whole_numbers(own, "each of sizes") for own in listed]
         if [len(own) for own in counts] != [len(self.parent)] * 2 or np.min(counts, initial=0) < 0:
             raise ShapeError(f"sizes must be two lists of {len(self.parent)} counts")
-        return counts[0] + counts[1]  # type: ignore[no-any-return]
+        return counts[0] + counts[1]
 
     def _starts_of(self, spread: Spread) -> Array:
         """Where each node begins in the user's order."""
