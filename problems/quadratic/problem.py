@@ -4,7 +4,6 @@ import copy
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -128,17 +127,16 @@ class QuadraticProgram(Problem):
         return issubclass(Quadratic if self.has_bounds else Blockwise, method.needs)
 
     def pose(self, method: Method, settings: Settings) -> Form:
-        norm = settings.norm or math.inf
         # Sums over the nodes of a tree follow the ranks, so `reproducible` does without it.
         if fits_a_share(method) and not settings.reproducible:
             if self.tree is not None:
-                return posed(replace(tree_share(self), norm=norm), method)
+                return posed(tree_share(self), method, settings)
             if self._has_blocks:
-                return posed(replace(block_share(self), norm=norm), method)
+                return posed(block_share(self), method, settings)
         if self._has_blocks:
             return self._assembled().pose(method, settings)
         if method.needs is Standard:
-            return posed(replace(plain_share(self), norm=norm), method)
+            return posed(plain_share(self), method, settings)
         if method.needs is Constrained:
             return constrained_form(self, settings)
         n, comm = len(self.c), self.c.layout.comm

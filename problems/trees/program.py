@@ -101,7 +101,7 @@ class TreeProgram(Problem):
         if self._sums is None:
             if settings.reproducible:
                 return self.assembled().pose(method, settings)
-            return posed(self.share, method)
+            return posed(self.share, method, settings)
         sums = self._whole_sums() if settings.reproducible else self._sums
         return StandardSums(sums) if method.needs is Standard else SpreadSums(sums)
 

@@ -1,0 +1,84 @@
+"""A linear or quadratic program on a tree, for OPAL: presolved, and with the tree's factorisation
+to precondition QCG where its diagonal will not do."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+import opdsl as od
+from opdsl import Vector
+from opdsl.internal import kept
+from opdsl.problems.quadratic.constrained import OperatorForm, OperatorPoint
+from opdsl.problems.standard.doubletons import Doubletons
+from opdsl.problems.standard.presolve import Presolve
+from opdsl.problems.standard.share import Triple, UsersShare
+from opdsl.solvers.constrained import Operator
+from opdsl.solvers.result import Solution
+from opdsl.structured.augmented import AugmentedSystem
+
+_PRODUCTS_FIRST = 3000  # before `auto` takes to factorising: easy programs are done by then
+_APART = 1e100  # on the diagonal, it takes a variable or a row out of the system
+
+
+class PresolvedProgram(OperatorForm):
+    def __init__(self, users: UsersShare, preconditioner: str) -> None:
+        self._products_first = {"auto": _PRODUCTS_FIRST, "factor": 0}.get(preconditioner, np.inf)
+        self.users, self._doubletons = users, Doubletons(users)
+        self._presolve = Presolve(self._doubletons.reduced)
+        self.reduced = share = self._presolve.reduced
+        sense, Q, column, row = users.sense, share.Q, share.columns.vector, share.rows.vector
+        super().__init__(
+            column(sense * share.c),
+            A=share.A,
+            Q=None if Q is None else Q.with_values(sense * Q.held.data),
+            lower=column(share.lower),
+            upper=column(share.upper),
+            row_lower=row(share.row_lower),
+            row_upper=row(share.row_upper),
+            constant=sense * share.constant,
+            maximize=sense < 0,
+        )
+
+    @property
+    def can_factorise(self) -> bool:  # type: ignore[override]
+        return self.counts["products"] >= self._products_first
+
+    @cached_property
+    def system(self) -> AugmentedSystem:
+        return AugmentedSystem(self.reduced.A, self.reduced.Q)
+
+    def start(self, x0: Any) -> Vector:
+        own = self.users.own_part(x0)[self._presolve.kept_columns]
+        return kept(self.bounds.project(self.reduced.columns.vector(own)))
+
+    def at(self, x: Vector) -> "_Point":
+        return _Point(self, x)
+
+    def optimality(self, point: Any) -> float:
+        reduced = super().optimality(point)
+        return reduced if not reduced <= self.tol else self.solution(point).optimality
+
+    def solution(self, point: Any) -> Solution:
+        users, rows, columns = self.users, self.reduced.rows, self.reduced.columns
+        own = Triple(columns.local(point.x), rows.local(point.y), columns.local(point.z))
+        with np.errstate(all="ignore"):
+            found = self._doubletons.restore(self._presolve.restore(own))
+            np.clip(found.x, users.lower, users.upper, out=found.x)
+            return users.solution(found, *users.measure(users.settled(found)))
+
+
+class _Point(OperatorPoint):
+    form: PresolvedProgram
+
+    def inverse(
+        self, weight: float, y: Vector, rho: Vector, shift: Vector, free: Vector | None
+    ) -> Operator | None:
+        form = self.form
+        form.counts["factorisations"] += 1
+        theta_x = shift if free is None else od.where(free, shift, _APART)
+        theta_y = kept(od.where(rho > 0, 1 / rho, _APART))
+        replaced = form.system.factorise(theta_x, theta_y, 0.0, curved=bool(weight))
+        if form.reduced.rows.nesting.anywhere(replaced):
+            return None
+        return lambda r: form.system.solve(kept(-r), od.zeros_like(y))[0]
