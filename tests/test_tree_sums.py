@@ -24,8 +24,8 @@ def on_nodes(sums, weights, c=(-1.0,), maximize=False, **data):
     )
 
 
-def check_the_multiplier_is_the_risk_weight(branching, method, tol):
-    limited = problems.asset_liability(branching, assets=4, shortfall_limit=0.001)
+def check_the_multiplier_is_the_risk_weight(branching, method, tol, limit=0.001):
+    limited = problems.asset_liability(branching, assets=4, shortfall_limit=limit)
     result = solvers.solve(limited, method=method, tol=tol)
     assert result.status == "optimal"
     assert len(result.row_duals) == limited.shape[0] == len(limited.row_names)
@@ -33,7 +33,7 @@ def check_the_multiplier_is_the_risk_weight(branching, method, tol):
     risk = -result.row_duals[limited.shape[0] - 1]
     assert risk > 0.1
     weighted = solvers.solve(problems.asset_liability(branching, assets=4, risk=risk))
-    assert result.objective == pytest.approx(weighted.objective - risk * 0.001, abs=10 * tol)
+    assert result.objective == pytest.approx(weighted.objective - risk * limit, abs=10 * tol)
 
 
 def check_two_sums_and_presolve(method):
@@ -82,9 +82,19 @@ def test_on_one_rank_and_on_three(capfd):
 
 @pytest.mark.long
 @pytest.mark.parametrize("ranks", [1, 3])
-@pytest.mark.parametrize("case", [((20, 20, 20), "interior-point", 1e-7), ((3, 2), "opal", 1e-4)])
+@pytest.mark.parametrize(
+    "case", [((20, 20, 20), "interior-point", 1e-7, 0.02), ((3, 2), "opal", 1e-4)]
+)
 def test_asset_liability(case, ranks):
     run_function(check_the_multiplier_is_the_risk_weight, *case, ranks=ranks)
+
+
+@pytest.mark.long
+def test_a_limit_that_is_too_low_gets_a_certificate():
+    program = problems.asset_liability((20, 20, 20), assets=4, shortfall_limit=0.003)
+    result = solvers.solve(program, max_iter=45)
+    assert result.status == "infeasible"
+    assert result.certificate[program.shape[0] - 1] < 0
 
 
 def test_the_line_search_takes_over_where_the_correctors_fail(monkeypatch):

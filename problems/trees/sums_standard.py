@@ -20,6 +20,7 @@ from opdsl.solvers.interior.standard import Iterate, Model
 from opdsl.solvers.interior.start import starting_point
 from opdsl.solvers.result import Halt, Solution
 
+_FIRMER = 1.05
 _FAR_OUT, _MAX_RETREATS = 100.0, 60
 
 
@@ -157,8 +158,12 @@ class StandardSums(StandardProgram, Curved):
         return rays
 
     def infeasibility_proof(self, y: Vector, x: Vector) -> Halt | None:
-        """What no point can meet of the tangents, none can of the sums."""
-        return StandardProgram.infeasibility_proof(self._tangent(x), y, x)
+        """What no point can meet of the tangents, none can of the sums. The slopes have moved since
+        y was found, which somewhat larger multipliers of the sums may make up for."""
+        tangent, firmer = self._tangent(x), self.rows.local(y).copy()
+        firmer[-self._k :] *= _FIRMER
+        proof = StandardProgram.infeasibility_proof
+        return proof(tangent, y, x) or proof(tangent, self.rows.vector(firmer), x)
 
     def verify(self, point: Iterate) -> Solution:
         return StandardProgram.verify(self._tangent(point.x), point)
