@@ -170,3 +170,17 @@ def test_the_callers_matrices_are_left_as_they_were():
     arrays = [array.copy() for array in (A.data, A.indices, A.indptr)]
     assert solvers.solve(last_leaf(A=A)()).status == "optimal"
     assert all(map(np.array_equal, arrays, (A.data, A.indices, A.indptr)))
+
+
+def test_a_callback_may_fill_the_same_arrays_again():
+    cost, demand, own = np.empty(1), np.empty(1), np.empty((1, 1))
+    link = scipy.sparse.csr_array([[1.0]])
+
+    def node(k):
+        cost[:], demand[:], own[:], link.data[:] = 1 + k, 10 + k, 20 + k, 30 + k
+        rows = {"A": own, "links": [link], "row_lower": demand} if k else {}
+        return problems.Node(cost, **rows)
+
+    whole = problems.TreeProgram([-1, 0, 0], node).assembled()
+    assert (list(whole.c), list(whole.row_lower)) == ([1, 2, 3], [11, 12])
+    assert whole.A.to_scipy().toarray().tolist() == [[31, 21, 0], [32, 0, 22]]

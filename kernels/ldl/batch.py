@@ -98,35 +98,41 @@ class Batch:
         self.analysis, self.borders, self._members = analysis, borders, len(kinds)
         n, m, border, order, starts, rows, entries, targets, schur = analysis
         groups = -(-len(kinds) // LANES)
-        padded = np.arange(groups * LANES).clip(max=len(kinds) - 1)  # spare lanes repeat the last
-        self._kinds, self._slots = kinds[padded], n + m + len(rows) + schur.shape[1]
-        self._factor, self._replaced = (
-            np.empty(groups * self._slots * LANES),
-            np.zeros(groups, np.int64),
-        )
-        self._work = np.empty(groups * (n + m + border) * LANES)
+
+        def padded(array: Array) -> Array:
+            spare = np.full((-len(kinds) % LANES, *array.shape[1:]), -1, array.dtype)
+            return np.concatenate([array, spare])
+
+        self._kinds, self._slots = padded(kinds), n + m + len(rows) + schur.shape[1]
+        self._factor = np.zeros(groups * self._slots * LANES)
+        self._replaced = np.zeros(groups, np.int64)
+        self._work = np.zeros(groups * (n + m + border) * LANES)
         self.entries, self.flops = len(kinds) * len(rows), 2 * len(kinds) * len(targets)
         self._grains = min(groups, len(self._factor) // GRAIN)
 
-        positions = positions.astype(offset_type(int(positions.max()) + 1), copy=False)[padded]
-        positions = np.ascontiguousarray(positions.reshape(groups, LANES, -1).transpose(0, 2, 1))
+        positions = padded(positions.astype(offset_type(int(positions.max()) + 1), copy=False))
+        self._positions = positions.reshape(groups, LANES, -1).transpose(0, 2, 1).reshape(-1)
+        self._values = np.zeros(len(self._positions))
         scratch = (n + m + border + 1) * LANES
         summed, scaled, unscaled = (np.zeros(thread_count() * scratch) for _ in range(3))
         common = (
-            groups, LANES, n, m, self._slots, x_starts[padded], y_starts[padded], order, starts,
+            groups, LANES, n, m, self._slots, padded(x_starts), padded(y_starts), order, starts,
             rows * LANES, self._factor,
         )  # fmt: skip
         self._factorise = kernels.factorise.bound(
-            *common, len(entries), entries * LANES, positions, targets * LANES, self._replaced,
+            *common, len(entries), entries * LANES, self._values, targets * LANES, self._replaced,
             scratch, summed, scaled, unscaled,
         )  # fmt: skip
         solving = *common, border, self._work, scratch, scaled
         self._forward = kernels.forward.bound(*solving)
         self._backward = kernels.backward.bound(*solving, borders, self._kinds)
 
-    def factorise(self, values: Array, x_diagonal: Array, y_diagonal: Array, floor: float) -> int:
+    def load(self, values: Array) -> None:
+        np.take(values, self._positions, out=self._values, mode="clip")
+
+    def factorise(self, x_diagonal: Array, y_diagonal: Array, floor: float) -> int:
         floor = max(LEAST_FLOOR, float(floor))
-        self._factorise(parts_for(self._grains), values, x_diagonal, y_diagonal, floor)
+        self._factorise(parts_for(self._grains), x_diagonal, y_diagonal, floor)
         return int(self._replaced.sum())
 
     def add_schur(self, places: Array, values: Array) -> None:

@@ -3,6 +3,9 @@
 A group has `lanes` systems, and every number of the pattern is a slot of that many neighbours in
 memory. Indices that begin with `at` are slots times `lanes`. That is no constant, or the compiler
 would unroll the loops over it instead of vectorising them.
+
+The last group's spare lanes have the index -1. Stopping there also keeps the compiler from using
+gather instructions, which are slower than single loads on many processors.
 """
 
 from opdsl.kernels.ldl.pivots import NOISE, SAFE
@@ -13,18 +16,22 @@ from opdsl.kernels.primitives import select
 def _gather(
     lanes: int, target: Pointer, at: int, source: Pointer, starts: Pointer, first: int, count: int
 ) -> None:
-    for lane in range(lanes):
-        start = starts[first + lane]
-        for k in range(count):
+    for k in range(count):
+        for lane in range(lanes):
+            start = starts[first + lane]
+            if start < 0:
+                break
             target[at + k * lanes + lane] = source[start + k]
 
 
 def _scatter(
     lanes: int, source: Pointer, at: int, target: Pointer, starts: Pointer, first: int, count: int
 ) -> None:
-    for lane in range(lanes):
-        start = starts[first + lane]
-        for k in range(count):
+    for k in range(count):
+        for lane in range(lanes):
+            start = starts[first + lane]
+            if start < 0:
+                break
             target[start + k] = source[at + k * lanes + lane]
 
 
@@ -32,8 +39,8 @@ def _scatter(
 def factorise(
     part: int, parts: int, groups: int, lanes: int, n: int, m: int, slots: int, x_starts: Pointer,
     y_starts: Pointer, order: Pointer, starts: Pointer, at_rows: Pointer, factor: Pointer,
-    entries: int, at_entries: Pointer, positions: Pointer, at_targets: Pointer, replaced: Pointer,
-    scratch: int, summed: Pointer, scaled: Pointer, unscaled: Pointer, values: Pointer,
+    entries: int, at_entries: Pointer, values: Pointer, at_targets: Pointer, replaced: Pointer,
+    scratch: int, summed: Pointer, scaled: Pointer, unscaled: Pointer,
     x_diagonal: Pointer, y_diagonal: Pointer, floor: float,
 ) -> None:  # fmt: skip
     """The slots have the pivots, which become their inverses, then L, then the Schur complement."""
@@ -47,7 +54,7 @@ def factorise(
         for entry in range(entries):
             at, first = base + at_entries[entry], (group * entries + entry) * lanes
             for lane in range(lanes):
-                factor[at + lane] += values[positions[first + lane]]
+                factor[at + lane] += values[first + lane]
         for k in range(size * lanes):
             summed[own + k] = abs(factor[base + k])
 
@@ -59,7 +66,7 @@ def factorise(
                 is_safe = pivot >= max(floor, NOISE * magnitudes)
                 inverse = sign / select(is_safe, pivot, max(floor, abs(pivot), SAFE * magnitudes))
                 factor[base + at + lane] = scaled[own + lane] = inverse
-                count += 1 - is_safe
+                count += (1 - is_safe) * (x_starts[group * lanes + lane] >= 0)
             first, height = starts[step], starts[step + 1] - starts[step]
             for a in range(height):
                 entry, kept = base + (size + first + a) * lanes, own + (a + 1) * lanes
@@ -115,10 +122,12 @@ def backward(
     own, size = part * scratch, n + m
     for group in range(groups * part // parts, groups * (part + 1) // parts):
         base, x = group * slots * lanes, group * (size + border) * lanes
-        for lane in range(lanes):
-            first = kinds[group * lanes + lane] * border
-            for k in range(border):
-                work[x + (size + k) * lanes + lane] = rest[borders[first + k]]
+        for k in range(border):
+            for lane in range(lanes):
+                kind = kinds[group * lanes + lane]
+                if kind < 0:
+                    break
+                work[x + (size + k) * lanes + lane] = rest[borders[kind * border + k]]
         for step in range(size - 1, -1, -1):
             at = x + order[step] * lanes
             for lane in range(lanes):

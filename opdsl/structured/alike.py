@@ -73,13 +73,18 @@ class Level:
     def rest_of(self, x: Array, y: Array) -> Array:
         return np.concatenate([x[self._x], y[self._y]])
 
-    def factorise(self, values: Array, x_diagonal: Array, y_diagonal: Array, floor: float) -> int:
-        """Leaves the values of `left.K`."""
+    def load(self, values: Array) -> None:
+        self._own_values = values[self._staying]
+        for batch in self.batches:
+            batch.load(values)
+
+    def factorise(self, x_diagonal: Array, y_diagonal: Array, floor: float) -> int:
+        """Of the values last loaded. It leaves those of `left.K`."""
         left, replaced = self.left.K.data, 0
         left[:] = 0
-        left[self._places[0]] = values[self._staying]
+        left[self._places[0]] = self._own_values
         for batch, places in zip(self.batches, self._places[1:], strict=True):
-            replaced += batch.factorise(values, x_diagonal, y_diagonal, floor)
+            replaced += batch.factorise(x_diagonal, y_diagonal, floor)
             batch.add_schur(places, left)
         return replaced
 

@@ -25,6 +25,7 @@ class AugmentedSystem:
         self._rows, self._columns, nesting = A.rows, A.columns, A.rows.nesting
         K, self._of_Q = _lower_triangle(A.counted, None if Q is None else Q.counted)
         self._values, self._curvatures = K.data, K.data[self._of_Q]
+        self._is_curved: bool | None = None
         unknowns = Unknowns(K, A.columns, A.rows)
         private, kept = len(nesting.held) - len(nesting.shared), unknowns.kept
         left = Remainder(K, A.columns.count, unknowns.nodes, private, unknowns.order)
@@ -58,10 +59,13 @@ class AugmentedSystem:
         negated = -theta_x
         x, y = self._columns.local(negated), theta_y
         y = self._rows.local(y) if isinstance(y, Vector) else np.full(self._rows.count, float(y))
-        self._values[self._of_Q] = self._curvatures if curved else 0.0
-        values, replaced = self._values, 0
+        values, replaced, is_new = self._values, 0, curved != self._is_curved
+        if is_new:
+            values[self._of_Q], self._is_curved = self._curvatures if curved else 0.0, curved
         for level in self._levels:
-            replaced += level.factorise(values, x, y, floor)
+            if is_new or level is not self._levels[0]:
+                level.load(values)
+            replaced += level.factorise(x, y, floor)
             values, (x, y) = level.left.K.data, np.split(level.rest_of(x, y), [level.left.n])
         diagonal = np.concatenate([x, y])
         if self._fronts is None:

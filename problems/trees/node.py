@@ -1,9 +1,10 @@
 """One node's data, and a rank's nodes joined into its share of the program."""
 
+import copy
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +40,15 @@ class Node:
     column_names: Sequence[str] | None = None
 
 
+class _Rows(NamedTuple):
+    """The arrays of a CSR matrix. SciPy's own would take longer to make than all else."""
+
+    shape: tuple[int, int]
+    indptr: Array
+    indices: Array
+    data: Array
+
+
 class _Placed(NamedTuple):
     """A CSR matrix on the rows of one node and the columns of another, as places in `held`."""
 
@@ -51,8 +61,8 @@ class HeldNodes:
     """Asks for the nodes that this rank holds, and checks them. It does not communicate."""
 
     def __init__(self, nesting: Nesting, node: Callable[[int], Node], sums: int = 0) -> None:
-        self._held, self._converted = nesting.held.tolist(), dict[int, tuple[Any, Any]]()
-        nodes = [_checked(node(k), k, sums) for k in self._held]
+        self._held = nesting.held.tolist()
+        nodes = [_copied(_checked(node(k), k, sums), k) for k in self._held]
         self.row_names = [node.row_names for node in nodes]
         self.column_names = [node.column_names for node in nodes]
         self.widths = np.array([len(n.c) if _is_list(n.c) else 1 for n in nodes], np.int64)
@@ -68,7 +78,7 @@ class HeldNodes:
         self.row_lower, self.row_upper = self._bounds(nodes, "row_", self.heights)
         self._check_names("row_names", self.row_names, self.heights)
         self._check_names("column_names", self.column_names, self.widths)
-        del nodes, given, self._converted
+        del nodes, given
         self.A = self._assembled(linear, self.heights, "A or a link")
         self.Q = self._symmetric(quadratic) if quadratic else None
 
@@ -77,37 +87,20 @@ class HeldNodes:
         linear, quadratic = [], []
         for i, (k, node) in enumerate(zip(self._held, nodes, strict=True)):
             height, source = None, k
-            for level, given in enumerate((node.A, *node.links)):
-                if given is not None:
+            for level, matrix in enumerate((node.A, *node.links)):
+                if matrix is not None:
                     name = f"links[{level - 1}]" if level else "A"
                     if source < 0:
                         raise InputError(f"node {k}: {name} reaches above the root")
-                    matrix = self._sparse(given, k, name)
                     height = matrix.shape[0] if height is None else height
                     _check_shape(matrix, (height, widths[place[source]]), k, name)
                     linear.append(_Placed(matrix, i, place[source]))
                 source = parent[source] if source >= 0 else source
             self.heights[i] = height or 0
             if node.Q is not None:
-                quadratic.append(_Placed(self._sparse(node.Q, k, "Q"), i, i))
+                quadratic.append(_Placed(node.Q, i, i))
                 _check_shape(quadratic[-1].matrix, (widths[i], widths[i]), k, "Q")
         return linear, quadratic
-
-    def _sparse(self, given: Any, k: int, name: str) -> Any:
-        """A matrix that is handed over for many nodes is converted once."""
-        import scipy.sparse
-
-        if getattr(given, "format", None) == "csr" and given.ndim == 2:
-            return given
-        if id(given) not in self._converted:
-            try:
-                matrix = scipy.sparse.csr_array(given)
-            except (TypeError, ValueError):
-                matrix = None
-            if matrix is None or matrix.ndim != 2 or isinstance(given, tuple):
-                raise OperandError(f"node {k}: {name} must be a two-dimensional array of numbers")
-            self._converted[id(given)] = given, matrix
-        return self._converted[id(given)][1]
 
     def _assembled(self, parts: list[_Placed], heights: Array, name: str) -> Any:
         import scipy.sparse
@@ -213,6 +206,35 @@ def _checked(node: Any, k: int, sums: int) -> Node:
     if not isinstance(node.weights, list | tuple) or len(node.weights) not in (0, sums):
         raise ShapeError(f"node {k}: weights is a list with an item for each of the {sums} sums")
     return node
+
+
+def _copied(node: Node, k: int) -> Node:
+    """The next call may well fill the same arrays again."""
+    arrays = "c", "row_lower", "row_upper", "lower", "upper"
+    return replace(
+        node,
+        A=_rows(node.A, k, "A"),
+        links=[_rows(link, k, f"links[{level}]") for level, link in enumerate(node.links)],
+        Q=_rows(node.Q, k, "Q"),
+        weights=[*map(copy.copy, node.weights)],
+        **{name: copy.copy(getattr(node, name)) for name in arrays},
+    )
+
+
+def _rows(given: Any, k: int, name: str) -> _Rows | None:
+    if given is None:
+        return None
+    if hasattr(given, "tocsr") and given.ndim == 2:
+        rows = given.tocsr()
+        return _Rows(rows.shape, rows.indptr.copy(), rows.indices.copy(), rows.data.copy())
+    try:
+        dense = np.asarray(given)
+    except ValueError:
+        dense = np.empty(0)
+    if dense.ndim != 2 or dense.dtype.kind not in "biufc":
+        raise OperandError(f"node {k}: {name} must be a two-dimensional array of numbers")
+    i, j = dense.nonzero()
+    return _Rows(dense.shape, np.searchsorted(i, np.arange(len(dense) + 1)), j, dense[i, j])
 
 
 def _check_shape(matrix: Any, shape: tuple[int, int], k: int, name: str) -> None:

@@ -49,8 +49,8 @@ def _predict_and_correct(near: Iterate, state: State, correctors: int | None) ->
             state.point = point
             yield
             if (
-                point.primal_error > 0.5 * before.primal_error
-                or point.dual_size > 2 * before.dual_size
+                point.primal_worth > 0.9 * point.gap
+                and point.primal_error > before.primal_error / 10
             ):
                 _refute(point, d.y)
             if point.primal_size > 2 * before.primal_size and (

@@ -31,7 +31,7 @@ class Newton:
         self.point, self.regularisation = point, regularisation
         self._sides = [*zip(point.form.sides, point.t, point.z, point.xi_t, strict=True)]
         ratios = [z / t for _, t, z, _ in self._sides] or [od.zeros_like(point.x)]
-        self.solver = AugmentedSolver(point, kept(sum(ratios[1:], ratios[0])), regularisation)
+        self.solver = AugmentedSolver(point, sum(ratios[1:], ratios[0]), regularisation)
 
     def direction(self, aim: Aim) -> Direction:
         b = Pair(*map(kept, self._reduced(aim)))
@@ -40,7 +40,15 @@ class Newton:
             self.solver.checked(b, d) if self.regularisation.is_critical else d, aim
         )
 
-    def is_accurate(self, d: Direction, aim: Aim) -> bool:
+    def is_accurate(self, d: Direction, aim: Aim, reached: Iterate, share: float) -> bool:
+        """Mostly the infeasibility that the step `reached` tells, which spares the products."""
+        point, (primal, dual), (wx, wy) = self.point, d.steps(share), self.solver.weights
+        rows = reached.row_error - (1 - primal * aim.primal) * point.row_error
+        stationarity = reached.dual_error - (1 - dual * aim.dual) * point.dual_error
+        if point.model.Q is not None:  # unequal steps leave a part of Q dx
+            stationarity -= abs(1 - dual / primal) * od.norm(reached.model.g - point.model.g)
+        if wy * rows <= 0.3 * primal and wx * stationarity <= 0.3 * dual:
+            return True
         return self.solver.error_of(self._reduced(aim), Pair(d.x, d.y)) <= 1
 
     def _reduced(self, aim: Aim) -> Pair:

@@ -37,11 +37,12 @@ def central_path(
     while progress.goes_on(point):
         newton = Newton(point, regularisation)
         d, aim = _corrected(newton, first, correctors, attempt.lead)
-        if not (regularisation.is_critical or newton.is_accurate(d, aim)):
+        point = newton.point.moved(d, *d.steps(_TO_BOUNDARY))
+        if not (regularisation.is_critical or newton.is_accurate(d, aim, point, _TO_BOUNDARY)):
             regularisation.is_critical = True
             d, aim = _corrected(newton, first, correctors, attempt.lead)
+            point = newton.point.moved(d, *d.steps(_TO_BOUNDARY))
         regularisation.is_critical = newton.solver.worst_error > 0.3
-        point = point.moved(d, *d.steps(_TO_BOUNDARY))
         if not point.is_finite:
             return
         yield point, d
@@ -58,9 +59,7 @@ def central_path(
 def _inflated(point: Iterate, short_steps: int) -> Iterate | None:
     """Steps stay short where the start was small beside the solution. That shows as an
     infeasibility worth about as much as the gap. Scaling up keeps the point as central as it is."""
-    with od.fuse():
-        primal = od.dot(point.y, point.xi_p) - sum(map(od.dot, point.z, point.xi_t))
-        dual = od.dot(point.x, point.xi_d)
+    primal, dual = point.primal_worth, od.dot(point.x, point.xi_d)
     if max(primal, -dual) < max(0.5, 2 / short_steps) * point.gap:
         return None
     t, y, z = point.t, point.y, point.z
@@ -92,7 +91,7 @@ def _corrected(
     # constraints leave no interior.
     floor = sigma * point.gap / first.gap / lead
     aim = Aim(
-        [kept(mu * form.weights - dt * dz) for dt, dz in zip(d.t, d.z, strict=True)],
+        [mu * form.weights - dt * dz for dt, dz in zip(d.t, d.z, strict=True)],
         1 - min(sigma, floor * first.primal_error / (point.primal_error or math.inf)),
         1 - min(sigma, floor * first.dual_error / (point.dual_error or math.inf)),
     )

@@ -48,7 +48,7 @@ class AugmentedSolver:
         gap = point.gap if point.gap > 100 * point.form.least_gap(point.f) else 0.0
         primal, dual = point.primal_size or 1.0, point.dual_size or 1.0
         self._ratio, self._refactorisations = dual / primal, 0
-        self._weights = (
+        self.weights = (
             1 / max(_OF_ERROR * point.dual_error, _OF_GAP * gap / primal, 1e-16 * dual, 1e-100),
             1 / max(_OF_ERROR * point.row_error, _OF_GAP * gap / dual, 1e-16 * primal, 1e-100),
         )
@@ -89,7 +89,7 @@ class AugmentedSolver:
         return Pair(top if Q is None else top - Q @ d.x, A @ d.x)
 
     def _dot(self, u: Pair, v: Pair) -> float:
-        wx, wy = self._weights
+        wx, wy = self.weights
         return wx * wx * od.dot(u.x, v.x) + wy * wy * od.dot(u.y, v.y)
 
     def _refined(self, d: Pair, r: Pair, error: float) -> tuple[Pair, float]:
@@ -119,7 +119,7 @@ class AugmentedSolver:
 
         The residual r of d is partly the regularisation's bias, and partly rounding.
         """
-        strengths, (wx, wy) = self.regularisation, self._weights
+        strengths, (wx, wy) = self.regularisation, self.weights
         rounding = Pair(kept(r.x + self._rho * d.x), kept(r.y + -self._delta * d.y))
         biases = {"primal": wx * self._rho * od.norm(d.x), "dual": wy * self._delta * od.norm(d.y)}
         least, most = sorted(biases, key=biases.__getitem__)

@@ -138,9 +138,12 @@ class Iterate(Point):
                 self.xi_t.append(kept(side.only(side.sign * (self.x - side.bound) - t_k)))
             self.xi_p, self.xi_d = kept(model.shortfall), kept(xi_d)
             gaps = [*map(od.dot, t, z)]
+            worths = [*map(od.dot, (y, *z), (self.xi_p, *self.xi_t))]
             squares = [od.dot(v, v) for v in (self.xi_p, self.xi_d, self.x, y, model.g, *self.xi_t)]
         rows, stationarity, primal, multipliers, gradient, *bounds = map(float, squares)
         self.f, self.gap = float(model.f), sum(map(float, gaps))
+        # What the infeasibility would cost at the present duals.
+        self.primal_worth = float(worths[0]) - sum(map(float, worths[1:]))
         self.mu = self.gap / (form.pairs or 1)
         self.row_error, self.primal_error = math.sqrt(rows), math.sqrt(rows + sum(bounds))
         self.primal_size, self.dual_size = math.sqrt(primal), math.sqrt(multipliers + gradient)
