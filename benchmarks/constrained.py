@@ -3,8 +3,8 @@
 python benchmarks/constrained.py [--sizes N ...] [--limit SECONDS] [--alone N]
 
 The problem is min |x - t|^2 + sum(x^4) / 10, with x[i]^2 + x[i+1]^2 <= 2 and a fixed sum of each
-pair x[2i] + x[2i+1]. The sizes are tried in turn until trust-constr passes the time limit. Under
-mpiexec only opdsl runs, on the size `--alone`, and prints an answer to compare across rank counts.
+pair x[2i] + x[2i+1]. The sizes are tried in turn until trust-constr passes the time limit. At the
+size `--alone` only opdsl runs, also under mpiexec, and prints an answer to compare across ranks.
 """
 
 import argparse
@@ -84,9 +84,9 @@ def timed(name, solve, t, sums, *more):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="*", default=[3000, 10_000, 30_000, 100_000])
+    parser.add_argument("--sizes", type=int, nargs="*", default=[5000, 10_000, 20_000, 30_000])
     parser.add_argument("--limit", type=float, default=120.0)
-    parser.add_argument("--alone", type=int, default=1_000_000)
+    parser.add_argument("--alone", type=int, default=0)
     arguments = parser.parse_args()
     ours(*data(5000))  # compiles
     if arguments.alone:

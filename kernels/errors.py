@@ -37,6 +37,10 @@ class UnsupportedError(Error, NotImplementedError):
     """A meaningful request that opdsl does not serve."""
 
 
+class FactorTooLargeError(UnsupportedError):
+    """A factorisation would not fit in memory."""
+
+
 class CompileError(Error, TypeError):
     """A function that Numba cannot compile."""
 

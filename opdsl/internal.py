@@ -1,7 +1,14 @@
 """What the layers above need of the language beyond its public names."""
 
 from opdsl.expressions import evaluated, snapshot
-from opdsl.kernels.errors import Error, InputError, OperandError, ShapeError, UnsupportedError
+from opdsl.kernels.errors import (
+    Error,
+    FactorTooLargeError,
+    InputError,
+    OperandError,
+    ShapeError,
+    UnsupportedError,
+)
 from opdsl.kernels.tally import tally
 from opdsl.matrices import reproducible_products
 from opdsl.pending import when_known
@@ -10,6 +17,7 @@ from opdsl.vectors import Vector
 
 __all__ = [
     "Error",
+    "FactorTooLargeError",
     "InputError",
     "OperandError",
     "ShapeError",

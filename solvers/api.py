@@ -1,5 +1,6 @@
 """`solve` and `minimize`: checking what the user asks for, and choosing the method."""
 
+import contextlib
 import functools
 import inspect
 import math
@@ -8,6 +9,7 @@ from typing import Any
 
 import opdsl as od
 from opdsl.internal import (
+    FactorTooLargeError,
     InputError,
     OperandError,
     release_spares,
@@ -52,13 +54,18 @@ def solve(
             f"solve takes a problem of opdsl.problems, not a {type(problem).__name__}; "
             "for a function use solvers.minimize"
         )
+    run = functools.partial(
+        solve, problem, x0=x0, tol=tol, callback=callback, stop=stop, reproducible=reproducible,
+        norm=norm, verbose=verbose,
+    )  # fmt: skip
     if method == "auto" and problem.fallbacks:
-        run = functools.partial(
-            solve, problem, x0=x0, tol=tol, callback=callback, stop=stop,
-            reproducible=reproducible, norm=norm, verbose=verbose,
-        )  # fmt: skip
         names = [problem.default_method, *problem.fallbacks]
         return in_turn(run, names, max_iter, max_time, options)
+    if method == "auto" and problem.without_factors:
+        run = functools.partial(run, max_iter=max_iter, max_time=max_time, **options)
+        with contextlib.suppress(FactorTooLargeError):
+            return run(method=problem.default_method)
+        return run(method=problem.without_factors)
     chosen = _choose(problem, method)
     check_options(chosen.name, chosen.iterate, options)
     controls = Controls(

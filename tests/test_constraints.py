@@ -170,3 +170,27 @@ def test_limits_end_a_run():
 def test_bad_input_is_refused(make, options, words):
     with pytest.raises(od.Error, match=words):
         solvers.minimize(square, [1, 2], constraints=[make()], **options)
+
+
+def million_variables():
+    """Pairs with given sums, between bounds and inside one ball."""
+    rng = np.random.default_rng(0)
+    t, sums = od.vector(rng.normal(0.5, 1, 10**6)), od.vector(rng.uniform(0, 1, 10**6 // 2))
+    rows = [
+        Constraint(lambda x: x[::2] + x[1::2], sums, sums),
+        Constraint(lambda x: od.dot(x, x) / len(x), -INF, 0.2),
+    ]
+    result = solvers.minimize(
+        lambda x: od.sum((x - t) ** 2 + 0.1 * x**4), od.zeros_like(t), upper=1, constraints=rows
+    )
+    ball, some = result.row_duals[10**6 // 2], result.x[::10_007].gather().tolist()
+    od.print(json.dumps([result.status, result.objective, ball, some]))
+
+
+@pytest.mark.long
+def test_a_million_variables_have_one_answer_on_one_rank_and_two():
+    runs = [run_function(million_variables, ranks=ranks, timeout=600) for ranks in (1, 2)]
+    one, two = (json.loads(run.stdout) for run in runs)
+    assert one[0] == two[0] == "optimal" and one[2] < 0
+    assert one[1] == pytest.approx(two[1], rel=1e-6)
+    np.testing.assert_allclose(one[3], two[3], atol=1e-5)

@@ -201,6 +201,13 @@ def test_a_program_that_is_not_convex_is_refused(Q):
         solve([0, 0], Q=-np.array(Q), lower=0, upper=1, maximize=True)
 
 
+def test_a_q_that_is_convex_only_up_to_a_file_s_digits_is_named():
+    data = {"A": [[1, 1, 1]], "row_lower": 1, "lower": 0, "upper": 1}
+    assert "convex" not in solve([1, 2, 3], Q=np.ones((3, 3)), **data).message
+    result = solve([1, 2, 3], Q=np.ones((3, 3)) - 1e-5 * np.eye(3), **data)
+    assert result.status == "optimal" and "convex only after" in result.message
+
+
 def transport(size=12):
     rng, eye, ones = np.random.default_rng(1), np.eye(size), np.ones((1, size))
     A, b = np.vstack([np.kron(eye, ones), np.kron(ones, eye)]), np.ones(2 * size)

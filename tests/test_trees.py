@@ -202,3 +202,14 @@ def test_the_assembled_program_has_the_nodes_data_and_names():
     assert program.assembled().at(result, 2).x["capacity@2"] == result.x[8]
     with pytest.raises(od.Error, match="there is no node 3"):
         program.at(result, 3)
+
+
+def test_auto_takes_opal_where_the_factor_would_not_fit(monkeypatch):
+    monkeypatch.setattr("opdsl.kernels.ldl.memory._ALWAYS_FITS", 0)
+    monkeypatch.setattr("opdsl.kernels.ldl.memory.available_memory", lambda: 0)
+    program = problems.asset_liability((3, 3), 4)
+    with pytest.raises(od.Error, match=r"factor has [\d,]+ entries"):
+        solvers.solve(program, method="interior-point")
+    result = solvers.solve(program, tol=1e-5)
+    assert (result.status, result.method) == ("optimal", "opal")
+    assert result.objective == pytest.approx(-1.366671558, rel=1e-4)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from opdsl.kernels.cores import _ranks_on_node
-from opdsl.kernels.errors import UnsupportedError
+from opdsl.kernels.errors import FactorTooLargeError
 
 _ALWAYS_FITS = 2**24  # bytes; asking would take longer than the analysis
 _ROOT = Path("/")
@@ -19,7 +19,7 @@ _GROUPS = {
 
 def require_memory(size: int, entries: int) -> None:
     if size > _ALWAYS_FITS and size > (free := available_memory()):
-        raise UnsupportedError(
+        raise FactorTooLargeError(
             f"the sparse factor has {entries:,} entries and needs {size / 1e9:,.2f} GB, but this "
             f"process has {free / 1e9:,.2f} GB of memory left; use a method that does not factorise"
         )

@@ -45,7 +45,9 @@ class AugmentedSystem:
         self._fronts = None
         if nesting.tiers > 1:
             common = left.order[size - kept :]
-            self._fronts = Fronts(nesting, nesting.held[left.nodes[common]], negative[common])
+            nodes, groups = nesting.held[left.nodes[common]], nesting.groups
+            with nesting.comm.together():
+                self._fronts = Fronts(nesting, groups, nodes, negative[common])
             self._elsewhere = np.flatnonzero(~is_counted)
             # What another rank counts adds nothing to a front, and otherwise solves to zero here.
             signs = np.where(negative[self._elsewhere], -1.0, 1.0)

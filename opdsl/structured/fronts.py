@@ -13,10 +13,12 @@ from opdsl.structured.nesting import Nesting
 class Fronts:
     """`nodes` has the node of each unknown that the ranks have in common, the deepest first."""
 
-    def __init__(self, nesting: Nesting, nodes: Array, negative: Array) -> None:
+    def __init__(
+        self, nesting: Nesting, groups: dict[int, Communicator], nodes: Array, negative: Array
+    ) -> None:
         self._fronts = [
             _Front(group, own, np.flatnonzero(above), negative)
-            for node, group in nesting.groups.items()
+            for node, group in groups.items()
             if len(own := np.flatnonzero(nodes == node))
             for above in [(nodes != node) & nesting.is_within(np.array(node), nodes)]
         ]

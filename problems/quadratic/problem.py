@@ -97,6 +97,7 @@ class QuadraticProgram(Problem):
         self.default_tol = 1e-8 if rows.size else 1e-6
         without_rows = "gpcg" if self.has_bounds else "cg-descent"
         self.default_method = "interior-point" if rows.size or self._has_blocks else without_rows
+        self.without_factors = None if tree is None else "opal"
 
     def __repr__(self) -> str:
         kind = "linear" if self.Q is None else "quadratic"

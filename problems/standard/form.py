@@ -9,18 +9,17 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import InputError
 from opdsl.problems.standard import certificates
+from opdsl.problems.standard.convexity import concavity
 from opdsl.problems.standard.doubletons import Doubletons
 from opdsl.problems.standard.equalities import Equalities
 from opdsl.problems.standard.presolve import Presolve
 from opdsl.problems.standard.share import Share, Triple, UsersShare
 from opdsl.solvers.interior.standard import Iterate, Model, Side, Standard
-from opdsl.solvers.result import Halt, Solution
+from opdsl.solvers.result import Halt, Solution, Status
 from opdsl.solvers.stopwatch import Stopwatch
 from opdsl.structured.augmented import AugmentedSystem
 
-_ROUNDED_Q = 1e-4  # Q counts as semidefinite if adding this share of its diagonal makes it so
 # A node's products t z follow this power of its likelihood. Even ones take more iterations.
 _WEIGHTING = 0.75
 _CLEAR, _BEYOND_DOUBT = 100.0, 1e10  # times the iterate, a solution would have to be
@@ -54,7 +53,7 @@ class StandardProgram(Standard):
             self._system = AugmentedSystem(self.A, self.Q)
         streamed = self._system.entries + 4 * sum(self.A.shape)
         self.factor_cost = 1 + self._system.flops / (16 * streamed + _PYTHON_FLOPS)
-        self._check_convexity()
+        self._concavity = 0.0 if self.Q is None else concavity(self.Q, self._system, self.sense)
 
     def _reduce(self, users: UsersShare) -> Share:
         self._doubletons = Doubletons(users)
@@ -130,12 +129,9 @@ class StandardProgram(Standard):
         if not self.c @ dx < 0:
             return None
         for cleaned in _cleaned(dx):
-            point = Triple(
-                self.columns.local(cleaned), *(np.zeros(s.count) for s in (self.rows, self.columns))
-            )
-            if verdict := certificates.unboundedness(
-                self._proven_for, self._restored(point, True).x
-            ):
+            duals = np.zeros(self.rows.count), np.zeros(self.columns.count)
+            ray = self._restored(Triple(self.columns.local(cleaned), *duals), True).x
+            if verdict := certificates.unboundedness(self._proven_for, ray):
                 return verdict
         return None
 
@@ -155,24 +151,11 @@ class StandardProgram(Standard):
         reduced = self._presolve.restore(self._equalities.restore(point), ray)
         return self._doubletons.restore(reduced, ray)
 
-    def _check_convexity(self) -> None:
-        """With the rows set apart by a huge diagonal, the pivots are those of -Q alone."""
-        if self.Q is None:
-            return
-        diagonal = self.Q.diagonal
-        magnitudes = self.Q.with_values(abs(self.Q.held.data))
-        others = self.columns.vector(magnitudes.row_sums(np.ones(self.columns.count))) - abs(
-            diagonal
-        )
-        if od.all(others <= diagonal):
-            return
-        shift = _ROUNDED_Q * abs(diagonal) + 1e-12 * od.norm(diagonal, math.inf) + 1e-100
-        if self.rows.nesting.anywhere(self._system.factorise(shift, 1e150, 1e-200)):
-            kind = "positive" if self.sense > 0 else "negative"
-            raise InputError(
-                f"Q is not {kind} semidefinite, so the program is not convex; the interior-point "
-                "method cannot solve it. The method opal looks for a local optimum"
-            )
+    def verdict(self, solution: Solution, ending: Halt) -> Halt:
+        if ending.status == Status.OPTIMAL and self._concavity:
+            caveat = f"Q is convex only after adding {self._concavity:g} of its diagonal"
+            return Halt(ending.status, f"{ending.message}; {caveat}")
+        return ending
 
 
 def _cleaned(v: Vector) -> Iterator[Vector]:

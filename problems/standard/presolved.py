@@ -8,10 +8,11 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
-from opdsl.problems.quadratic.constrained import OperatorForm, OperatorPoint
+from opdsl.internal import FactorTooLargeError, kept
+from opdsl.problems.quadratic.constrained import OperatorPoint
 from opdsl.problems.standard.doubletons import Doubletons
 from opdsl.problems.standard.presolve import Presolve
+from opdsl.problems.standard.products import ShareForm
 from opdsl.problems.standard.share import Triple, UsersShare
 from opdsl.solvers.constrained import Operator
 from opdsl.solvers.result import Solution
@@ -21,32 +22,26 @@ _PRODUCTS_FIRST = 3000  # before `auto` takes to factorising: easy programs are 
 _APART = 1e100  # on the diagonal, it takes a variable or a row out of the system
 
 
-class PresolvedProgram(OperatorForm):
+class PresolvedProgram(ShareForm):
     def __init__(self, users: UsersShare, preconditioner: str) -> None:
         self._products_first = {"auto": _PRODUCTS_FIRST, "factor": 0}.get(preconditioner, np.inf)
         self.users, self._doubletons = users, Doubletons(users)
         self._presolve = Presolve(self._doubletons.reduced)
-        self.reduced = share = self._presolve.reduced
-        sense, Q, column, row = users.sense, share.Q, share.columns.vector, share.rows.vector
-        super().__init__(
-            column(sense * share.c),
-            A=share.A,
-            Q=None if Q is None else Q.with_values(sense * Q.held.data),
-            lower=column(share.lower),
-            upper=column(share.upper),
-            row_lower=row(share.row_lower),
-            row_upper=row(share.row_upper),
-            constant=sense * share.constant,
-            maximize=sense < 0,
-        )
+        self.reduced = self._presolve.reduced
+        super().__init__(self.reduced, users.sense)
 
     @property
     def can_factorise(self) -> bool:  # type: ignore[override]
-        return self.counts["products"] >= self._products_first
+        return self.counts["products"] >= self._products_first and self.system is not None
 
     @cached_property
-    def system(self) -> AugmentedSystem:
-        return AugmentedSystem(self.reduced.A, self.reduced.Q)
+    def system(self) -> AugmentedSystem | None:
+        try:
+            return AugmentedSystem(self.reduced.A, self.reduced.Q)
+        except FactorTooLargeError:
+            if self._products_first:
+                return None
+            raise
 
     def start(self, x0: Any) -> Vector:
         own = self.users.own_part(x0)[self._presolve.kept_columns]
@@ -74,11 +69,12 @@ class _Point(OperatorPoint):
     def inverse(
         self, weight: float, y: Vector, rho: Vector, shift: Vector, free: Vector | None
     ) -> Operator | None:
-        form = self.form
+        form, system = self.form, self.form.system
+        assert system is not None
         form.counts["factorisations"] += 1
         theta_x = shift if free is None else od.where(free, shift, _APART)
         theta_y = kept(od.where(rho > 0, 1 / rho, _APART))
-        replaced = form.system.factorise(theta_x, theta_y, 0.0, curved=bool(weight))
+        replaced = system.factorise(theta_x, theta_y, 0.0, curved=bool(weight))
         if form.reduced.rows.nesting.anywhere(replaced):
             return None
-        return lambda r: form.system.solve(kept(-r), od.zeros_like(y))[0]
+        return lambda r: system.solve(kept(-r), od.zeros_like(y))[0]

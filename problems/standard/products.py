@@ -6,14 +6,13 @@ from typing import Any
 from opdsl import Vector
 from opdsl.internal import kept
 from opdsl.problems.quadratic.constrained import OperatorForm
-from opdsl.problems.standard.share import UsersShare
+from opdsl.problems.standard.share import Share, UsersShare
 from opdsl.solvers.result import Solution
 
 
-class SpreadProgram(OperatorForm):
-    def __init__(self, share: UsersShare) -> None:
-        self.share, sense, Q = share, share.sense, share.Q
-        column, row = share.columns.vector, share.rows.vector
+class ShareForm(OperatorForm):
+    def __init__(self, share: Share, sense: float) -> None:
+        column, row, Q = share.columns.vector, share.rows.vector, share.Q
         super().__init__(
             column(sense * share.c),
             A=share.A,
@@ -25,6 +24,14 @@ class SpreadProgram(OperatorForm):
             constant=sense * share.constant,
             maximize=sense < 0,
         )
+
+
+class SpreadProgram(ShareForm):
+    """As the user stated it, without a presolve."""
+
+    def __init__(self, share: UsersShare) -> None:
+        super().__init__(share, share.sense)
+        self.share = share
 
     def start(self, x0: Any) -> Vector:
         return kept(self.bounds.project(self.share.columns.vector(self.share.own_part(x0))))

@@ -39,7 +39,7 @@ class TreeProgram(Problem):
     `sums` are further constraints across the nodes, and count as the last rows.
     """
 
-    default_method = "interior-point"
+    default_method, without_factors = "interior-point", "opal"
     default_tol = 1e-8
 
     parent: Array
