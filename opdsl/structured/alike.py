@@ -57,7 +57,8 @@ class Level:
             self.batches.append(Batch(members.analysis, *firsts, members.positions, borders, kinds))
             columns, rows = members.analysis.schur
             keys.append(borders[:, columns] * count + borders[:, rows])
-        pattern = np.unique(np.concatenate([key.reshape(-1) for key in keys]))
+        pattern = np.sort(np.concatenate([key.reshape(-1) for key in keys]), kind="stable")
+        pattern = pattern[np.diff(pattern, prepend=-1) > 0]  # `np.unique` ignores the sorted runs
         self._places = [np.ascontiguousarray(np.searchsorted(pattern, key)) for key in keys]
         columns, rows = np.divmod(pattern, max(count, 1))
         starts = offsets_of(np.bincount(columns, minlength=count))
