@@ -56,6 +56,11 @@ class Communicator:
                 piece = flat[start : start + PIECE]
                 self.mpi.Allreduce(_mpi().IN_PLACE, piece, getattr(_mpi(), operation))
 
+    def vote(self, numbers: Array) -> None:
+        """The largest of each of a few floats, in place. Housekeeping, so it is not counted."""
+        if self.size > 1:
+            self.mpi.Allreduce(_mpi().IN_PLACE, numbers, _mpi().MAX)
+
     def exchange(self, source: Array, sent: Array, target: Array, received: Array) -> None:
         """Send `source[sent[0, r]:sent[1, r]]` to each rank r, and likewise receive."""
         self.mpi.Alltoallv(
