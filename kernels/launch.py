@@ -8,6 +8,7 @@ ctypes or a Numba dispatcher would.
 import ctypes
 import functools
 from collections.abc import Callable
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,13 @@ from opdsl.kernels.pool import RUN
 from opdsl.kernels.primitives import bytes_at, call, call_c, on_stack, words_at
 
 # Words of the context that is bound to each built-in: addresses differ between processes.
-_ENTRY, _BOUND, _POOL, _ERROR, _FLOAT, _INT, _TUPLE, _BUFFER = range(8)
+_ENTRY, _BOUND, _POOL, _SWITCH, _DETOUR, _ERROR, _FLOAT, _INT, _TUPLE, _BUFFER = range(10)
 _FASTCALL = 0x80
+
+# Told of each launch: the kernel's subject, its arguments, and the clock before and after.
+Watcher = Callable[[Any, tuple[Any, ...], float, float], None]
+_watchers: list[Watcher] = []
+_is_watched, _never = keep_forever((np.zeros(1, np.int64), np.zeros(1, np.int64)))
 
 
 def _word_of(argument: int, context: Any) -> int:
@@ -34,6 +40,8 @@ def _word_of(argument: int, context: Any) -> int:
 
 def _launch(bound: int, arguments: int, count: int) -> int:
     context = words_at(words_at(bound + PAYLOAD)[0])
+    if words_at(context[_SWITCH])[0]:
+        return call_c("PyObject_Vectorcall", context[_DETOUR], arguments, count, 0)
     frame = on_stack(MAX_FRAME)
     slots = words_at(frame)
     slots[0] = context[_BOUND]
@@ -91,23 +99,64 @@ def _definition(function: Any) -> int:
     return ctypes.addressof(keep_forever(_MethodDefinition(b"kernel", address, _FASTCALL, None)))
 
 
-def _built_in(function: Any, entry: int = 0, bound: int = 0) -> Callable[..., Any]:
-    objects = [id(kind) for kind in (KernelError, float, int, tuple, Buffer)]
-    context = np.array([entry, bound, pool.ADDRESS, *objects], np.int64)
+class _Context(np.ndarray[Any, Any]):
+    detour: Any  # kept alive here, since the words hold only its address
+
+
+class _Detour:
+    """Where the compiled launcher sends its calls while anyone watches."""
+
+    def __init__(self, entry: int, bound: int, subject: Any) -> None:
+        self._entry, self._bound, self._subject = entry, bound, subject
+
+    @functools.cached_property
+    def _direct(self) -> Callable[..., int]:
+        return launcher(self._entry, self._bound)
+
+    def __call__(self, *arguments: Any) -> int:
+        launch = self._direct
+        began = perf_counter()
+        result = launch(*arguments)
+        ended = perf_counter()
+        for watcher in _watchers:
+            watcher(self._subject, arguments, began, ended)
+        return result
+
+
+def watch(watcher: Watcher) -> None:
+    _watchers.append(watcher)
+    _is_watched[0] = 1
+
+
+def unwatch(watcher: Watcher) -> None:
+    _watchers.remove(watcher)
+    _is_watched[0] = len(_watchers)
+
+
+def _built_in(
+    function: Any, entry: int = 0, bound: int = 0, detour: _Detour | None = None
+) -> Callable[..., Any]:
+    objects = [id(kind) for kind in (detour, KernelError, float, int, tuple, Buffer)]
+    switch = (_is_watched if detour else _never).ctypes.data
+    context = np.array([entry, bound, pool.ADDRESS, switch, *objects], np.int64).view(_Context)
+    context.detour = detour
     create = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p)
     new_function = create(("PyCFunction_NewEx", ctypes.pythonapi))
     made: Callable[..., Any] = new_function(_definition(function), context, None)
     return made
 
 
-def launcher(entry: int, bound: int = 0) -> Callable[..., int]:
+def launcher(entry: int, bound: int = 0, subject: Any = None) -> Callable[..., int]:
     """A function `(parts, *arguments)` that runs `entry(frame, part, parts)` for each part.
 
     The frame holds `bound` and then the arguments, with tuples spread out. Nothing is checked: each
     must be exactly a float, an int, a Buffer or an ndarray. With 0 parts, one runs under the
     interpreter lock.
+
+    Watchers see only the launches that have a `subject`: the function that was compiled, or a fused
+    loop's statements and pattern.
     """
-    return _built_in(_launch, entry, bound)
+    return _built_in(_launch, entry, bound, subject and _Detour(entry, bound, subject))
 
 
 @functools.cache
@@ -143,7 +192,8 @@ class Kernel:
         ])  # fmt: skip
         if kinds not in self._variants:
             parameters = leading + tuple(map(_parameter, range(1, MAX_FRAME), kinds))
-            self._variants[kinds] = launcher(entry_point(self._function, parameters))
+            entry = entry_point(self._function, parameters)
+            self._variants[kinds] = launcher(entry, subject=self._function)
         return self._variants[kinds]
 
 
