@@ -6,14 +6,18 @@ import re
 import shlex
 import traceback
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 import opdsl as od
-from opdsl import solvers
 from opdsl.comm import world
-from opdsl.kernels.errors import InputError
+from opdsl.frontends import method_options
+from opdsl.frontends.method_options import Given
+from opdsl.frontends.options_file import OptionsFile
+from opdsl.frontends.plots import draw_convergence
+from opdsl.frontends.printing import print_text
+from opdsl.frontends.reporting import Request
+from opdsl.kernels.errors import FileError, InputError
 from opdsl.problems.formats.atomic import check_writable
 from opdsl.problems.formats.nl import parse_nl
 from opdsl.problems.formats.nl_header import Header, read_content, read_header
@@ -36,7 +40,9 @@ _CODES = {
 }
 _REFUSED, _CRASHED = 510, 520
 _SWITCHES = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
-_FOR_PYTHON_ONLY = ("problem", "x0", "callback", "stop")
+_FLAGS = ("relax", "verbose", "quiet", "profile")
+_FILES = ("options", "plot", "checkpoint")
+_FOR_PYTHON_ONLY = ("problem", "callback")
 
 
 def run(arguments: list[str]) -> int:
@@ -53,14 +59,21 @@ def run(arguments: list[str]) -> int:
             content = read_content(source)
             header = read_header(source, content)
         options = _options(comm.broadcast(os.environ.get(_VARIABLE, "")), words[1:])
-        relax, objective = (
-            options.pop("relax", False),
-            _objective(options.pop("objno", None), header),
-        )
-        with comm.together():
-            program = parse_nl(source, content, header, relax=relax, objective=objective)
-        del content
-        answer = _solve(program, options)._replace(objective=-1 if objective is None else objective)
+        flags = {name: _flag(name, options.pop(name)) for name in _FLAGS if name in options}
+        objective = _objective(options.pop("objno", None), header)
+        plot = str(options.pop("plot").value) if "plot" in options else None
+        quiet = flags.get("quiet", not flags.get("verbose", True))
+        method_options.keywords(options, flags=[*_FLAGS, *_FILES, "objno"])
+        with Request(
+            options, plot=plot, profile=flags.get("profile", False), quiet=quiet
+        ) as request:
+            request.check_files(keep=model_path)
+            with comm.together():
+                relax = flags.get("relax", False)
+                program = parse_nl(source, content, header, relax=relax, objective=objective)
+            del content
+            answer = _solve(program, request)
+        answer = answer._replace(objective=-1 if objective is None else objective)
     except od.Error as error:
         answer = Answer(f"{_SIGNATURE}: error: {error}", _REFUSED)
     except Exception as error:
@@ -69,10 +82,13 @@ def run(arguments: list[str]) -> int:
         if not isinstance(error, MemoryError):
             traceback.print_exc()
         answer = Answer(f"{_SIGNATURE}: failure: {type(error).__name__}: {error}", _CRASHED)
-    with comm.together():
-        if comm.rank == 0:
-            write_sol(solution_path, answer, header)
-    od.print(answer.message)
+    try:
+        with comm.together():
+            if comm.rank == 0:
+                write_sol(solution_path, answer, header)
+    finally:
+        with contextlib.suppress(FileError):  # the message is in the .sol too
+            print_text(answer.message)
     return 0
 
 
@@ -85,23 +101,33 @@ def _paths(stub: str) -> tuple[Path, Path]:
     return Path(stub if bare != stub else f"{stub}.nl"), Path(f"{bare}.sol")
 
 
-def _options(environment: str, words: list[str]) -> dict[str, Any]:
-    """The command line overrides the environment."""
+def _options(environment: str, words: list[str]) -> dict[str, Given]:
+    """The command line overrides the environment, and both a file that either names."""
     try:
         inherited = shlex.split(environment)
     except ValueError as error:
         raise InputError(f"cannot read {_VARIABLE}={environment!r}: {error}") from None
-    options: dict[str, Any] = {"verbose": True}
+    options = {}
     for name, text in (_pairs(inherited) | _pairs(words)).items():
         if name in _FOR_PYTHON_ONLY:
             raise InputError(f"the option {name!r} can be given only in Python")
-        if name in ("relax", "reproducible", "verbose"):
+        if name in (*_FLAGS, "reproducible"):
             if text.lower() not in _SWITCHES:
                 raise InputError(f"{name} must be 0 or 1, not {text!r}")
-            options[name] = _SWITCHES[text.lower()]
+            options[name] = Given(_SWITCHES[text.lower()])
         elif name != "wantsol":  # it asks for a .sol file, which is always written
-            options[name] = _value(text)
-    return options
+            options[name] = Given(text if name in _FILES else method_options.from_text(text))
+    if "options" not in options:
+        return options
+    entries = OptionsFile(options.pop("options").value).entries
+    filed = {name: Given(entry.value, entry.error) for name, entry in entries.items()}
+    return method_options.overridden(filed, options)
+
+
+def _flag(name: str, given: Given) -> bool:
+    if not isinstance(given.value, bool):
+        raise given.error(f"{name} must be true or false, not {given.value!r}")
+    return given.value
 
 
 def _pairs(words: list[str]) -> dict[str, str]:
@@ -116,30 +142,28 @@ def _pairs(words: list[str]) -> dict[str, str]:
     return pairs
 
 
-def _value(text: str) -> Any:
-    for kind in (int, float):
-        with contextlib.suppress(ValueError):
-            return kind(text)
-    return {"true": True, "false": False}.get(text.lower(), text)
-
-
-def _objective(objno: Any, header: Header) -> int | None:
+def _objective(given: Given | None, header: Header) -> int | None:
     """AMPL counts objectives from 1, and asks for none with 0."""
-    if objno is None:
-        objno = min(1, header.objectives)
+    objno, error = given or Given(min(1, header.objectives))
     if type(objno) is not int or not 0 <= objno <= header.objectives:
-        raise InputError(f"objno must be from 0 to {header.objectives}, not {objno!r}")
+        raise error(f"objno must be from 0 to {header.objectives}, not {objno!r}")
     return objno - 1 if objno else None
 
 
-def _solve(program: NonlinearProgram, options: dict[str, Any]) -> Answer:
+def _solve(program: NonlinearProgram, request: Request) -> Answer:
     if cause := program.crossed_bounds():
         return Answer(f"{_SIGNATURE}: infeasible; {cause}", _CODES["infeasible"])
-    result = solvers.solve(program, **options)
+    result = request.solve(program)
+    request.end_profile()
     message = (
         f"{_SIGNATURE}: {result.status.value}; objective {result.objective:.12g}; "
         f"{result.iterations} iterations of {result.method}; {result.message}"
     )
+    if request.plot is not None:
+        try:
+            draw_convergence(result, request.plot)
+        except FileError as error:  # no reason to lose the solution
+            message += f"; {error}"
     vectors = (result.x, result.row_duals, result.bound_duals)
     x, row_duals, bound_duals = (np.zeros(0) if v is None else v.gather() for v in vectors)
     return Answer(message, _CODES[result.status], x, row_duals, bound_duals)

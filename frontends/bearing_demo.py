@@ -1,10 +1,13 @@
 """`opdsl demo bearing`: the pressure in a journal bearing."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
-from opdsl.frontends.reporting import NOT_OPTIMAL, OPTIMAL, Request, result_fields, solving_options
+from opdsl.frontends.flags import solving_options
+
+if TYPE_CHECKING:
+    from opdsl.frontends.reporting import Request
 
 _POINTS = click.IntRange(min=1)
 
@@ -22,23 +25,23 @@ def bearing(
     ny: int | None,
     eccentricity: float,
     preconditioner: str | None,
-    request: Request,
+    request: "Request",
 ) -> int:
     """The pressure in a journal bearing, which --plot draws.
 
     --tol bounds the length of the projected gradient.
     """
     import opdsl as od
-    from opdsl import problems, solvers
+    from opdsl import problems
     from opdsl.frontends import plots
+    from opdsl.frontends.reporting import result_fields
     from opdsl.problems.formats.solutions import write_solution
 
     request.check_files()
     nx, ny = nx or size, ny or size
-    options: dict[str, Any] = {"norm": 2, **request.options}
-    if preconditioner is not None:
-        options["preconditioner"] = preconditioner
-    result = solvers.solve(program := problems.journal_bearing(nx, ny, eccentricity), **options)
+    program = problems.journal_bearing(nx, ny, eccentricity)
+    chosen = {} if preconditioner is None else {"preconditioner": preconditioner}
+    result = request.solve(program, norm=2, **chosen)
 
     fields = result_fields(result) | {"variables": nx * ny, "eccentricity": eccentricity}
     fields["free_share"] = od.sum(result.x > 0) / (nx * ny)
@@ -55,9 +58,8 @@ def bearing(
         for name, seconds in result.times.items()
         if name not in ("total", "compile")
     ]
-    request.report(fields)
-    if request.output:
-        write_solution(request.output, program, result)
-    if request.plot:
-        plots.draw_pressure(result.x, nx, eccentricity, request.plot)
-    return OPTIMAL if result.status == "optimal" else NOT_OPTIMAL
+    return request.report(
+        fields,
+        lambda file: write_solution(file, program, result),
+        lambda file: plots.draw_pressure(result.x, nx, eccentricity, file),
+    )

@@ -1,7 +1,6 @@
 """The `opdsl` command. What is slow to import is imported by the commands that need it."""
 
 import io
-import json
 import sys
 import threading
 from typing import Any
@@ -12,7 +11,7 @@ import opdsl as od
 from opdsl.frontends.demos import demo
 from opdsl.frontends.file_commands import convert, describe_file, program_options, reading_options
 from opdsl.frontends.lasso_commands import lasso
-from opdsl.frontends.reporting import BAD_INPUT, print_fields
+from opdsl.frontends.printing import BAD_INPUT, INTERRUPTED, as_json, as_table, print_text
 from opdsl.frontends.solve_command import solve
 from opdsl.kernels import linker
 
@@ -30,18 +29,15 @@ def opdsl() -> None:
 
 @opdsl.command()
 @click.argument("file", required=False)
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@click.option("--json", is_flag=True, help="Print one JSON object.")
 @reading_options
 @program_options
-def info(file: str | None, as_json: bool, reading: dict[str, Any], program: dict[str, Any]) -> None:
+def info(file: str | None, json: bool, reading: dict[str, Any], program: dict[str, Any]) -> None:
     """Describe FILE or, without one, this installation."""
     from opdsl.frontends.installation import describe_installation
 
     facts = describe_installation() if file is None else describe_file(file, reading, program)
-    if as_json:
-        od.print(json.dumps(facts))
-    else:
-        print_fields(facts)
+    print_text(as_json(facts) if json else as_table(facts))
 
 
 for _command in (convert, demo, lasso, solve):
@@ -64,7 +60,7 @@ def main() -> None:
         _complain(f"opdsl: error: out of memory. {error}\n")
         status = BAD_INPUT
     except click.Abort:
-        status = 130
+        status = INTERRUPTED
     sys.exit(status or 0)
 
 

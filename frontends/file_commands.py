@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from opdsl.frontends.flags import with_flags
+
 if TYPE_CHECKING:
     from opdsl.problems.formats.source import Source
 
@@ -72,10 +74,7 @@ def _collected(
             given["delimiter"] = _DELIMITER_NAMES[given["delimiter"]]
         return command(*arguments, **{keyword: given}, **keywords)
 
-    decorated: Callable[..., Any] = collecting
-    for name, settings in reversed(flags.items()):
-        decorated = click.option("--" + name.replace("_", "-"), **settings)(decorated)
-    return decorated
+    return with_flags(collecting, flags)
 
 
 def show_notes(notes: Iterable[str], label: str = "note") -> None:

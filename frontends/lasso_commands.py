@@ -6,10 +6,11 @@ import click
 
 import opdsl as od
 from opdsl.frontends.file_commands import reading_options, show_notes
-from opdsl.frontends.reporting import NOT_OPTIMAL, OPTIMAL, Request, result_fields, solving_options
+from opdsl.frontends.flags import solving_options
 from opdsl.partitions import PARTITIONS
 
 if TYPE_CHECKING:
+    from opdsl.frontends.reporting import Request
     from opdsl.problems import Dataset, Lasso
     from opdsl.solvers import Result
 
@@ -37,7 +38,7 @@ def lasso(
     file: str,
     steps: int | None,
     partition: str,
-    request: Request,
+    request: "Request",
     reading: dict[str, Any],
     **model: Any,
 ) -> int:
@@ -53,7 +54,7 @@ def lasso(
     from opdsl import problems
 
     request.check_files(keep=file)
-    reproducible = request.options["reproducible"]
+    reproducible = request.reproducible
     data = problems.read_data(file, partition=partition, reproducible=reproducible, **reading)
     if not request.quiet:
         show_notes(data.notes)
@@ -63,70 +64,69 @@ def lasso(
 
 @click.command("lasso")
 @solving_options
-def lasso_demo(request: Request) -> int:
+def lasso_demo(request: "Request") -> int:
     """A sparse LASSO with 2,000 rows and 50,000 columns."""
     from opdsl import problems
 
     request.check_files()
-    data = problems.random_sparse(2000, 50_000, 0.005, reproducible=request.options["reproducible"])
+    data = problems.random_sparse(2000, 50_000, 0.005, reproducible=request.reproducible)
     return _solve(problems.Lasso(data.A, data.b, nu_ratio=0.1), data, request)
 
 
-def _solve(problem: "Lasso", data: "Dataset", request: Request) -> int:
-    from opdsl import solvers
+def _solve(problem: "Lasso", data: "Dataset", request: "Request") -> int:
     from opdsl.frontends import plots
     from opdsl.problems import formats
 
-    result = solvers.solve(problem, **request.options)
+    result = request.solve(problem)
     fields = _fields(problem, problem.nu, result)
-    request.report(fields)
-    if request.output:
-        formats.write_coefficients(
-            request.output,
+    return request.report(
+        fields,
+        lambda file: formats.write_coefficients(
+            file,
             result.x,
             data.feature_names,
             intercept=fields.get("intercept"),
             index_base=data.index_base,
-        )
-    if request.plot:
-        plots.draw_convergence(result, request.plot)
-    return OPTIMAL if result.status == "optimal" else NOT_OPTIMAL
+        ),
+        lambda file: plots.draw_convergence(result, file),
+    )
 
 
-def _trace_path(problem: "Lasso", data: "Dataset", steps: int, request: Request) -> int:
+def _trace_path(problem: "Lasso", data: "Dataset", steps: int, request: "Request") -> int:
     from opdsl.frontends import plots
     from opdsl.problems import formats
 
     ratio = problem.nu / problem.nu_max if problem.nu < problem.nu_max else 1.0
-    path = problem.path(steps, lowest_ratio=ratio, **request.options)
+    path = problem.path(steps, lowest_ratio=ratio, **request.keywords(problem))
     each = [_fields(problem, nu, result) for nu, result in path]
     worst = next((fields for fields in each if fields["status"] != "optimal"), each[-1])
+    ending = {name: worst[name] for name in ("status", "message")}
+    if len(path) < steps:
+        message = f"the path was cut short at value {len(path)} of {steps}"
+        ending = {"status": "stopped", "message": message}
+    totals = "iterations", "seconds", "compile_seconds"
     columns = "nu", "status", "objective", "nonzeros", "iterations"
-    request.report(
-        each[-1]
-        | {name: worst[name] for name in ("status", "message")}
-        | {
-            name: sum(f[name] for f in each)
-            for name in ("iterations", "seconds", "compile_seconds")
-        }
-        | {"path": [{name: fields[name] for name in columns} for fields in each]}
-    )
     nus, xs = [nu for nu, _ in path], [result.x for _, result in path]
-    if request.output:
-        formats.write_coefficient_path(
-            request.output,
+    return request.report(
+        each[-1]
+        | ending
+        | {name: sum(fields[name] for fields in each) for name in totals}
+        | {"path": [{name: fields[name] for name in columns} for fields in each]},
+        lambda file: formats.write_coefficient_path(
+            file,
             nus,
             xs,
             data.feature_names,
             intercepts=[fields["intercept"] for fields in each] if problem.intercept else None,
             index_base=data.index_base,
-        )
-    if request.plot:
-        plots.draw_path(nus, xs, data.feature_names, data.index_base, request.plot)
-    return OPTIMAL if worst["status"] == "optimal" else NOT_OPTIMAL
+        ),
+        lambda file: plots.draw_path(nus, xs, data.feature_names, data.index_base, file),
+    )
 
 
 def _fields(problem: "Lasso", nu: float, result: "Result") -> dict[str, Any]:
+    from opdsl.frontends.reporting import result_fields
+
     rows, columns = problem.A.shape
     fields = {"nu": nu, "rows": rows, "columns": columns, "nonzeros": int(od.norm(result.x, 0))}
     if problem.intercept:

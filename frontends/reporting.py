@@ -1,107 +1,97 @@
-"""The flags that all solving commands share, and how they report a result."""
+"""What the shared flags ask of a solving command: its options, its report and its files."""
 
 import contextlib
-import functools
-import json
-import math
+import os
+import sys
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
-
-import click
+from dataclasses import dataclass, field
+from typing import Any
 
 import opdsl as od
-
-if TYPE_CHECKING:
-    from opdsl.solvers import Result
-
-OPTIMAL, NOT_OPTIMAL, BAD_INPUT = 0, 1, 2
-
-_FOR_THE_SOLVER: dict[str, dict[str, Any]] = {
-    "method": {"metavar": "NAME", "help": "The method; by default the best for the problem."},
-    "tol": {"type": float, "help": "The tolerance on optimality."},
-    "max_iter": {"type": int, "help": "Stop after this many iterations."},
-    "max_time": {"type": float, "help": "Stop after this many seconds."},
-    "reproducible": {"is_flag": True, "help": "Give the same bits on any number of ranks."},
-}
-_OWN_OPTIONS: dict[str, Any] = {
-    "metavar": "NAME=VALUE",
-    "multiple": True,
-    "help": "Set one of the method's own options. May be repeated.",
-}
-_FOR_THE_REPORT: dict[str, dict[str, Any]] = {
-    "output": {"metavar": "FILE", "help": "Write the solution: .csv, .tsv, .json or .npy."},
-    "plot": {"metavar": "FILE", "help": "Draw the run: .png, .svg or .pdf."},
-    "json": {"is_flag": True, "help": "Print the result as one JSON object."},
-    "quiet": {"is_flag": True, "help": "Print no log."},
-}
+from opdsl import solvers
+from opdsl.frontends import method_options
+from opdsl.frontends.method_options import Given
+from opdsl.frontends.printing import NOT_OPTIMAL, OPTIMAL, as_json, as_table, print_text
+from opdsl.kernels.errors import FileError, InputError
+from opdsl.problems.formats import check_writable
+from opdsl.solvers import Result
+from opdsl.solvers.protocols import Problem
 
 
-@dataclass(frozen=True)
+@dataclass
 class Request:
-    """`options` are the keywords for `solvers.solve`."""
+    """A context manager, in which the work is profiled up to its report, if that is asked for."""
 
-    options: dict[str, Any]
-    output: str | None
-    plot: str | None
-    json: bool
-    quiet: bool
+    options: dict[str, Given]
+    output: str | None = None
+    plot: str | None = None
+    profile: bool = False
+    json: bool = False
+    quiet: bool = False
+    _profiling: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
 
-    def check_files(self, keep: str | None = None) -> None:
+    def __enter__(self) -> "Request":
+        self._profile = self._profiling.enter_context(od.profile()) if self.profile else None
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self._profiling.__exit__(*exception)
+
+    @property
+    def reproducible(self) -> bool:
+        return bool(self.options.get("reproducible", Given(False)).value)
+
+    def keywords(self, problem: Problem) -> dict[str, Any]:
+        """For `solvers.solve`."""
+        return method_options.keywords(self.options, problem) | {"verbose": not self.quiet}
+
+    def solve(self, problem: Problem, **defaults: Any) -> Result:
+        return solvers.solve(problem, **defaults | self.keywords(problem))
+
+    def check_files(self, keep: str | os.PathLike[str] | None = None) -> None:
         """Fail before the solve, not after it."""
         from opdsl.frontends import plots
-        from opdsl.problems.formats import check_writable
 
         if self.output is not None and self.output == self.plot:
-            raise click.UsageError("--output and --plot name the same file")
+            raise InputError("--output and --plot name the same file")
         for path in (self.output, self.plot):
             if path is not None:
                 check_writable(path, keep=keep)
         if self.plot is not None:
             plots.check_can_draw(self.plot)
 
-    def report(self, fields: dict[str, Any]) -> None:
-        if self.json:
-            od.print(json.dumps(_without_nan(fields)))
-        else:
-            print_fields(fields)
+    def end_profile(self) -> dict[str, Any]:
+        """Shows it, and gives it as a field for JSON."""
+        self._profiling.close()
+        if self._profile is None:
+            return {}
+        od.print(f"\n{self._profile}\n", file=sys.stderr)
+        return {"profile": self._profile.as_dict()} if self.json else {}
+
+    def report(
+        self,
+        fields: dict[str, Any],
+        write: Callable[[str], object],
+        draw: Callable[[str], object],
+        text: str | None = None,
+    ) -> int:
+        """Print the fields, or `text` in place of their table; `write` the solution and `draw`
+        the plot. Each is tried though another fails. Gives the exit status."""
+        fields = fields | self.end_profile()
+        shown = as_json(fields) if self.json else text or as_table(fields)
+        failures = []
+        for step, argument in (print_text, shown), (write, self.output), (draw, self.plot):
+            try:
+                if argument is not None:
+                    step(argument)
+            except FileError as error:
+                failures.append(str(error))
+        if failures:
+            raise FileError("; ".join(failures))
+        return OPTIMAL if fields["status"] == "optimal" else NOT_OPTIMAL
 
 
-def solving_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Add the shared flags. The command gets them as `request`."""
-
-    @functools.wraps(command)
-    def collecting(**keywords: Any) -> Any:
-        given = {name: keywords.pop(name) for name in _FOR_THE_SOLVER}
-        options = {name: value for name, value in given.items() if value is not None}
-        options |= map(_own_option, keywords.pop("set"))
-        report = {name: keywords.pop(name) for name in _FOR_THE_REPORT}
-        request = Request({**options, "verbose": not report["quiet"]}, **report)
-        return command(request=request, **keywords)
-
-    decorated: Callable[..., Any] = collecting
-    flags = {**_FOR_THE_SOLVER, "set": _OWN_OPTIONS, **_FOR_THE_REPORT}
-    for name, settings in reversed(flags.items()):
-        decorated = click.option("--" + name.replace("_", "-"), **settings)(decorated)
-    return decorated
-
-
-def _own_option(setting: str) -> tuple[str, Any]:
-    """The value is a truth value, a number, or else a word."""
-    name, equals, text = (part.strip() for part in setting.partition("="))
-    if not (equals and (name := name.replace("-", "_")).isidentifier()):
-        raise click.UsageError(f"--set takes NAME=VALUE, not {setting!r}")
-    if name in _FOR_THE_SOLVER:
-        raise click.UsageError(f"{name} has a flag of its own, --{name.replace('_', '-')}")
-    if name in ("problem", "self", "x0", "verbose"):
-        raise click.UsageError(f"{name} is not an option of a method")
-    for convert in (int, float):
-        with contextlib.suppress(ValueError):
-            return name, convert(text)
-    return name, {"true": True, "false": False, "none": None}.get(text.lower(), text)
-
-
-def result_fields(result: "Result") -> dict[str, Any]:
+def result_fields(result: Result) -> dict[str, Any]:
     return {
         "status": result.status.value,
         "message": result.message,
@@ -113,30 +103,3 @@ def result_fields(result: "Result") -> dict[str, Any]:
         "seconds": round(result.times["total"], 6),
         "compile_seconds": round(result.times["compile"], 6),
     }
-
-
-def print_fields(fields: dict[str, Any]) -> None:
-    """One fact a line, and a list of records as a table."""
-    width, lines = max(map(len, fields)), []
-    for name, value in fields.items():
-        if isinstance(value, list) and value and isinstance(value[0], dict):
-            rows = [value[0].keys(), *(map(_text, row.values()) for row in value)]
-            lines += ["", *("".join(f"{cell:>18}" for cell in row) for row in rows)]
-        else:
-            lines.append(f"{name.replace('_', ' '):<{width}}  {_text(value)}")
-    od.print("\n".join(lines))
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, list | tuple):
-        return ", ".join(map(_text, value))
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
-
-
-def _without_nan(value: Any) -> Any:
-    """JSON has no NaN and no infinity."""
-    if isinstance(value, dict):
-        return {name: _without_nan(item) for name, item in value.items()}
-    if isinstance(value, list):
-        return list(map(_without_nan, value))
-    return None if isinstance(value, float) and not math.isfinite(value) else value

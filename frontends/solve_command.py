@@ -6,16 +6,11 @@ import click
 
 import opdsl as od
 from opdsl.frontends.file_commands import program_options, show_notes
-from opdsl.frontends.reporting import (
-    NOT_OPTIMAL,
-    OPTIMAL,
-    Request,
-    print_fields,
-    result_fields,
-    solving_options,
-)
+from opdsl.frontends.flags import solving_options
+from opdsl.frontends.printing import as_table
 
 if TYPE_CHECKING:
+    from opdsl.frontends.reporting import Request
     from opdsl.solvers import Result
 
 _VALUES_SHOWN = 20
@@ -26,12 +21,11 @@ _VALUES_SHOWN = 20
 @solving_options
 @program_options
 @click.option("--encoding", metavar="NAME", help="The text's encoding, such as cp1252.")
-def solve(file: str, encoding: str | None, request: Request, program: dict[str, Any]) -> int:
+def solve(file: str, encoding: str | None, request: "Request", program: dict[str, Any]) -> int:
     """Solve the linear, quadratic, nonlinear or stochastic program in FILE.
 
     FILE is MPS, QPS, AMPL's .nl or the core file of an SMPS model, perhaps compressed.
     """
-    from opdsl import solvers
     from opdsl.comm import world
     from opdsl.problems.formats.programs import ProgramFile
     from opdsl.problems.formats.source import Source
@@ -39,11 +33,11 @@ def solve(file: str, encoding: str | None, request: Request, program: dict[str, 
     request.check_files(keep=file)
     found = ProgramFile(Source(file, world(), encoding), **program)
     for companion in found.paths[1:]:
-        request.check_files(keep=str(companion))
+        request.check_files(keep=companion)
     show_notes(found.warnings, "warning")
     try:
         problem = found.program()
-        result = solvers.solve(problem, **request.options)
+        result = request.solve(problem)
     except od.Error as error:
         if not any(str(path) in str(error) for path in found.paths):
             error.args = (f"cannot solve {file}: {error}",)
@@ -51,34 +45,33 @@ def solve(file: str, encoding: str | None, request: Request, program: dict[str, 
     return report_program(problem, result, request, found.format == "smps")
 
 
-def report_program(problem: Any, result: "Result", request: Request, has_stages: bool) -> int:
+def report_program(problem: Any, result: "Result", request: "Request", has_stages: bool) -> int:
     """Print the result and write the files that were asked for. Gives the exit status."""
     from opdsl.frontends import plots
+    from opdsl.frontends.reporting import result_fields
     from opdsl.problems.formats import write_solution
 
     rows, columns = problem.shape
     fields = result_fields(result)
     fields |= {"infeasibility": result.infeasibility, "rows": rows, "columns": columns}
-    if not has_stages:
-        request.report(fields)
-    elif request.json:
-        request.report(fields | {"first_stage": problem.at(result, 0).x})
-    else:
-        print_fields(fields)
-        _print_first_stage(problem.at(result, 0).x, result.status == "optimal")
-    if request.output:
-        write_solution(request.output, problem, result)
-    if request.plot:
-        plots.draw_convergence(result, request.plot)
-    return OPTIMAL if result.status == "optimal" else NOT_OPTIMAL
+    text = as_table(fields)
+    if has_stages:
+        fields["first_stage"] = problem.at(result, 0).x
+        text += _first_stage(fields["first_stage"], result.status == "optimal")
+    return request.report(
+        fields,
+        lambda file: write_solution(file, problem, result),
+        lambda file: plots.draw_convergence(result, file),
+        text,
+    )
 
 
-def _print_first_stage(values: dict[str, float], is_optimal: bool) -> None:
+def _first_stage(values: dict[str, float], is_optimal: bool) -> str:
     """Of many values, the largest, in the file's order."""
     largest = set(sorted(values, key=lambda name: -abs(values[name]))[:_VALUES_SHOWN])
     width = max(map(len, largest), default=0)
-    lines = ["", "first stage" if is_optimal else "first stage, at the last point (not optimal)"]
+    lines = ["\n", "first stage" if is_optimal else "first stage, at the last point (not optimal)"]
     lines += [f"  {name:<{width}}  {x:.10g}" for name, x in values.items() if name in largest]
     if hidden := len(values) - len(largest):
         lines.append(f"  and {hidden} more, none larger; --json and --output have them all")
-    od.print("\n".join(lines))
+    return "\n".join(lines)

@@ -1,26 +1,30 @@
 """`opdsl demo capacity` and `opdsl demo portfolio`."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from opdsl.frontends.reporting import Request, solving_options
+from opdsl.frontends.flags import solving_options
 from opdsl.frontends.solve_command import report_program
+
+if TYPE_CHECKING:
+    from opdsl.frontends.reporting import Request
+
+
+def _numbers(text: str) -> list[int]:
+    try:
+        return [int(word) for word in text.split(",")]
+    except ValueError:
+        raise click.BadParameter(f"give whole numbers with commas between, not {text!r}") from None
 
 
 def _tree_options(branching: str) -> Callable[..., Any]:
-    def numbers(_context: Any, _option: Any, text: str) -> list[int]:
-        try:
-            return [int(word) for word in text.split(",")]
-        except ValueError:
-            raise click.BadParameter(f"give numbers with commas between, not {text!r}") from None
-
     shape = click.option(
         "--branching",
         default=branching,
         metavar="N,N,...",
-        callback=numbers,
+        type=_numbers,
         help="The children of a node, stage by stage.",
     )
     seed = click.option("--seed", default=0, help="Of the random data.")
@@ -31,7 +35,7 @@ def _tree_options(branching: str) -> Callable[..., Any]:
 @_tree_options("3,3")
 @click.option("--resources", default=1500, help="How many a node can open.")
 @solving_options
-def capacity(request: Request, **model: Any) -> int:
+def capacity(request: "Request", **model: Any) -> int:
     """Capacity expansion: a multistage linear program."""
     from opdsl import problems
 
@@ -45,7 +49,7 @@ def capacity(request: Request, **model: Any) -> int:
 @click.option("--shortfall-limit", type=float, help="Bound that shortfall, instead of --risk.")
 @click.option("--fee", default=0.005, help="The share of a trade that it costs.")
 @solving_options
-def portfolio(request: Request, **model: Any) -> int:
+def portfolio(request: "Request", **model: Any) -> int:
     """Asset-liability management: a multistage quadratic program."""
     from opdsl import problems
 
@@ -55,9 +59,7 @@ def portfolio(request: Request, **model: Any) -> int:
     return _solve(problems.asset_liability, model, request)
 
 
-def _solve(make: Callable[..., Any], model: dict[str, Any], request: Request) -> int:
-    from opdsl import solvers
-
+def _solve(make: Callable[..., Any], model: dict[str, Any], request: "Request") -> int:
     request.check_files()
     problem = make(**model)
-    return report_program(problem, solvers.solve(problem, **request.options), request, True)
+    return report_program(problem, request.solve(problem), request, True)

@@ -1,0 +1,65 @@
+"""What the commands print, and their exit statuses."""
+
+import errno
+import json
+import math
+import os
+import sys
+from typing import Any
+
+from opdsl.comm import world
+from opdsl.kernels.errors import FileError
+
+OPTIMAL, NOT_OPTIMAL, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+
+
+def print_text(text: str) -> None:
+    """On rank 0's standard output. Collective, so that all ranks learn of a failure."""
+    with world().together():
+        if world().rank == 0:
+            try:
+                if sys.stdout is None:
+                    raise OSError(errno.EBADF, "it is closed")
+                print(text, flush=True)
+            except OSError as error:
+                raise lost_output(error) from None
+
+
+def lost_output(error: OSError) -> FileError:
+    """What is still buffered is dropped, or Python would complain of it again as it exits."""
+    if sys.stdout is not None:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+    return FileError(f"cannot write to standard output: {error.strerror}")
+
+
+def as_json(fields: dict[str, Any]) -> str:
+    return json.dumps(_without_nan(fields))
+
+
+def as_table(fields: dict[str, Any]) -> str:
+    """One fact a line, and a list of records as a table."""
+    width, lines = max(map(len, fields)), []
+    for name, value in fields.items():
+        if isinstance(value, list) and value and isinstance(value[0], dict):
+            rows = [list(value[0]), *(list(map(_text, row.values())) for row in value)]
+            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+            lines += ["", *("  ".join(map(str.rjust, row, widths)) for row in rows)]
+        elif value != []:
+            lines.append(f"{name.replace('_', ' '):<{width}}  {_text(value)}")
+    return "\n".join(lines)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_text, value))
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def _without_nan(value: Any) -> Any:
+    """JSON has no NaN and no infinity."""
+    if isinstance(value, dict):
+        return {name: _without_nan(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_without_nan, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
