@@ -59,6 +59,7 @@ from opdsl.kernels.errors import Error
 from opdsl.kernels.version import VERSION as __version__
 from opdsl.matrices import Matrix
 from opdsl.partitions import matrix
+from opdsl.profiling import profile
 from opdsl.reductions import all, any, dot, max, min, norm, sum
 from opdsl.user_functions import elementwise
 
@@ -67,8 +68,9 @@ __all__ = [
     "arctan2", "ceil", "clip", "concatenate", "copysign", "cos", "cosh", "counters", "dot",
     "elementwise", "exp", "explain", "expm1", "floor", "from_local", "full_like", "fuse", "grad",
     "hypot", "isfinite", "isinf", "isnan", "log", "log1p", "log2", "log10", "logaddexp", "matrix",
-    "max", "maximum", "min", "minimum", "norm", "num_ranks", "ones_like", "print", "rank", "sign",
-    "sin", "sinh", "sqrt", "square", "sum", "tan", "tanh", "vector", "where", "zeros", "zeros_like",
+    "max", "maximum", "min", "minimum", "norm", "num_ranks", "ones_like", "print", "profile",
+    "rank", "sign", "sin", "sinh", "sqrt", "square", "sum", "tan", "tanh", "vector", "where",
+    "zeros", "zeros_like",
 ]  # fmt: skip
 
 

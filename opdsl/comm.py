@@ -6,11 +6,12 @@ import functools
 import os
 import sys
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
 
+from opdsl.collectives import Call, collective
 from opdsl.failures import end_job_on_failure
 from opdsl.kernels import totals as exact
 from opdsl.kernels.buffer import Array
@@ -19,8 +20,34 @@ from opdsl.kernels.errors import Error, LaunchError, OperandError
 from opdsl.kernels.tally import tally
 
 T = TypeVar("T")
+Parcels = list[tuple[int, Array]]  # each with the rank that it goes to, or comes from
 
 PIECE = 2**26  # entries per message: MPI counts in 32 bits
+
+
+def _whole(name: str, comm: "Communicator", array: Array) -> Call:
+    """A call in which all ranks pass arrays of one size."""
+    return Call(name, comm, array.nbytes, f"{array.size} {array.dtype}")
+
+
+def _reduction(comm: "Communicator", totals: Array, has_maximum: bool) -> Call:
+    shape = f"{len(totals)} number{'s' * (len(totals) > 1)}" + " with a maximum" * has_maximum
+    return Call("reduction", comm, totals.nbytes, shape)
+
+
+def _exchange(comm: "Communicator", source: Array, sent: Array, *_: Array) -> Call:
+    counts = sent[1] - sent[0]
+    return Call("redistribution", comm, source.itemsize * int(counts.sum() - counts[comm.rank]))
+
+
+def _swap(comm: "Communicator", sent: Parcels, received: Parcels) -> Call:
+    peers = sorted({peer for peer, _ in sent + received})
+    return Call("shift", comm, sum(array.nbytes for _, array in sent), peers=peers)
+
+
+def _all_to_all(comm: "Communicator", parcels: list[Array]) -> Call:
+    sent = sum(parcel.nbytes for parcel in parcels) - parcels[comm.rank].nbytes
+    return Call("all-to-all", comm, sent, str(parcels[0].dtype))
 
 
 class Communicator:
@@ -37,6 +64,7 @@ class Communicator:
         name = "world" if self is world() else "a communicator"
         return f"{name} of {self.size} rank{'s' * (self.size > 1)}"
 
+    @collective(_reduction)
     def merge(self, totals: Array, has_maximum: bool) -> None:
         """Combine every rank's partial reductions, in place."""
         tally.allreduces += 1
@@ -47,6 +75,7 @@ class Communicator:
             else:
                 self.mpi.Allreduce(_mpi().IN_PLACE, totals)
 
+    @collective(lambda comm, array, operation="SUM": _whole(f"allreduce {operation}", comm, array))
     def allreduce(self, array: Array, operation: str = "SUM") -> None:
         """Combine a contiguous array entry by entry, in place."""
         tally.allreduces += 1
@@ -56,11 +85,13 @@ class Communicator:
                 piece = flat[start : start + PIECE]
                 self.mpi.Allreduce(_mpi().IN_PLACE, piece, getattr(_mpi(), operation))
 
+    @collective(lambda comm, numbers: _whole("vote", comm, numbers))
     def vote(self, numbers: Array) -> None:
         """The largest of each of a few floats, in place. Housekeeping, so it is not counted."""
         if self.size > 1:
             self.mpi.Allreduce(_mpi().IN_PLACE, numbers, _mpi().MAX)
 
+    @collective(_exchange)
     def exchange(self, source: Array, sent: Array, target: Array, received: Array) -> None:
         """Send `source[sent[0, r]:sent[1, r]]` to each rank r, and likewise receive."""
         self.mpi.Alltoallv(
@@ -68,7 +99,8 @@ class Communicator:
             [target, (received[1] - received[0], received[0])],
         )
 
-    def swap(self, sent: list[tuple[int, Array]], received: list[tuple[int, Array]]) -> None:
+    @collective(_swap)
+    def swap(self, sent: Parcels, received: Parcels) -> None:
         """Send contiguous arrays to some ranks and fill others from some. No other rank waits."""
         own = self._for_messages
         requests = [
@@ -88,6 +120,7 @@ class Communicator:
         """Fill in a contiguous array of which each entry is zero on all ranks but one."""
         self.allreduce(array.reshape(-1).view(f"u{array.itemsize}"), "BOR")
 
+    @collective(lambda comm, array: _whole("scan", comm, array))
     def sum_before(self, array: Array) -> Array:
         """The sum, entry by entry, of the arrays of the lower ranks."""
         total = np.zeros_like(array)
@@ -95,6 +128,7 @@ class Communicator:
             self.mpi.Exscan(array[start : start + PIECE], total[start : start + PIECE])
         return total if self.rank else np.zeros_like(array)
 
+    @collective(_all_to_all)
     def all_to_all(self, parcels: list[Array]) -> list[Array]:
         """Send `parcels[r]` to each rank r, and get one from each. All have one type."""
         if self.size == 1:
@@ -121,14 +155,23 @@ class Communicator:
         if len(first) == self.size:
             return Communicator()
         if key not in self._subgroups:  # kept for good: freeing one would be collective
-            self._subgroups[key] = Communicator(self.mpi.Split(key[self.rank], self.rank))
+            self._subgroups[key] = self._split(key[self.rank])
         return self._subgroups[key]
+
+    @collective(lambda comm, colour: Call("split", comm))
+    def _split(self, colour: int) -> "Communicator":
+        return Communicator(self.mpi.Split(colour, self.rank))
 
     @functools.cached_property
     def private(self) -> Any:
-        """A duplicate for point-to-point messages, which then cannot meet the user's."""
+        """A duplicate for the messages of halos, which then cannot meet the user's."""
+        return self._duplicate()
+
+    @collective(lambda comm: Call("duplication", comm))
+    def _duplicate(self) -> Any:
         return self.mpi.Dup()
 
+    @collective(lambda comm, path, writing: Call("opening of a file", comm))
     def open_file(self, path: str, writing: bool) -> Any:
         """A handle for MPI-IO. Its failures are RuntimeErrors."""
         mode = _mpi().MODE_WRONLY if writing else _mpi().MODE_RDONLY
@@ -141,10 +184,17 @@ class Communicator:
         method(offset, [raw, _mpi().BYTE], status)
         return status.Get_count(_mpi().BYTE)  # type: ignore[no-any-return]
 
+    @collective(lambda comm, value: Call("allgather", comm))
     def collect(self, value: T) -> list[T]:
         """Every rank's small value. For setting up, not for loops."""
         return self.mpi.allgather(value) if self.size > 1 else [value]
 
+    @collective(lambda comm, value, operation: Call("agreement", comm))
+    def combine(self, value: T, operation: Callable[[T, T], T]) -> T:
+        """Every rank's small value, joined pairwise in their order. It is not counted."""
+        return self.mpi.allreduce(value, operation) if self.size > 1 else value
+
+    @collective(lambda comm, value, root=0: Call("broadcast", comm, shape=f"rank {root}'s value"))
     def broadcast(self, value: T, root: int = 0) -> T:
         return self.mpi.bcast(value, root) if self.size > 1 else value
 
@@ -156,12 +206,18 @@ class Communicator:
             yield
         except Error as error:
             own = error
+        if (first := self._first_error(own)) is not None:
+            raise first
+
+    @collective(lambda comm, own: Call("check for errors", comm))
+    def _first_error(self, own: Error | None) -> Error | None:
         first = np.array([self.size if own is None else self.rank])
         if self.size > 1:
             self.mpi.Allreduce(_mpi().IN_PLACE, first, _mpi().MIN)
-        if first[0] < self.size:
-            agreed = self.broadcast(own, int(first[0]))
-            raise own if first[0] == self.rank else agreed  # type: ignore[misc]
+        if first[0] == self.size:
+            return None
+        agreed = self.broadcast(own, int(first[0]))
+        return own if first[0] == self.rank else agreed
 
 
 def communicator(comm: Any) -> Communicator:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from opdsl.collectives import Call, collective
 from opdsl.comm import Communicator
 from opdsl.kernels.buffer import Array
 
@@ -19,6 +20,12 @@ class Link:
     rank: int
     sent: Array  # positions in this rank's part
     received: slice  # of the extended vector
+
+
+def _exchange(halo: "Halo", _: list[Any], is_partial: bool = False) -> Call:
+    sent = None if is_partial else 8 * sum(len(link.sent) for link in halo.links)
+    peers = [link.rank for link in halo.links]
+    return Call("halo exchange", halo.comm, sent, peers=peers, is_overlapped=True)
 
 
 class Halo:
@@ -66,19 +73,17 @@ class Halo:
         for link in self.links:
             if len(sent := link.sent[moved[self.own][link.sent]]):
                 requests.append(self.send(own[sent], link, _IN_STEP, counts))
-        for request in requests:
-            request.Wait()
+        self.wait(requests, is_partial=True)
         for target, wanted, values in partial:
             target[wanted] = values
         return extended
 
     def refresh(self, extended: Array, counts: Counter[str]) -> None:
         """Fetch the other ranks' entries of an extended vector. All ranks call it."""
-        for request in self.begin(extended[self.own], extended, counts):
-            request.Wait()
+        self.wait(self.begin(extended[self.own], extended, counts))
 
     def begin(self, own: Array, extended: Array, counts: Counter[str]) -> list[Any]:
-        """Start to fetch the other ranks' entries into `extended`. Wait for each request."""
+        """Start to fetch the other ranks' entries into `extended`. `wait` ends it."""
         requests = []
         for link in self.links:
             if len(target := extended[link.received]):
@@ -86,6 +91,11 @@ class Halo:
             if len(link.sent):
                 requests.append(self.send(own[link.sent], link, _IN_STEP, counts))
         return requests
+
+    @collective(_exchange)
+    def wait(self, requests: list[Any], is_partial: bool = False) -> None:
+        for request in requests:
+            request.Wait()
 
     def send(self, message: Array, link: Link, tag: int, counts: Counter[str]) -> Any:
         counts["messages"] += 1

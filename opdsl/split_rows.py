@@ -55,8 +55,7 @@ class SplitRows:
         requests = self.halo.begin(own, rim.extended, counts)
         rim.inner.multiply_transposed(own, out)  # while the messages travel
         rim.extended[self.halo.own][rim.touched] = own[rim.touched]
-        for request in requests:
-            request.Wait()
+        self.halo.wait(requests)
         rim.rows.multiply_transposed(rim.extended, results := np.empty(len(rim.places)))
         out[rim.places] = results
 
