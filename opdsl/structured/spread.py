@@ -36,6 +36,29 @@ class Spread:
         nesting = self.nesting
         return np.repeat(nesting.first[nesting.held] == nesting.comm.rank, self.sizes)
 
+    @cached_property
+    def starts(self) -> Array:
+        """Where each node of the whole tree begins, in the order of their numbers. Collective."""
+        sizes = np.zeros(len(self.nesting.parent), np.int64)
+        sizes[self.nesting.held] = self.sizes
+        if not self.nesting.is_single:
+            self.nesting.comm.allreduce(sizes, "MAX")
+        return offsets_of(sizes)
+
+    def places(self) -> Array:
+        """Of this rank's entries, in that order. Collective."""
+        shifts = self.starts[self.nesting.held] - self.offsets[:-1]
+        return np.arange(self.count) + np.repeat(shifts, self.sizes)
+
+    def ordered(self, x: Vector) -> Vector:
+        """In that order and the default layout. The order of `layout` depends on the number of
+        ranks, since shared nodes come last. Collective."""
+        return self.in_order(self.local(x), self.places(), self.layout.size)
+
+    def placed(self, x: Vector) -> Vector:
+        """The inverse of `ordered`. Collective."""
+        return self.vector(self.from_order(x, self.places()))
+
     def chosen(self, mask: Array) -> "Spread":
         """The entries of a mask, on which the holders of a node agree."""
         return Spread(self.nesting, np.diff(offsets_of(mask)[self.offsets]))

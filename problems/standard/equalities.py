@@ -95,7 +95,12 @@ def _scales(A: NestedMatrix) -> tuple[Array, Array]:
     for _ in range(_RUIZ_PASSES):
         rows, columns = r * squares.row_sums(c), c * squares.column_sums(r)
         r, c = r / _length(rows), c / _length(columns)
-    return np.exp2(np.rint(np.log2(r) / 2)), np.exp2(np.rint(np.log2(c) / 2))
+    return _power_of_2(r), _power_of_2(c)
+
+
+def _power_of_2(squares: Array) -> Array:
+    """Ties are common, and the last bits of a sum over the ranks must not decide them."""
+    return np.exp2(np.rint((np.log2(squares) / 2).round(9)))  # type: ignore[no-any-return]
 
 
 def _length(squares: Array) -> Array:

@@ -35,6 +35,7 @@ class StandardProgram(Standard):
         self._equalities = Equalities(self._reduce(users))
         scaled = self._equalities.scaled
         self.rows, self.columns = scaled.rows, scaled.columns
+        self.spaces = self.columns, self.rows
         self.A, self.Q, self.constant = scaled.A, scaled.Q, scaled.constant
         self.c, self.b = self.columns.vector(scaled.c), self.rows.vector(scaled.row_lower)
         self.sides, self.pairs = [], 0.0

@@ -24,6 +24,7 @@ class ShareForm(OperatorForm):
             constant=sense * share.constant,
             maximize=sense < 0,
         )
+        self.spaces = share.columns, share.rows
 
 
 class SpreadProgram(ShareForm):

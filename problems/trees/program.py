@@ -11,7 +11,6 @@ import numpy as np
 from opdsl.comm import Communicator, communicator
 from opdsl.internal import InputError, ShapeError, UnsupportedError
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.sparse import offsets_of
 from opdsl.problems.quadratic.problem import QuadraticProgram
 from opdsl.problems.standard.plain import plain_share
 from opdsl.problems.standard.posing import fits_a_share, posed
@@ -182,14 +181,11 @@ class TreeProgram(Problem):
 
     def _starts_of(self, spread: Spread) -> Array:
         """Where each node begins in the user's order."""
-        nesting, sizes = self._nesting, np.zeros(len(self.parent), np.int64)
-        sizes[nesting.held] = spread.sizes
-        if nesting.tiers > 1:
-            self._comm.allreduce(sizes, "MAX")
+        nesting, sizes = self._nesting, np.diff(spread.starts)
         with self._comm.together():
             if len(bad := np.flatnonzero(sizes[nesting.held] != spread.sizes)):
                 raise InputError(f"node({nesting.held[bad[0]]}) differs in size from rank to rank")
-        return offsets_of(sizes)
+        return spread.starts
 
     def _share(self, held: HeldNodes, rows: Spread, columns: Spread) -> UsersShare:
         import scipy.sparse
@@ -197,10 +193,6 @@ class TreeProgram(Problem):
         sense, nesting, Q = -1.0 if self.maximize else 1.0, self._nesting, held.Q
         if nesting.anywhere(Q is not None) and Q is None:
             Q = scipy.sparse.csr_array((columns.count, columns.count))
-        row_places, column_places = (
-            np.arange(own.count) + np.repeat(starts[nesting.held] - own.offsets[:-1], own.sizes)
-            for own, starts in zip((rows, columns), self._starts, strict=True)
-        )
         return UsersShare(
             c=sense * held.c,
             Q=None if Q is None else NestedMatrix(sense * Q, columns, columns),
@@ -212,8 +204,8 @@ class TreeProgram(Problem):
             upper=held.upper,
             sense=sense,
             shape=(self.shape[0] - len(self.sums), self.shape[1]),
-            row_places=row_places,
-            column_places=column_places,
+            row_places=rows.places(),
+            column_places=columns.places(),
             row_names=lambda: self.row_names,
             column_names=lambda: self.column_names,
         )
