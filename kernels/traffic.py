@@ -25,7 +25,8 @@ def of_loop(statements: tuple[Form, ...], pattern: bytes, arguments: tuple[Any, 
     length = extent if isinstance(extent, int) else sum(b - a for a, b, *_ in extent.tolist())
     if (streams := _streams(statements, pattern)) is None:
         return None
-    total, reached = 0, {}  # windows on one buffer, such as x[1:] and x[:-1], share their entries
+    total = 0
+    reached: dict[Any, int] = {}  # windows on one buffer, such as x[1:] and x[:-1], share entries
     for start, key in sorted(
         (operands[operand + 1] if is_sliced else 0, (pattern[operand], size, is_written))
         for operand, size, is_sliced, is_written in streams

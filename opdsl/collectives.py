@@ -56,7 +56,11 @@ _thread = _Thread()
 
 def collective(describe: Callable[..., Call]) -> Callable[[Method], Method]:
     """`describe` takes the method's arguments."""
-    return lambda method: cast(Method, _Marked(method, describe))
+
+    def mark(method: Method) -> Method:
+        return cast(Method, _Marked(method, describe))
+
+    return mark
 
 
 def watch(watcher: Watcher) -> None:

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from opdsl.collective_check import check_if_asked
 from opdsl.collectives import Call, collective
 from opdsl.failures import end_job_on_failure
 from opdsl.kernels import totals as exact
@@ -47,7 +48,7 @@ def _swap(comm: "Communicator", sent: Parcels, received: Parcels) -> Call:
 
 def _all_to_all(comm: "Communicator", parcels: list[Array]) -> Call:
     sent = sum(parcel.nbytes for parcel in parcels) - parcels[comm.rank].nbytes
-    return Call("all-to-all", comm, sent, str(parcels[0].dtype))
+    return Call("all-to-all", comm, sent, f"{parcels[0].dtype} entries")
 
 
 class Communicator:
@@ -279,6 +280,7 @@ def library() -> str:
 def end_job_on_exception() -> None:
     """Make a failure on one rank abort all ranks: the others would wait for it forever."""
     end_job_on_failure(_mpi)
+    check_if_asked(_mpi)
 
 
 def _is_parallel_job() -> bool:

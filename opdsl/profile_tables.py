@@ -144,7 +144,7 @@ class Table(NamedTuple):
             for (own_kind, name, place), row in self.rows.items()
             if own_kind == kind
         ]
-        return sorted(entries, key=lambda entry: -entry["seconds"])  # type: ignore[operator]
+        return sorted(entries, key=lambda entry: -entry["seconds"])
 
 
 def _merged(ours: dict[K, Row], theirs: dict[K, Row]) -> dict[K, Row]:
