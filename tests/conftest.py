@@ -1,6 +1,11 @@
 import os
+import sys
 
 from hypothesis import HealthCheck, settings
+
+# The tests start hundreds of processes, and without cached bytecode each takes a second longer.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+sys.dont_write_bytecode = False
 
 settings.register_profile(
     "seeded",
