@@ -1,11 +1,13 @@
 """From a Python function to the address of its machine code: found on disk, or compiled."""
 
+import contextlib
 import ctypes
 import functools
+import gc
 import os
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from opdsl.kernels import cache
@@ -27,10 +29,12 @@ on_compile: list[Callable[[], None]] = []
 def entry_point(function: Any, parameters: tuple[Parameter, ...], wide: bool = False) -> int:
     """`wide` asks for AVX-512: twice as fast at arithmetic, a tenth slower on memory."""
     with _lock:
+        began = time.perf_counter() - tally.compile_seconds
         key = cache.key_for(fingerprint(function) + repr((parameters, wide)))
         if key not in _addresses:
             code = cache.load(key) or _compile(function, parameters, key, wide)
             _addresses[key] = _link(code, "opdsl_" + key)
+        tally.link_seconds += time.perf_counter() - tally.compile_seconds - began
         return _addresses[key]
 
 
@@ -54,14 +58,27 @@ def _compile(
     for notify in on_compile:
         notify()
     began = time.perf_counter()
-    from opdsl.kernels import compiler
+    with _without_collecting():
+        from opdsl.kernels import compiler
 
-    code, portable = compiler.compile_object(function, parameters, "opdsl_" + key, wide)
+        code, portable = compiler.compile_object(function, parameters, "opdsl_" + key, wide)
     if portable:
         cache.store(key, code)
     tally.compilations += 1
     tally.compile_seconds += time.perf_counter() - began
     return code
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """The garbage collector would walk all of Numba again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _link(code: cache.ObjectCode, entry: str) -> int:

@@ -42,7 +42,8 @@ class Loop:
         driver = _driver(sweep.reducing if kinds else sweep.plain)
         arrays = sum(parameter.source == "pointer" for parameter in source.parameters)
         wide = source.cost > _COST_OF_AN_ARRAY * arrays
-        self.launch = launcher(driver, entry_point(namespace["loop"], source.parameters, wide))
+        entry = entry_point(namespace["loop"], source.parameters, wide)
+        self.launch = launcher(driver, entry, subject=(statements, pattern))
 
 
 _loops: dict[tuple[tuple[Form, ...], bytes], Loop] = {}
