@@ -1,6 +1,8 @@
 """The `opdsl` command. What is slow to import is imported by the commands that need it."""
 
+import errno
 import io
+import signal
 import sys
 import threading
 from typing import Any
@@ -8,14 +10,23 @@ from typing import Any
 import click
 
 import opdsl as od
+from opdsl import failures
 from opdsl.frontends.demos import demo
 from opdsl.frontends.file_commands import convert, describe_file, program_options, reading_options
 from opdsl.frontends.lasso_commands import lasso
-from opdsl.frontends.printing import BAD_INPUT, INTERRUPTED, as_json, as_table, print_text
+from opdsl.frontends.printing import (
+    BAD_INPUT,
+    INTERRUPTED,
+    as_json,
+    as_table,
+    lost_output,
+    outlive_the_log,
+    print_text,
+)
 from opdsl.frontends.solve_command import solve
 from opdsl.kernels import linker
 
-_PATIENCE = 5  # seconds; less than a failing rank waits for the others before it ends the job
+_GRACE_AFTER_CTRL_C = 2  # seconds; a rank that waits in a collective never notices the signal
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -45,6 +56,7 @@ for _command in (convert, demo, lasso, solve):
 
 
 def main() -> None:
+    outlive_the_log()
     if sys.stderr.isatty():
         linker.on_compile.append(_say_once_that_it_compiles)
     try:
@@ -59,7 +71,14 @@ def main() -> None:
     except MemoryError as error:
         _complain(f"opdsl: error: out of memory. {error}\n")
         status = BAD_INPUT
-    except click.Abort:
+    except OSError as error:
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) and not error.filename
+        _complain(f"opdsl: error: {lost_output(error) if is_full else error}\n")  # as in --help
+        status = BAD_INPUT
+    except (click.Abort, KeyboardInterrupt):
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        failures.GRACE = _GRACE_AFTER_CTRL_C
+        _complain("opdsl: interrupted\n")
         status = INTERRUPTED
     sys.exit(status or 0)
 
@@ -81,7 +100,7 @@ def _complain(message: str) -> None:
     if is_first:
         sys.stderr.write(message)
     else:
-        timer = threading.Timer(_PATIENCE, sys.stderr.write, [message])
+        timer = threading.Timer(failures.GRACE / 2, sys.stderr.write, [message])
         timer.daemon = True
         timer.start()
 

@@ -2,46 +2,23 @@
 
 import contextlib
 import functools
-import importlib.util
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.kernels.errors import InputError, UnsupportedError
-from opdsl.problems.formats.atomic import writing
 from opdsl.selection import Selection, kth_smallest
-from opdsl.solvers import Result
+from opdsl.solvers import Result, plotting
 
-_FORMATS = (".png", ".svg", ".pdf")
 _MAX_CURVES, _MAX_LABELS = 300, 10
 _MAX_POINTS = 800  # of a grid, along each axis
 
 
-def check_can_draw(path: str) -> None:
-    if Path(path).suffix.lower() not in _FORMATS:
-        raise InputError(f"cannot draw {path}: the name must end in one of {', '.join(_FORMATS)}")
-    if importlib.util.find_spec("matplotlib") is None:
-        raise UnsupportedError("drawing needs Matplotlib: pip install matplotlib")
-
-
 def draw_convergence(result: Result, path: str) -> None:
     with result.x.layout.comm.together():
-        if result.x.layout.comm.rank == 0:
-            iterations, objectives, optimality, _ = np.array(result.history).T
-            with _figure(path, rows=2) as (above, below):
-                style = ".-" if len(iterations) < 100 else "-"
-                above.plot(iterations, objectives, style)
-                above.set_title(f"{result.method}: {result.status}, {result.iterations} iterations")
-                above.set_ylabel("objective")
-                below.plot(iterations, optimality, style)
-                if (optimality > 0).any():
-                    below.set_yscale("log", nonpositive="mask")
-                below.set(xlabel="iteration", ylabel="optimality")
-                below.xaxis.get_major_locator().set_params(integer=True)
+        result.plot(path)
 
 
 def draw_path(
@@ -53,7 +30,7 @@ def draw_path(
     curves = np.array([shown.take(x) for x in xs]).T
     with size.layout.comm.together():
         if size.layout.comm.rank == 0:
-            with _figure(path, rows=1) as (axes,):
+            with _axes(path) as axes:
                 for place, k in enumerate(np.argsort(-abs(curves).max(axis=1))):
                     index = int(shown.indices[k])
                     label = names[index] if names else f"feature {index + base}"
@@ -78,7 +55,7 @@ def draw_pressure(x: Vector, nx: int, eccentricity: float, path: str) -> None:
     pressure = shown.take(x).reshape(-(-ny // along), -1)
     with x.layout.comm.together():
         if x.layout.comm.rank == 0:
-            with _figure(path, rows=1) as (axes,):
+            with _axes(path) as axes:
                 pressure = np.where(pressure > 0, pressure, np.nan)
                 box = 0, 360, 0, 1
                 image = axes.imshow(pressure, origin="lower", extent=box, aspect="auto", vmin=0)
@@ -89,13 +66,7 @@ def draw_pressure(x: Vector, nx: int, eccentricity: float, path: str) -> None:
 
 
 @contextlib.contextmanager
-def _figure(path: str, rows: int) -> Iterator[Any]:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(7.5, 4.8), layout="constrained")
-    panels = figure.subplots(rows, sharex=True, squeeze=False)[:, 0]
-    for axes in panels:
-        axes.grid(alpha=0.3)
-    yield panels
-    with writing(Path(path)) as file:
-        figure.savefig(file, format=Path(path).suffix.lower()[1:], dpi=130)
+def _axes(path: str) -> Iterator[Any]:
+    figure = plotting.new_figure(rows=1)
+    yield figure.axes[0]
+    plotting.save(figure, path)

@@ -1,9 +1,11 @@
 """What the commands print, and their exit statuses."""
 
 import errno
+import io
 import json
 import math
 import os
+import signal
 import sys
 from typing import Any
 
@@ -13,6 +15,29 @@ from opdsl.kernels.errors import FileError
 OPTIMAL, NOT_OPTIMAL, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
 
+class _Log(io.FileIO):
+    """A full disk under the log is no reason to lose a solve."""
+
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data) or len(data)
+        except OSError as error:
+            if error.errno == errno.EPIPE and sys.stdout and os.path.sameopenfile(1, 2):
+                from opdsl.solvers.signals import notes
+
+                notes(signal.SIGPIPE, None)  # nobody will read the result either
+            return len(data)
+
+
+def outlive_the_log() -> None:
+    """From now on, what cannot be written to standard error is dropped."""
+    if sys.stderr is None:
+        sys.stderr = open(os.devnull, "w")  # noqa: SIM115
+    elif sys.stderr is sys.__stderr__:
+        log = io.BufferedWriter(_Log(2, "w", closefd=False))
+        sys.stderr = io.TextIOWrapper(log, sys.stderr.encoding, "backslashreplace", None, True)
+
+
 def print_text(text: str) -> None:
     """On rank 0's standard output. Collective, so that all ranks learn of a failure."""
     with world().together():
@@ -20,7 +45,8 @@ def print_text(text: str) -> None:
             try:
                 if sys.stdout is None:
                     raise OSError(errno.EBADF, "it is closed")
-                print(text, flush=True)
+                encoding = sys.stdout.encoding or "utf-8"  # a name may have any letters
+                print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
             except OSError as error:
                 raise lost_output(error) from None
 

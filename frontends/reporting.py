@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import signal
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -14,8 +15,11 @@ from opdsl.frontends.method_options import Given
 from opdsl.frontends.printing import NOT_OPTIMAL, OPTIMAL, as_json, as_table, print_text
 from opdsl.kernels.errors import FileError, InputError
 from opdsl.problems.formats import check_writable
-from opdsl.solvers import Result
+from opdsl.solvers import Result, plotting
 from opdsl.solvers.protocols import Problem
+from opdsl.solvers.signals import notes
+
+_SAVE = signal.SIGUSR1
 
 
 @dataclass
@@ -31,11 +35,16 @@ class Request:
     _profiling: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
 
     def __enter__(self) -> "Request":
+        self._guards = "checkpoint" in self.options and signal.getsignal(_SAVE) == signal.SIG_DFL
+        if self._guards:
+            signal.signal(_SAVE, notes)  # it would kill a run that is still reading
         self._profile = self._profiling.enter_context(od.profile()) if self.profile else None
         return self
 
     def __exit__(self, *exception: Any) -> None:
         self._profiling.__exit__(*exception)
+        if self._guards:
+            signal.signal(_SAVE, signal.SIG_DFL)
 
     @property
     def reproducible(self) -> bool:
@@ -50,15 +59,13 @@ class Request:
 
     def check_files(self, keep: str | os.PathLike[str] | None = None) -> None:
         """Fail before the solve, not after it."""
-        from opdsl.frontends import plots
-
         if self.output is not None and self.output == self.plot:
             raise InputError("--output and --plot name the same file")
         for path in (self.output, self.plot):
             if path is not None:
                 check_writable(path, keep=keep)
         if self.plot is not None:
-            plots.check_can_draw(self.plot)
+            plotting.check_can_draw(self.plot)
 
     def end_profile(self) -> dict[str, Any]:
         """Shows it, and gives it as a field for JSON."""
@@ -75,17 +82,22 @@ class Request:
         draw: Callable[[str], object],
         text: str | None = None,
     ) -> int:
-        """Print the fields, or `text` in place of their table; `write` the solution and `draw`
-        the plot. Each is tried though another fails. Gives the exit status."""
+        """`write` the solution, `draw` the plot, and print the fields, or `text` in place of their
+        table. Each is tried though another fails. Gives the exit status."""
         fields = fields | self.end_profile()
-        shown = as_json(fields) if self.json else text or as_table(fields)
         failures = []
-        for step, argument in (print_text, shown), (write, self.output), (draw, self.plot):
+
+        def attempt(step: Callable[[str], object], argument: str | None) -> None:
             try:
                 if argument is not None:
                     step(argument)
-            except FileError as error:
+            except od.Error as error:
                 failures.append(str(error))
+
+        attempt(write, self.output)
+        attempt(draw, self.plot)
+        # Last, since a launcher kills the job if it cannot pass the text on.
+        attempt(print_text, as_json(fields) if self.json else text or as_table(fields))
         if failures:
             raise FileError("; ".join(failures))
         return OPTIMAL if fields["status"] == "optimal" else NOT_OPTIMAL

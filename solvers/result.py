@@ -1,10 +1,15 @@
 """What every solver returns."""
 
 import enum
+import html
+import os
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from opdsl import Vector
+from opdsl.solvers import plotting
+
+_SHOWN = 6  # entries of a vector
 
 
 class Status(enum.StrEnum):
@@ -52,7 +57,7 @@ class Solution:
     bound_duals: Vector | None = field(default=None, repr=False)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result(Solution):
     """The end of a run. Short of `optimal`, `x` is the best point that it met.
 
@@ -66,7 +71,61 @@ class Result(Solution):
     message: str
     method: str
     iterations: int
-    counts: dict[str, int] = field(repr=False)
-    times: dict[str, float] = field(repr=False)
-    history: list[Record] = field(repr=False)
-    certificate: Vector | None = field(default=None, repr=False)
+    counts: dict[str, int]
+    times: dict[str, float]
+    history: list[Record]
+    certificate: Vector | None = None
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """The objective and the optimality by iteration, as a Matplotlib figure. Not collective.
+
+        With a `path` (.png, .svg or .pdf), rank 0 saves it there, and the other ranks get None.
+        """
+        plotting.check_can_draw(path)
+        if path is not None and self.x.layout.comm.rank != 0:
+            return None
+        figure = plotting.convergence(self)
+        if path is not None:
+            plotting.save(figure, path)
+        return figure
+
+    def __repr__(self) -> str:
+        rows = self._summary()
+        width = max(map(len, rows))
+        return "\n".join(["Result", *(f"  {name:<{width}}  {rows[name]}" for name in rows)])
+
+    def _repr_html_(self) -> str:
+        left = 'style="text-align: left"'
+        rows = (
+            f"<tr><th {left}>{name}</th><td {left}>{html.escape(text)}</td></tr>"
+            for name, text in self._summary().items()
+        )
+        return f"<table>{''.join(rows)}</table>"
+
+    def _summary(self) -> dict[str, str]:
+        rows = {
+            "status": f"{self.status}: {self.message}",
+            "objective": f"{self.objective:.10g}",
+            "optimality": f"{self.optimality:.2e}",
+        }
+        if self.infeasibility or self.row_duals is not None:
+            rows["infeasibility"] = f"{self.infeasibility:.2e}"
+        rows |= {"method": self.method, "iterations": f"{self.iterations:,}"}
+        rows["seconds"] = f"{self.times['total']:.3f}"
+        if self.times["compile"] >= 0.0005:
+            rows["seconds"] += f", of which {self.times['compile']:.3f} to compile"
+        for name in "x", "row_duals", "bound_duals", "certificate":
+            if (vector := getattr(self, name)) is not None:
+                rows[name] = _glimpse(vector)
+        return rows
+
+
+def _glimpse(vector: Vector) -> str:
+    """Entries only where this rank holds them all, since fetching others would be collective."""
+    size = f"{len(vector):,} entr{'y' if len(vector) == 1 else 'ies'}"
+    if vector.layout.comm.size > 1:
+        return f"{size} on {vector.layout.comm.size} ranks"
+    first = [f"{vector[i]:.6g}" for i in range(min(len(vector), _SHOWN))]
+    return (
+        f"[{', '.join(first)}]" if len(vector) <= _SHOWN else f"[{', '.join(first)}, ...], {size}"
+    )

@@ -70,6 +70,15 @@ def test_options_come_from_the_environment_and_the_command_line_wins(answer, mon
     assert answer(ROSENBROCK, "max_iter=500", "max_time=0").code == 401
 
 
+def test_a_file_of_options_a_checkpoint_and_a_plot(answer, tmp_path, capsys):
+    (tmp_path / "a.toml").write_text(f"max_iter = 2\ncheckpoint = '{tmp_path / 'saved'}'")
+    options = f"options={tmp_path / 'a.toml'}"
+    assert answer(ROSENBROCK, options).code == 400 and any((tmp_path / "saved").iterdir())
+    found = answer(ROSENBROCK, options, "max_iter=500", "profile=1", f"plot={tmp_path / 'a.svg'}")
+    assert found.code == 0 and "optimality" in (tmp_path / "a.svg").read_text()
+    assert "GB/s" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("content", "options", "cause"),
     [
@@ -94,7 +103,7 @@ def test_a_refusal_is_a_sol_file_that_says_why(answer, content, options, cause):
 
 
 def test_so_is_a_fault_of_our_own(answer, monkeypatch):
-    monkeypatch.setattr(ampl.solvers, "solve", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr(od.solvers, "solve", lambda *_, **__: 1 / 0)
     found = answer(SMALL)
     assert found.code == 520 and "ZeroDivisionError" in found.message
 

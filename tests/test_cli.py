@@ -6,15 +6,13 @@ import sys
 
 import numpy as np
 import pytest
-from click.testing import CliRunner
+from command import TABLE, opdsl
 from files import saved
 from model_files import BLOCKS, INDEP, MPS, SCENARIOS, changed, contents, smps
 from support import DATA, needs_data, run, run_opdsl, run_python
 
 from opdsl import problems
-from opdsl.frontends import cli
 
-TABLE = "height,=cost,y\n1,0,3\n0,1,1\n"
 approx = functools.partial(pytest.approx, rel=1e-5)
 
 
@@ -22,23 +20,6 @@ approx = functools.partial(pytest.approx, rel=1e-5)
 def table(tmp_path):
     (tmp_path / "data.csv").write_text(TABLE)
     return tmp_path / "data.csv"
-
-
-@pytest.fixture
-def opdsl(monkeypatch):
-    """The command, in this process."""
-
-    def invoke(*arguments):
-        monkeypatch.setattr(sys, "argv", ["opdsl", *map(str, arguments)])
-        with CliRunner().isolation() as (out, err, _), pytest.raises(SystemExit) as exit:
-            try:
-                cli.main()
-            finally:
-                sys.stderr.flush(), sys.stdout.flush()
-                texts = out.getvalue().decode(), err.getvalue().decode()
-        return exit.value.code, *texts
-
-    return invoke
 
 
 @needs_data
@@ -76,7 +57,7 @@ def test_version_help_and_bad_arguments_load_no_compiler(arguments):
     assert not {"numba", "llvmlite", "scipy", "mpi4py"} & set(output.split())
 
 
-def test_version_and_info(opdsl):
+def test_version_and_info():
     assert re.fullmatch(r"opdsl \d+\.\d+\.\d+\n", opdsl("-v")[1])
     facts = json.loads(run_opdsl("info", "--json", ranks=2).stdout)
     assert facts["ranks"] == 2 and facts["threads"] >= 1
@@ -89,7 +70,7 @@ def test_the_demo_is_the_same_problem_on_one_rank_and_two():
     assert one["objective"] == pytest.approx(two["objective"], rel=1e-6)
 
 
-def test_output_names_the_features_and_a_plot_is_drawn(opdsl, table):
+def test_output_names_the_features_and_a_plot_is_drawn(table):
     output, plot = table.with_name("x.json"), table.with_name("run.png")
     status, text, log = opdsl(
         "lasso", table, "--nu=1", "--output", output, "--plot", plot, "--quiet"
@@ -102,7 +83,7 @@ def test_output_names_the_features_and_a_plot_is_drawn(opdsl, table):
     assert plot.read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_path_is_reported_written_and_drawn(opdsl, table):
+def test_a_path_is_reported_written_and_drawn(table):
     output, plot = table.with_name("x.npy"), table.with_name("path.svg")
     flags = "--path", 3, "--output", output, "--plot", plot, "--json"
     status, text, _ = opdsl("lasso", table, "--nu", 1 / 3, *flags)
@@ -113,7 +94,7 @@ def test_a_path_is_reported_written_and_drawn(opdsl, table):
     assert "height" in plot.read_text()
 
 
-def test_a_result_that_is_not_optimal_exits_with_one(opdsl, table):
+def test_a_result_that_is_not_optimal_exits_with_one(table):
     status, text, _ = opdsl("lasso", table, "--nu", 1, "--max-iter", 0, "--json")
     assert (status, json.loads(text)["status"]) == (1, "iteration_limit")
 
@@ -130,12 +111,12 @@ def test_a_result_that_is_not_optimal_exits_with_one(opdsl, table):
         (["--nu", "1", "--plot", "x.doc"], ".png"),
     ],
 )
-def test_bad_arguments_exit_with_two(opdsl, table, flags, cause):
+def test_bad_arguments_exit_with_two(table, flags, cause):
     status, text, error = opdsl("lasso", table, *flags)
     assert (status, text) == (2, "") and cause in error
 
 
-def test_the_input_is_never_overwritten(opdsl, table):
+def test_the_input_is_never_overwritten(table):
     assert opdsl("lasso", table, "--nu", 1, "--output", table)[0] == 2
     assert table.read_text() == TABLE
 
@@ -148,7 +129,7 @@ def test_a_bad_file_is_named_with_its_line_once(tmp_path):
         assert done.stderr.count(name) == done.stderr.count(cause) == 1
 
 
-def test_solve_reports_and_writes_the_solution_by_name(opdsl, tmp_path):
+def test_solve_reports_and_writes_the_solution_by_name(tmp_path):
     model = saved(tmp_path, "a.qps", MPS)
     status, text, log = opdsl("solve", model, "--json", "--output", tmp_path / "x.json")
     report, solution = json.loads(text), json.loads((tmp_path / "x.json").read_text())
@@ -166,7 +147,7 @@ def test_solve_reports_and_writes_the_solution_by_name(opdsl, tmp_path):
 
 
 @pytest.mark.parametrize("stoch", [INDEP, BLOCKS, SCENARIOS], ids=["indep", "blocks", "scenarios"])
-def test_solve_shows_the_first_stage_of_a_tree(opdsl, tmp_path, stoch):
+def test_solve_shows_the_first_stage_of_a_tree(tmp_path, stoch):
     core = smps(tmp_path, stoch)
     report = json.loads(opdsl("solve", core, "--json")[1])
     assert (report["objective"], report["first_stage"]) == (approx(3.75), approx({"X": 3}))
@@ -190,7 +171,7 @@ def test_an_error_of_one_rank_alone_is_not_lost():
             if od.rank() == 1:
                 raise od.Error("only here")
             time.sleep(100)
-        od.failures.GRACE, cli._PATIENCE, cli._run = 1, 0.1, fail
+        od.failures.GRACE, cli._run = 1, fail
         cli.main()
     """
     done = run_python(source, ranks=2, check=False)
@@ -208,18 +189,18 @@ def test_an_error_of_one_rank_alone_is_not_lost():
         ("", "", ["--method", "spg"], "choose from auto, "),
     ],
 )
-def test_solve_refuses_bad_input(opdsl, tmp_path, old, new, flags, cause):
+def test_solve_refuses_bad_input(tmp_path, old, new, flags, cause):
     status, text, error = opdsl("solve", saved(tmp_path, "a.mps", changed(MPS, old, new)), *flags)
     assert (status, text) == (2, "") and re.search(cause, error)
 
 
-def test_set_passes_a_methods_own_option(opdsl, table):
+def test_set_passes_a_methods_own_option(table):
     flags = "lasso", table, "--nu", 1, "--method", "spg", "--set"
     assert opdsl(*flags, "memory=3")[0] == 0
     assert "memory must be a whole number, 1 or more, not 0.5" in opdsl(*flags, "memory=0.5")[2]
 
 
-def test_info_and_convert_take_programs(opdsl, tmp_path):
+def test_info_and_convert_take_programs(tmp_path):
     model, out = saved(tmp_path, "a.mps", changed(MPS, "MI BND", "BV BND")), tmp_path / "b.qps.gz"
     facts = json.loads(opdsl("info", model, "--json")[1])
     assert (facts["nonzeros"], facts["quadratic_nonzeros"], facts["integer_columns"]) == (6, 4, 1)
@@ -246,7 +227,7 @@ def test_a_program_may_come_through_a_pipe():
 
 
 @needs_data
-def test_an_nl_model_is_told_by_its_content(opdsl, tmp_path):
+def test_an_nl_model_is_told_by_its_content(tmp_path):
     model = saved(tmp_path, "model", (DATA / "nl/hs071.nl").read_bytes())
     assert json.loads(opdsl("info", model, "--json")[1])["columns"] == 4
     report = json.loads(opdsl("solve", model, "--json", "--output", tmp_path / "x.npy")[1])

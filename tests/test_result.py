@@ -1,0 +1,63 @@
+"""A result as text, as HTML and as a picture."""
+
+import dataclasses
+import math
+
+import numpy as np
+import pytest
+from support import run_function
+
+import opdsl as od
+from opdsl import problems, solvers
+from opdsl.solvers.result import Record
+
+
+def solved():
+    return solvers.solve(problems.Lasso(np.eye(2), [3.0, 1.0], nu=1))
+
+
+def test_a_result_reads_well():
+    result = dataclasses.replace(solved(), message="a < b")
+    rows = dict(line.split(maxsplit=1) for line in repr(result).splitlines()[1:])
+    assert (rows["status"], rows["objective"], rows["x"]) == ("optimal: a < b", "3", "[2, 0]")
+    assert "a &lt; b" in result._repr_html_() and "[2, 0]" in result._repr_html_()
+
+
+def test_the_plot_shows_the_history_in_a_notebook_or_a_file(tmp_path):
+    result = solved()
+    figure = result.plot()
+    above, below = (list(axes.lines[0].get_ydata()) for axes in figure.axes)
+    assert above == [record.objective for record in result.history]
+    assert below == [record.optimality for record in result.history]
+    assert figure._repr_png_().startswith(b"\x89PNG")
+    result.plot(tmp_path / "run.PDF")
+    assert (tmp_path / "run.PDF").read_bytes().startswith(b"%PDF")
+    for path, cause in ("run.doc", r"\.png, "), ("no/run.png", "does not exist"):
+        with pytest.raises(od.Error, match=cause):
+            result.plot(tmp_path / path)
+
+
+@pytest.mark.parametrize(
+    "values", [[math.nan], [0.0], [1.0, 1e150, 1.7e308, math.inf], [5.0, -1e30, 0.0, 5e-324]]
+)
+def test_a_run_that_ended_badly_is_drawn_without_a_warning(values):
+    history = [Record(k, value, abs(value), 0.0) for k, value in enumerate(values)]
+    ending = {"objective": values[-1], "optimality": abs(values[-1]), "message": "row $a^$"}
+    figure = dataclasses.replace(solved(), history=history, **ending).plot()
+    figure._repr_png_()
+    for axes in figure.axes:
+        low, high = axes.get_ylim()
+        assert not any(y < low or y > high for y in axes.lines[0].get_ydata())
+
+
+def look_on_one_rank(path):
+    result = solved()
+    if od.rank() == 0:
+        print(repr(result), result._repr_html_())
+        result.plot(path)
+    assert od.sum(result.x) == 2
+
+
+def test_one_rank_may_look_and_draw_alone(tmp_path):
+    done = run_function(look_on_one_rank, str(tmp_path / "run.svg"), ranks=2)
+    assert done.stdout.count("2 entries on 2 ranks") == 2 and (tmp_path / "run.svg").exists()
