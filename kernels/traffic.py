@@ -101,6 +101,24 @@ def _sparse_transposed_product(
     return _all_of(starts, rows, values, out) + labelled + r.itemsize * min(len(r), len(values))
 
 
+def _large_entries(
+    _: int, starts: Array, rows: Array, values: Array, sketch: Array, sizes: Array, *rest: Array
+) -> int:
+    """The columns that were computed are those with a result."""
+    used = np.flatnonzero(rest[-1] != 0)
+    entries = int((starts[used + 1] - starts[used]).sum())
+    index = 0 if sketch.size else rows.itemsize
+    return entries * (index + values.itemsize) + _all_of(sketch, sizes, *rest)
+
+
+def _incomplete_solve(edges: Array, firsts: Array, *arrays: Array) -> int:
+    """Forward and back: the factor is read twice."""
+    ends, columns, values, beside, inverses, r, z = arrays
+    lasts = edges[1:][edges[1:] > edges[:-1]] - 1
+    entries = int(ends[lasts].sum()) * (columns.itemsize + values.itemsize)
+    return 2 * (entries + _all_of(ends, beside)) + _all_of(inverses, r) + 3 * z.nbytes
+
+
 def _relaxation(vectors: int) -> Callable[..., int]:
     """Only rows that are in the system are read, with an entry of so many vectors."""
 
@@ -120,6 +138,8 @@ _COUNTS: dict[str, Callable[..., int]] = {
     "dense_products.column_squares": _all_of,
     "sparse_products.multiply": _sparse_product,
     "sparse_products.multiply_transposed": _sparse_transposed_product,
+    "large_entries.find": _large_entries,
+    "incomplete.solve": _incomplete_solve,
     "relaxation.sweep_back": _relaxation(vectors=5),  # starts, extra, b, and x both ways
     "relaxation.residual": _relaxation(vectors=5),  # starts, extra, b, x, r
 }

@@ -63,8 +63,8 @@ class Blocks:
         with Q.comm.together():
             factors = BlockFactors(Q.rows, Q.halo.own.start, edges - edges[0], self.reproducible)
         self._factors = factors
-        failed = Q.comm.collect(None if factors.failed is None else self.own.start + factors.failed)
-        return next((block for block in failed if block is not None), None)
+        own = self.count if factors.failed is None else self.own.start + factors.failed
+        return first if (first := Q.comm.combine(own, min)) < self.count else None
 
     def solve(self, b: Vector, chosen: Choice) -> Vector:
         """Q_ii x_i = b_i in each chosen block, and zero elsewhere. No other rank takes part."""

@@ -3,6 +3,8 @@
 import builtins
 import contextlib
 import functools
+import itertools
+import operator
 import os
 import sys
 import weakref
@@ -11,6 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from opdsl import launchers
 from opdsl.collective_check import check_if_asked
 from opdsl.collectives import Call, collective
 from opdsl.failures import end_job_on_failure
@@ -42,8 +45,8 @@ def _exchange(comm: "Communicator", source: Array, sent: Array, *_: Array) -> Ca
 
 
 def _swap(comm: "Communicator", sent: Parcels, received: Parcels) -> Call:
-    peers = sorted({peer for peer, _ in sent + received})
-    return Call("shift", comm, sum(array.nbytes for _, array in sent), peers=peers)
+    peers = sorted({peer for peer, array in sent + received if len(array)})
+    return Call("neighbour exchange", comm, sum(array.nbytes for _, array in sent), peers=peers)
 
 
 def _all_to_all(comm: "Communicator", parcels: list[Array]) -> Call:
@@ -60,6 +63,7 @@ class Communicator:
         self.size: int = 1 if mpi is None else mpi.Get_size()
         self.layouts: weakref.WeakValueDictionary[Any, Any] = weakref.WeakValueDictionary()
         self._subgroups: dict[tuple[int, ...], Communicator] = {}
+        self._tags = itertools.cycle((1, 2))
 
     def __repr__(self) -> str:
         name = "world" if self is world() else "a communicator"
@@ -105,12 +109,42 @@ class Communicator:
         """Send contiguous arrays to some ranks and fill others from some. No other rank waits."""
         own = self._for_messages
         requests = [
-            begin([array[start : start + PIECE], _mpi().BYTE], peer)
+            begin([array[start : start + PIECE], _mpi().BYTE], peer, 0)
             for begin, parcels in ((own.Irecv, received), (own.Isend, sent))
             for peer, array in parcels
             for start in range(0, len(array), PIECE)
         ]
         _mpi().Request.Waitall(requests)
+
+    @collective(lambda comm, parcels, dtype: Call("delivery", comm, shape=str(np.dtype(dtype))))
+    def deliver(self, parcels: dict[int, Array], dtype: Any) -> dict[int, Array]:
+        """Send arrays to ranks that do not expect them. Gives those that came, by ascending sender.
+
+        The cost is that of the messages and of one barrier. Empty arrays are not sent.
+        """
+        sent = [(peer, np.ascontiguousarray(a, dtype)) for peer, a in parcels.items() if len(a)]
+        if self.size == 1:
+            return dict(sent)
+        lengths = self._announce({peer: len(array) for peer, array in sent})
+        arrived = {peer: np.empty(lengths[peer], dtype) for peer in sorted(lengths)}
+        self.swap(sent, list(arrived.items()))
+        return arrived
+
+    def _announce(self, numbers: dict[int, int]) -> dict[int, int]:
+        """A rank joins a barrier once its own messages are taken, and listens until that ends."""
+        own, mpi = self._for_messages, _mpi()
+        tag = next(self._tags)  # a quick rank may begin the next round while another listens
+        sends = [own.Issend(np.array([number]), peer, tag) for peer, number in numbers.items()]
+        barrier, status, heard, inbox = None, mpi.Status(), {}, np.array([0])
+        while barrier is None or not barrier.Test():
+            if own.Iprobe(mpi.ANY_SOURCE, tag, status):
+                own.Recv(inbox, status.source, tag)
+                heard[status.source] = int(inbox[0])
+            elif barrier is None and mpi.Request.Testall(sends):
+                barrier = own.Ibarrier()
+            else:
+                os.sched_yield()
+        return heard
 
     @functools.cached_property
     def _for_messages(self) -> Any:
@@ -137,7 +171,7 @@ class Communicator:
         lengths = self.mpi.alltoall([len(parcel) for parcel in parcels])
         arrived = [np.empty(length, parcels[0].dtype) for length in lengths]
         step = max(1, PIECE // self.size)
-        for start in range(0, max(self.collect(max(lengths))), step):
+        for start in range(0, self.combine(max(lengths), max), step):
             sent = [parcel[start : start + step] for parcel in parcels]
             places = [parcel[start : start + step] for parcel in arrived]
             counts = [len(place) for place in places]
@@ -187,13 +221,38 @@ class Communicator:
 
     @collective(lambda comm, value: Call("allgather", comm))
     def collect(self, value: T) -> list[T]:
-        """Every rank's small value. For setting up, not for loops."""
+        """Every rank's small value. It grows with the ranks: prefer `combine`."""
         return self.mpi.allgather(value) if self.size > 1 else [value]
 
     @collective(lambda comm, value, operation: Call("agreement", comm))
     def combine(self, value: T, operation: Callable[[T, T], T]) -> T:
         """Every rank's small value, joined pairwise in their order. It is not counted."""
         return self.mpi.allreduce(value, operation) if self.size > 1 else value
+
+    def total(self, count: int) -> int:
+        """The sum of the ranks' counts. It is not counted."""
+        return self.combine(int(count), operator.add)
+
+    def everywhere(self, holds: object) -> bool:
+        """Whether something holds on all ranks. It is not counted."""
+        return self.combine(bool(holds), operator.and_)
+
+    def dissent(self, value: T) -> tuple[T, int, T] | None:
+        """Unless all ranks give the same: rank 0's value, the first other rank, and its value."""
+        first = self.broadcast(value)
+        own = [] if value == first else [(first, self.rank, value)]
+        return next(iter(self.combine(own, lambda lower, upper: lower or upper)), None)
+
+    @collective(lambda comm, counts: Call("allgather of lengths", comm))
+    def edges(self, counts: Array | list[int]) -> Array:
+        """Where stretches of every rank's lengths begin when laid end to end, and the end."""
+        lengths = np.array(counts, np.int64)
+        if self.size > 1:
+            numbers, own = np.empty(self.size, np.int64), lengths
+            self.mpi.Allgather(np.array([len(own)], np.int64), numbers)
+            lengths = np.empty(numbers.sum(), np.int64)
+            self.mpi.Allgatherv(own, [lengths, numbers])
+        return np.append(0, np.cumsum(lengths))
 
     @collective(lambda comm, value, root=0: Call("broadcast", comm, shape=f"rank {root}'s value"))
     def broadcast(self, value: T, root: int = 0) -> T:
@@ -243,13 +302,7 @@ def world() -> Communicator:
     if not _is_parallel_job():
         return Communicator()
     comm = _mpi().COMM_WORLD
-    launched = launched_ranks()
-    if launched and launched[1] > 1 and comm.Get_size() == 1:
-        raise LaunchError(
-            f"the launcher started {launched[1]} ranks ({launched[0]}), but MPI sees only one: "
-            f"the launcher belongs to another MPI than mpi4py uses ({library()}). Start the job "
-            "with that MPI's own mpiexec, or set OPDSL_MPI=0 to run each process alone"
-        )
+    launchers.check_after_start(_mpi())
     if comm.Get_size() > 1:
         end_job_on_exception()
     return Communicator(comm)
@@ -274,7 +327,7 @@ def print(*values: object, **options: Any) -> None:
 
 def library() -> str:
     """The name and version of the MPI library."""
-    return " ".join(_mpi().Get_library_version().splitlines()[0].strip("\0").split())
+    return launchers.library(_mpi())
 
 
 def end_job_on_exception() -> None:
@@ -297,12 +350,19 @@ def _is_parallel_job() -> bool:
 @functools.cache
 def _mpi() -> Any:
     try:
+        import mpi4py
+
+        if "mpi4py.MPI" not in sys.modules and launchers.speaks_only_pmix():
+            mpi4py.rc(initialize=False, finalize=True)
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise LaunchError(
             f"mpi4py found no MPI library ({str(error).splitlines()[0]}). "
             "Load your cluster's MPI, or install one with `pip install mpich`"
         ) from None
+    if launchers.speaks_only_pmix() and not MPI.Is_initialized():
+        launchers.check_before_start(MPI)
+        MPI.Init_thread()
     return MPI
 
 

@@ -60,9 +60,11 @@ def from_local(part: Any, *, comm: Any = None, layout: Layout | None = None) -> 
             raise ShapeError(
                 f"rank {group.rank} gave {len(array)} entries; its part has {layout.local_size}"
             )
-    sizes, dtypes = zip(*group.collect((len(array), dtype)), strict=True)
-    dtype = np.result_type(*([d for d, size in zip(dtypes, sizes, strict=True) if size] or dtypes))
-    layout = layout or layouts.between(group, np.cumsum([0, *sizes]))
+    kinds = group.combine({(len(array) > 0, dtype)}, set.union)
+    dtype = np.result_type(
+        *([d for has_entries, d in kinds if has_entries] or [d for _, d in kinds])
+    )
+    layout = layout or layouts.between(group, group.edges([len(array)]))
     buffer = layout.allocate(dtype)
     buffer.array[:] = array
     return _stored(buffer, layout)

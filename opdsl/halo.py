@@ -36,20 +36,25 @@ class Halo:
 
     def __init__(self, comm: Communicator, edges: Array, needed: Array) -> None:
         self.comm, self.needed = comm, needed
-        places = np.searchsorted(needed, edges).tolist()
-        spans = [slice(*places[rank : rank + 2]) for rank in range(comm.size)]
-        self.own, self.links = spans[comm.rank], []
+        places = np.searchsorted(needed, edges)
+
+        def span(rank: int) -> slice:
+            return slice(*places[rank : rank + 2].tolist())
+
+        self.own, self.links = span(comm.rank), []
         if comm.size == 1:
             return
         self.mpi = comm.private
-        asked = comm.all_to_all([needed[:0] if s is self.own else needed[s] for s in spans])
+        owners = set(np.flatnonzero(np.diff(places)).tolist()) - {comm.rank}
+        asked = comm.deliver({rank: needed[span(rank)] for rank in owners}, np.int64)
         # Ranks with entries form a chain, so that the end of a round reaches all of them.
-        chain = np.flatnonzero(np.diff(edges)).tolist()
-        place = chain.index(comm.rank) if comm.rank in chain else None
-        beside = [] if place is None else chain[max(0, place - 1) : place + 2]
-        for rank, (wanted, span) in enumerate(zip(asked, spans, strict=True)):
-            if rank != comm.rank and (len(wanted) or span.start < span.stop or rank in beside):
-                self.links.append(Link(rank, wanted - edges[comm.rank], span))
+        chain, beside = np.flatnonzero(np.diff(edges)), []
+        if edges[comm.rank] < edges[comm.rank + 1]:
+            place = int(np.searchsorted(chain, comm.rank))
+            beside = chain[max(0, place - 1) : place + 2].tolist()
+        for rank in sorted({*owners, *asked, *beside} - {comm.rank}):
+            wanted = asked.get(rank, np.arange(0))
+            self.links.append(Link(rank, wanted - edges[comm.rank], span(rank)))
 
     def extend(self, own: Array, counts: Counter[str], moved: Array | None = None) -> Array:
         """The extended vector for this rank's part. All ranks call it.

@@ -53,7 +53,7 @@ class Matrix:
         self.comm, self.partition, self.shape = plan.comm, plan.name, plan.shape
         self.row_layout, self.column_layout = plan.layouts(self.reproducible)
         self.dtype = block.values.dtype
-        self.nonzeros = sum(self.comm.collect(len(block.values)))
+        self.nonzeros = self.comm.total(len(block.values))
         # The ranks that add up a row's sum, and a column's.
         bands = [divmod(rank, plan.grid[1]) for rank in range(self.comm.size)]
         self._across = self.comm.subgroup([row for row, _ in bands])
@@ -138,7 +138,7 @@ class Matrix:
             row, column = self.block.place_of(int(bad[0]))
             row, column = self.row_layout.indices()[row], self.column_layout.indices()[column]
             own.append((int(column), int(row), float(self.block.values[bad[0]])))
-        found = sorted(place for places in self.comm.collect(own) for place in places)
+        found = self.comm.combine(own, lambda some, others: sorted(some + others)[:1])
         return (found[0][1], found[0][0], found[0][2]) if found else None
 
     @cached_property

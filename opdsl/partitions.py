@@ -48,11 +48,10 @@ def from_row_blocks(
     block: Block, comm: Communicator, partition: str = "auto", reproducible: bool = False
 ) -> Matrix:
     """The matrix of which each rank gives some whole rows, in rank order. Collective."""
-    described = comm.collect((block.shape[0], (block.shape[1], str(block.values.dtype))))
-    heights, kinds = zip(*described, strict=True)
-    if len(set(kinds)) > 1:
-        raise ShapeError(f"the ranks' rows differ in length or type: {sorted(set(kinds))}")
-    shape, top = (sum(heights), block.shape[1]), sum(heights[: comm.rank])
+    if dissent := comm.dissent((block.shape[1], str(block.values.dtype))):
+        raise ShapeError(f"the ranks' rows differ in length or type: {sorted(dissent[::2])}")
+    edges = comm.edges([block.shape[0]])
+    shape, top = (int(edges[-1]), block.shape[1]), int(edges[comm.rank])
     return _shuffled(block, top, 0, shape, comm, partition, reproducible)
 
 
@@ -131,14 +130,13 @@ def _dealt(data: Any, comm: Communicator, partition: str, reproducible: bool, co
 
 def agree(comm: Communicator, **arguments: Any) -> None:
     """Check `partition`, and that all ranks gave the same: else they would hang, or go wrong."""
-    first, *others = comm.collect(arguments)
-    for given in (first, *others):
-        check_name(given["partition"])
-    for rank, other in enumerate(others, 1):
-        for name, value in first.items():
-            if other[name] != value:
-                kind = ShapeError if name == "matrix" else InputError
-                raise kind(f"{name} is {value} on rank 0 but {other[name]} on rank {rank}")
+    with comm.together():
+        check_name(arguments["partition"])
+    if dissent := comm.dissent(arguments):
+        first, rank, other = dissent
+        name = next(name for name in first if first[name] != other[name])
+        kind = ShapeError if name == "matrix" else InputError
+        raise kind(f"{name} is {first[name]} on rank 0 but {other[name]} on rank {rank}")
 
 
 def _two_dimensional(data: Any) -> Any:

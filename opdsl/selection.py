@@ -40,16 +40,19 @@ class Selection:
     def __init__(self, mask: Vector) -> None:
         layout = self._layout = mask.layout
         self._held = np.flatnonzero(entries(mask))
-        held_indices = self._held if layout.is_whole else layout.indices()[self._held]
-        self.indices: Array = np.unique(np.concatenate(self._collect(held_indices)))
-        self._slots = np.searchsorted(self.indices, held_indices)
-        self._all_slots = np.concatenate(self._collect(self._slots))
+        held = self._held if layout.is_whole else layout.indices()[self._held]
+        self._found = 0, len(held)  # where this rank's entries lie among those of all, and the end
+        if not layout.is_whole:
+            before = layout.comm.sum_before(np.array([len(held)]))
+            self._found = int(before[0]), layout.comm.total(len(held))
+        self.indices, self._all_slots = np.unique(self._joined(held), return_inverse=True)
+        self._slots = np.searchsorted(self.indices, held)
 
     def take(self, x: Vector) -> Array:
         """The chosen entries of x, in the order of `indices`, on every rank."""
         own = entries(on_layout(x, self._layout))[self._held]
         values = np.empty(len(self.indices), own.dtype)
-        values[self._all_slots] = np.concatenate(self._collect(own))
+        values[self._all_slots] = self._joined(own)
         return values
 
     def spread(self, values: Array) -> Vector:
@@ -58,8 +61,15 @@ class Selection:
         x.local[self._held] = values[self._slots]
         return x
 
-    def _collect(self, array: Array) -> list[Array]:
-        return [array] if self._layout.is_whole else self._layout.comm.collect(array)
+    def _joined(self, own: Array) -> Array:
+        """The ranks' arrays end to end, at a cost that follows their length and not the ranks."""
+        if self._layout.is_whole:
+            return own
+        start, count = self._found
+        joined = np.zeros(count, own.dtype)
+        joined[start : start + len(own)] = own
+        self._layout.comm.assemble(joined)
+        return joined
 
 
 def _owned(local: Array, layout: Layout) -> Array:

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -32,7 +33,7 @@ class SharedFile:
                 self._plain = stack.enter_context(open(place, "r+b" if writing else "rb", 0))
                 self.size = os.fstat(self._plain.fileno()).st_size
             # MPI-IO takes what precedes a colon for the name of a file system.
-            if group.size > 1 and all(group.collect(":" not in place and place.isprintable())):
+            if group.size > 1 and group.everywhere(":" not in place and place.isprintable()):
                 with group.together(), self._naming():
                     self._handle = group.open_file(place, writing)
             stack.pop_all()
@@ -84,7 +85,8 @@ class SharedFile:
             kind = MissingFileError if isinstance(error, FileNotFoundError) else FileError
             raise kind(f"{self._name}: {error.strerror or error}") from None
         except RuntimeError as error:
-            raise FileError(f"{self._name}: {str(error).splitlines()[-1]}") from None
+            cause = re.sub(r"^\w+\(\d+\)\.*: (Other I/O error )?", "", str(error).splitlines()[-1])
+            raise FileError(f"{self._name}: {cause}") from None
 
 
 def _pieces(offset: int, array: Array) -> Iterator[tuple[int, Array]]:

@@ -1,7 +1,7 @@
 """Sending the entries of a matrix to the ranks that a plan names, a little at a time."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,7 +14,7 @@ from opdsl.kernels.sparse import SparseBlock, index_type, offsets_of
 from opdsl.pieces import Ranges
 from opdsl.plans import Plan
 
-ROUND = 2**21  # about the entries that all ranks together send in one round
+ROUND = 2**21  # about the entries that a rank sends and receives in one round
 
 Rectangle = tuple[range, range]
 AnyBlock = TypeVar("AnyBlock", DenseBlock, SparseBlock)
@@ -32,6 +32,9 @@ class Tile(NamedTuple):
     left: int = 0
     ahead: Any = 0
 
+    def towards(self, rank: int) -> "Tile":
+        return self
+
     def runs(self, plan: Plan, rank: int) -> tuple[Array, Array]:
         """Where the entries for a rank begin and end, in each of its columns that the tile has."""
         begin, end = plan.runs(rank, self.block.offsets, self.left, self.ahead)
@@ -44,23 +47,40 @@ class Tile(NamedTuple):
         return self.block.runs(*self.runs(plan, rank), len(band), self.top - band.start)
 
 
-def count_entries(counts: Array, plan: Plan, tiles: Iterable[Tile]) -> None:
+class _Windows(NamedTuple):
+    """Of a tile of full width, the columns `lefts[r]:rights[r]` for each rank r.
+
+    Were all to get the same columns, only the few that hold those would receive in a round.
+    """
+
+    whole: Tile
+    lefts: Array
+    rights: Array
+
+    def towards(self, rank: int) -> Tile:
+        left, right, (block, top, _, ahead) = int(self.lefts[rank]), self.rights[rank], self.whole
+        window = replace(block, starts=block.starts[left : right + 1])
+        return Tile(window, top, left, ahead[left:right])
+
+
+def count_entries(counts: Array, plan: Plan, rounds: Iterable[Tile | _Windows]) -> None:
     """Add how many entries this rank will get in each of its columns. Values are not looked at."""
-    comm = plan.comm
-    for tile in tiles:
-        runs = (tile.runs(plan, rank) for rank in range(comm.size))
-        for columns, lengths in _announced(plan, tile, [end - begin for begin, end in runs]):
+    for given in rounds:
+        tiles = [given.towards(rank) for rank in range(plan.comm.size)]
+        runs = (tile.runs(plan, rank) for rank, tile in enumerate(tiles))
+        for columns, lengths in _announced(plan, tiles, (end - begin for begin, end in runs)):
             counts[columns] += lengths
 
 
-def fill(block: SparseBlock, plan: Plan, tiles: Iterable[Tile]) -> None:
+def fill(block: SparseBlock, plan: Plan, rounds: Iterable[Tile | _Windows]) -> None:
     """Put this rank's entries into a blank block that has room for exactly them."""
     comm = plan.comm
     # The start of each column serves as its cursor, and so ends up as the start of the next.
     cursors = block.offsets[:-1]
-    for tile in tiles:
-        parts = [tile.part(plan, rank) for rank in range(comm.size)]
-        announced = _announced(plan, tile, [np.diff(part.offsets) for part in parts])
+    for given in rounds:
+        tiles = [given.towards(rank) for rank in range(comm.size)]
+        parts = [tile.part(plan, rank) for rank, tile in enumerate(tiles)]
+        announced = _announced(plan, tiles, (np.diff(part.offsets) for part in parts))
         index = index_type(plan.shape[0])  # one type, whatever the heights of the bands
         rows = comm.all_to_all([part.rows.astype(index, copy=False) for part in parts])
         values = comm.all_to_all([part.values for part in parts])
@@ -79,11 +99,19 @@ def sparse(plan: Plan, block: SparseBlock, top: int, offsets: Array) -> SparseBl
     `offsets` are the starts of the columns in the whole matrix.
     """
     ahead = block.offsets[:-1] - offsets[:-1] - plan.comm.sum_before(np.diff(block.offsets))
-    inner = np.searchsorted(offsets, np.arange(ROUND, offsets[-1], ROUND))
-    edges = np.unique([0, *inner, block.shape[1]]).tolist()
+    spans = np.repeat([[0], [block.shape[1]]], plan.comm.size, axis=1)
+    spans = plan.columns.held if isinstance(plan.columns, Ranges) else spans
+    rounds, (first, last) = _rounds(plan.comm, int(offsets[-1])), offsets[spans]
+    inner = (
+        np.searchsorted(offsets, first + (last - first) * k // rounds).clip(*spans)
+        for k in range(1, rounds)
+    )
+    whole = Tile(block, top, 0, ahead)
+    upper, lower = plan.rows.held
+    meets = (upper < top + block.height) & (top < lower)  # the others get no columns at all
     tiles = [
-        Tile(replace(block, starts=block.starts[left : right + 1]), top, left, ahead[left:right])
-        for left, right in itertools.pairwise(edges)
+        _Windows(whole, lefts, np.where(meets, rights, lefts))
+        for lefts, rights in itertools.pairwise([spans[0], *inner, spans[1]])
     ]
     counts = np.zeros(plan.columns.count(plan.comm.rank), np.int64)
     count_entries(counts, plan, tiles)
@@ -99,12 +127,12 @@ def dense(plan: Plan, block: DenseBlock, top: int, left: int) -> DenseBlock:
     own = np.empty([len(side) for side in wanted[comm.rank]], block.columns.dtype)
     height, width = block.shape
     given = range(left, left + width), range(top, top + height)
-    rounds = -(-plan.shape[0] * plan.shape[1] // ROUND)
-    for columns in _stretches(given[0], rounds):
-        tile = columns, given[1]
-        parcels = [_window(block.columns, given, tile, other).ravel() for other in wanted]
-        for theirs, parcel in zip(comm.collect(tile), comm.all_to_all(parcels), strict=True):
-            window = _window(own, wanted[comm.rank], theirs, wanted[comm.rank])
+    all_given, rounds = comm.collect(given), _rounds(comm, plan.shape[0] * plan.shape[1])
+    for k in range(rounds):
+        sent = (_stretch(given, other, k, rounds) for other in wanted)
+        parcels = [_window(block.columns, given, part).ravel() for part in sent]
+        for theirs, parcel in zip(all_given, comm.all_to_all(parcels), strict=True):
+            window = _window(own, wanted[comm.rank], _stretch(theirs, wanted[comm.rank], k, rounds))
             window[:] = parcel.reshape(window.shape)
     return DenseBlock(own)
 
@@ -138,22 +166,29 @@ def rectangle(plan: Plan, rank: int) -> Rectangle:
     return range(*plan.columns.held[:, rank].tolist()), plan.band(rank)
 
 
-def _window(array: Array, place: Rectangle, one: Rectangle, other: Rectangle) -> Array:
-    """Where two rectangles meet, in an array that covers `place`."""
-    sides = []
-    for covered, a, b in zip(place, one, other, strict=True):
-        start = max(a.start, b.start) - covered.start
-        sides.append(slice(start, max(start, min(a.stop, b.stop) - covered.start)))
-    return array[tuple(sides)]
+def _rounds(comm: Communicator, entries: int) -> int:
+    return max(1, -(-2 * entries // (ROUND * comm.size)))
 
 
-def _stretches(whole: range, count: int) -> Iterator[range]:
-    return (whole[len(whole) * k // count : len(whole) * (k + 1) // count] for k in range(count))
+def _stretch(one: Rectangle, other: Rectangle, k: int, count: int) -> Rectangle:
+    """Where two rectangles meet, and of those columns stretch k of `count`."""
+    columns, rows = (
+        range(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(one, other, strict=True)
+    )
+    return columns[len(columns) * k // count : len(columns) * (k + 1) // count], rows
 
 
-def _announced(plan: Plan, tile: Tile, lengths: list[Array]) -> list[tuple[slice, Array]]:
+def _window(array: Array, place: Rectangle, part: Rectangle) -> Array:
+    """A part of an array that covers `place`."""
+    starts = [side.start - covered.start for side, covered in zip(part, place, strict=True)]
+    return array[tuple(slice(a, a + len(side)) for a, side in zip(starts, part, strict=True))]
+
+
+def _announced(
+    plan: Plan, tiles: list[Tile], lengths: Iterable[Array]
+) -> list[tuple[slice, Array]]:
     """Send each rank the lengths of its columns. Gives those from each, with the local columns."""
-    comm = plan.comm
-    firsts = [plan.columns.position(comm.rank, left) for left in comm.collect(tile.left)]
-    arrived = zip(firsts, comm.all_to_all(lengths), strict=True)
-    return [(slice(first, first + len(part)), part) for first, part in arrived]
+    headed = [np.append(tile.left, part) for tile, part in zip(tiles, lengths, strict=True)]
+    arrived = plan.comm.all_to_all(headed)
+    firsts = (plan.columns.position(plan.comm.rank, int(part[0])) for part in arrived)
+    return [(slice(k, k + len(a) - 1), a[1:]) for k, a in zip(firsts, arrived, strict=True)]

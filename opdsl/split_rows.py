@@ -1,5 +1,6 @@
 """A matrix that is split by rows, and whose products fetch only what those rows touch."""
 
+import itertools
 from collections import Counter
 from dataclasses import replace
 from functools import cached_property
@@ -108,29 +109,48 @@ def dealt(comm: Communicator, part: Array, old: Array, new: Array) -> Array:
     """This rank's part, between the `new` edges, of a vector that lies between the `old`."""
     if np.array_equal(old, new):
         return part
-    return _exchanged(comm, part, _cuts(comm, old, new))
+    return _moved(comm, part, _shares(comm, old, new), _shares(comm, new, old))
 
 
 def dealt_rows(comm: Communicator, rows: Block, old: Array, new: Array) -> Block:
     """Like `dealt`, for rows whose indices are those of the whole vector."""
     if np.array_equal(old, new):
         return rows
-    width, cuts = rows.shape[0], _cuts(comm, old, new)
+    width, sent, received = rows.shape[0], _shares(comm, old, new), _shares(comm, new, old)
     if isinstance(rows, DenseBlock):
-        return DenseBlock(_exchanged(comm, rows.values, cuts * width).reshape(-1, width))
-    starts = offsets_of(_exchanged(comm, np.diff(rows.offsets), cuts)).view(np.uint64)
-    arrays = (_exchanged(comm, array, rows.offsets[cuts]) for array in (rows.rows, rows.values))
-    return SparseBlock(width, starts, *arrays)
+        sent, received = (s._replace(cuts=s.cuts * width) for s in (sent, received))
+        return DenseBlock(_moved(comm, rows.values, sent, received).reshape(-1, width))
+    offsets = offsets_of(_moved(comm, np.diff(rows.offsets), sent, received))
+    sent = sent._replace(cuts=rows.offsets[sent.cuts])
+    received = received._replace(cuts=offsets[received.cuts])
+    arrays = (_moved(comm, array, sent, received) for array in (rows.rows, rows.values))
+    return SparseBlock(width, offsets.view(np.uint64), *arrays)
 
 
-def _cuts(comm: Communicator, old: Array, new: Array) -> Array:
-    start, stop = old[comm.rank : comm.rank + 2]
-    return new[1:-1].clip(start, stop) - start  # type: ignore[no-any-return]
+class _Shares(NamedTuple):
+    """Of this rank's part, `cuts[k]:cuts[k + 1]` goes to rank `first + k`, or comes from it."""
+
+    first: int
+    cuts: Array
+
+    def of(self, part: Array) -> dict[int, Array]:
+        spans = enumerate(itertools.pairwise(self.cuts.tolist()), self.first)
+        return {rank: part[start:stop] for rank, (start, stop) in spans if start < stop}
 
 
-def _exchanged(comm: Communicator, array: Array, cuts: Array) -> Array:
-    parcels = np.split(array, cuts)
-    staying, parcels[comm.rank] = parcels[comm.rank], array[:0]
-    parcels = comm.all_to_all(parcels)
-    parcels[comm.rank] = staying
-    return np.concatenate(parcels)
+def _shares(comm: Communicator, own: Array, others: Array) -> _Shares:
+    """How the edges `others` cut this rank's stretch between the edges `own`."""
+    start, stop = own[comm.rank : comm.rank + 2]
+    first = int(np.searchsorted(others, start, "right")) - 1
+    last = max(first, int(np.searchsorted(others, stop)))
+    return _Shares(first, others[first : last + 1].clip(start, stop) - start)
+
+
+def _moved(comm: Communicator, part: Array, sent: _Shares, received: _Shares) -> Array:
+    """Only ranks whose stretches meet exchange messages."""
+    result = np.empty(received.cuts[-1], part.dtype)
+    going, coming = sent.of(np.ascontiguousarray(part)), received.of(result)
+    if comm.rank in going:
+        coming.pop(comm.rank)[:] = going.pop(comm.rank)
+    comm.swap(list(going.items()), list(coming.items()))
+    return result

@@ -86,7 +86,7 @@ class Symmetric(SplitRows):
 
     def entry_count(self) -> int:
         """How many entries are stored. Collective."""
-        return sum(self.comm.collect(len(self.rows.values)))
+        return self.comm.total(len(self.rows.values))
 
     @cached_property
     def diagonal(self) -> Vector:

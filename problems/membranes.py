@@ -67,8 +67,8 @@ class _Grid:
         check_annotation("nx", nx, Count)
         check_annotation("ny", ny, Count)
         self.nx, self.ny, self.comm = int(nx), int(ny), comm
-        if len(asked := set(comm.collect((self.nx, self.ny, *model)))) > 1:
-            raise InputError(f"the ranks ask for different problems: {sorted(asked)}")
+        if dissent := comm.dissent((self.nx, self.ny, *model)):
+            raise InputError(f"the ranks ask for different problems: {sorted(dissent[::2])}")
         with comm.together():
             require_memory(_BYTES_A_POINT * self.nx * self.ny // comm.size, f"a {nx} x {ny} grid")
         self.edges = default_edges(self.nx * self.ny, comm.size)

@@ -6,6 +6,8 @@ so the bits depend on the blocks and not on the ranks.
 """
 
 from collections import Counter
+from collections.abc import Callable
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +25,7 @@ _STRONG = 0.25  # times the most negative entry of the row
 _LONG_ROW = 200  # classical weights cost the cube of a row's length; past this, take direct ones
 _LEAST_GAIN = 0.85  # a level that keeps a larger share of the points is not made
 _ON_ONE_RANK = 2000  # points; a smaller level costs less than its messages would
+_SHORT_BLOCK = 500  # points; shorter blocks are joined, to about the length above
 
 
 class Coarser(NamedTuple):
@@ -40,13 +43,13 @@ def coarser(A: Symmetric, cuts: Cuts, budget: int, exact: bool) -> Coarser | Non
     """None if there is no smaller level, or if a product would take over `budget` steps."""
     comm, own = A.comm, A.halo.own
     assert isinstance(A.rows, SparseBlock)
-    if max(comm.collect(len(A.rows.values))) >= 2**31:
+    if not comm.everywhere(len(A.rows.values) < 2**31):
         raise UnsupportedError("multigrid takes under 2^31 entries of Q a rank; use more ranks")
     square, strong = _square(A, A.rows), _square(A, submatrices.strong(A.rows, own.start, _STRONG))
     is_coarse = _splitting(A, strong, cuts.own(comm.rank))
     points = np.flatnonzero(is_coarse[own])
     counts = np.diff(np.searchsorted(points, cuts.own(comm.rank)))
-    cuts = Cuts(offsets_of(np.concatenate(comm.collect(counts))), cuts.first_blocks)
+    cuts = Cuts(comm.edges(counts), cuts.first_blocks)
     size, found = int(cuts.blocks[-1]), cuts.ranks
     if not 0 < size <= _LEAST_GAIN * A.width:
         return None
@@ -64,11 +67,14 @@ def coarser(A: Symmetric, cuts: Cuts, budget: int, exact: bool) -> Coarser | Non
         return None
     R = _columns(extended, start, stop).transposed()
     RAP = _product(comm, R, _with_neighbours(A, AP), found, budget, ordered=True)
-    if RAP is None or not all(comm.collect(bool(np.isfinite(RAP.values).all()))):
+    if RAP is None or not comm.everywhere(np.isfinite(RAP.values).all()):
         return None
 
+    # Blocks join a few at a time, so no rank hears from many, and none is too short to coarsen.
     if size <= _ON_ONE_RANK:
-        cuts = Cuts.whole(size, comm)
+        cuts = cuts.joined(1)
+    elif size < _SHORT_BLOCK * (len(cuts.blocks) - 1):
+        cuts = cuts.joined(size // _ON_ONE_RANK)
     R = R if comm.size == 1 else numbered(R, A.halo.needed, A.width)
     return Coarser(
         Symmetric(dealt_rows(comm, RAP, found, cuts.ranks), comm, cuts.ranks, exact),
@@ -104,7 +110,7 @@ def _interpolation(comm: Communicator, square: Any, strong: Any, is_coarse: Arra
     import scipy.sparse
     from pyamg import amg_core
 
-    is_classical = max(comm.collect(np.diff(square.indptr).max(initial=0))) <= _LONG_ROW
+    is_classical = comm.everywhere(np.diff(square.indptr).max(initial=0) <= _LONG_ROW)
     n, splitting = len(is_coarse), is_coarse.astype(np.int32)
     if not is_coarse.any():
         return square[:, :0]
@@ -137,7 +143,7 @@ def _product(
 ) -> SparseBlock | None:
     """Only if it is `ordered` do the indices ascend in each row of the result."""
     steps = np.diff(right.offsets).astype(np.uint32)[left.rows].sum(dtype=np.int64)
-    if sum(comm.collect(int(steps))) > budget:
+    if comm.total(steps) > budget:
         return None
     compact = right
     if comm.size > 1:  # SciPy takes memory for each column
@@ -153,18 +159,27 @@ def _with_neighbours(A: Symmetric, rows: SparseBlock) -> SparseBlock:
     comm = A.comm
     if comm.size == 1:
         return rows
-    wanted = {link.rank: link.sent for link in A.halo.links}
-    parcels = [rows.take(wanted.get(rank, np.arange(0))) for rank in range(comm.size)]
+    halo = A.halo
+    parcels = [(link.rank, rows.take(link.sent)) for link in halo.links]
 
-    def joined(parts: list[Array], own: Array) -> Array:
-        arrived = comm.all_to_all(parts)
-        arrived[comm.rank] = own
-        return np.concatenate(arrived)
+    def joined(part_of: Callable[[SparseBlock], Array], places: Array) -> Array:
+        """`places` has where each row begins in the result."""
+        own = part_of(rows)
+        whole = np.empty(places[-1], own.dtype)
 
-    lengths = joined([np.diff(parcel.offsets) for parcel in parcels], np.diff(rows.offsets))
-    indices = joined([parcel.rows for parcel in parcels], rows.rows)
-    values = joined([parcel.values for parcel in parcels], rows.values)
-    return SparseBlock(rows.height, offsets_of(lengths).view(np.uint64), indices, values)
+        def window(span: slice) -> Array:
+            return whole[places[span.start] : places[span.stop]]
+
+        window(halo.own)[:] = own
+        sent = [(rank, part_of(parcel)) for rank, parcel in parcels]
+        comm.swap(sent, [(link.rank, window(link.received)) for link in halo.links])
+        return whole
+
+    offsets = offsets_of(
+        joined(lambda part: np.diff(part.offsets), np.arange(len(halo.needed) + 1))
+    )
+    indices, values = (joined(attrgetter(name), offsets) for name in ("rows", "values"))
+    return SparseBlock(rows.height, offsets.view(np.uint64), indices, values)
 
 
 def _square(A: Symmetric, rows: SparseBlock) -> Any:

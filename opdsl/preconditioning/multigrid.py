@@ -39,7 +39,7 @@ def is_installed(comm: Communicator) -> bool:
         is_here = importlib.util.find_spec("pyamg") is not None
     except ImportError:
         is_here = False
-    return all(comm.collect(is_here))
+    return comm.everywhere(is_here)
 
 
 class Level:

@@ -38,10 +38,14 @@ class Cuts(NamedTuple):
             count = max(1, min(size // _SHORTEST, _DOZEN * -(-size // (_DOZEN * _LONGEST))))
         return cls(default_edges(size, count), -(-np.arange(comm.size + 1) * count // comm.size))
 
-    @classmethod
-    def whole(cls, size: int, comm: Communicator) -> "Cuts":
-        """One block, on rank 0."""
-        return cls(np.array([0, size]), np.minimum(np.arange(comm.size + 1), 1))
+    def joined(self, count: int) -> "Cuts":
+        """About `count` blocks, each made of neighbours and held by the rank of its first."""
+        size = int(self.blocks[-1])
+        firsts = np.unique(np.searchsorted(self.blocks[:-1], np.arange(count) * size // count))
+        firsts = firsts[self.blocks[firsts] < size]
+        return Cuts(
+            np.append(self.blocks[firsts], size), np.searchsorted(firsts, self.first_blocks)
+        )
 
     @property
     def ranks(self) -> Array:
@@ -65,7 +69,7 @@ class Reduced:
     ) -> None:
         comm, self._Q = Q.comm, Q
         self._chosen = np.flatnonzero(entries(on_layout(free, Q.layout)))
-        self._found = offsets_of(np.array(comm.collect(len(self._chosen))))
+        self._found = comm.edges([len(self._chosen)])
         size = int(self._found[-1])
         self.cuts = Cuts.even(size, comm, reproducible and has_blocks)
         if not reproducible and np.diff(self._found).max() <= _BALANCED * size / comm.size:
@@ -108,7 +112,7 @@ class BlockJacobi:
         with A.comm.together():
             rows = as_sparse(A.rows)
             factors = IncompleteFactors(rows, A.halo.own.start, edges, scales, level, most_fill)
-        self._factors, self.shifts = factors, sum(A.comm.collect(factors.shifts))
+        self._factors, self.shifts = factors, A.comm.total(factors.shifts)
 
     def __call__(self, r: Vector) -> Vector:
         z = self._A.layout.allocate(FLOAT64)
