@@ -32,6 +32,8 @@ def assert_equal(case, spread, places, found, expected):
     np.testing.assert_allclose(
         spread.local(found), expected[places], 1e-8, 1e-10, err_msg=case.seed
     )
+    copies = world().collect(dict(zip(places, spread.local(found), strict=True)))
+    assert all(own[k] == copies[0].get(k, own[k]) for own in copies for k in own), "the same bits"
     assert np.isclose(found @ found, expected @ expected), "a shared entry counts once"
 
 
@@ -64,18 +66,21 @@ def check_augmented_system(case, share):
 
 
 def check_that_only_the_transposed_product_sends():
-    share, comm = problems.asset_liability((2, 3), 2).share, world()
+    share, comm = problems.capacity_expansion((2, 3), 5).share, world()
     x = share.columns.vector(share.c)
     y = share.A @ x
     share.A.T @ y
-    with (
-        mock.patch.object(comm, "mpi", None),
-        mock.patch.object(comm, "swap", wraps=comm.swap) as swap,
-    ):
+    with mock.patch.object(comm, "mpi", None):
         share.rows.local(share.A @ x)
-        assert swap.call_count == 0
+    with (
+        mock.patch.object(comm, "swap", wraps=comm.swap) as swap,
+        mock.patch.object(comm, "allreduce", wraps=comm.allreduce) as allreduce,
+    ):
         share.A.T @ y
-        assert swap.call_count == 2 * np.ceil(np.log2(comm.size))
+    # Of a node's 11 columns, its children use one.
+    assert [len(call.args[0]) for call in allreduce.call_args_list] == [1] * (comm.size > 1)
+    assert swap.call_count == {1: 0, 2: 0, 3: 2, 4: 2, 5: 4}[comm.size]
+    assert all(len(sent) <= 1 for call in swap.call_args_list for _, sent in call.args[0])
 
 
 def check_that_the_callback_runs_only_where_needed(seed):

@@ -52,7 +52,8 @@ class Routine:
         kinds = tuple([(a.dtype,) if isinstance(a, np.ndarray) else type(a) for a in arguments])
         if kinds not in self._variants:
             parameters = leading + tuple(map(_parameter, range(1, abi.MAX_FRAME), kinds))
-            self._variants[kinds] = launcher(entry_point(self._function, parameters))
+            entry = entry_point(self._function, parameters)
+            self._variants[kinds] = launcher(entry, subject=self._function)
         return self._variants[kinds]
 
 

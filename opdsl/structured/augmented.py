@@ -10,6 +10,7 @@ from opdsl.structured.alike import Remainder, levels_of
 from opdsl.structured.elimination import Unknowns
 from opdsl.structured.fronts import Fronts
 from opdsl.structured.matrix import NestedMatrix
+from opdsl.structured.scan import Scan
 from opdsl.vectors import Vector
 
 
@@ -52,6 +53,10 @@ class AugmentedSystem:
             # What another rank counts adds nothing to a front, and otherwise solves to zero here.
             signs = np.where(negative[self._elsewhere], -1.0, 1.0)
             self._idle_pivots = np.where(np.isin(self._elsewhere, common), 0.0, signs)
+            spreads = A.columns, A.rows
+            self._counts_shared = np.concatenate([s.counted[s.alone :] for s in spreads])
+            nodes = np.concatenate([s.shared_nodes for s in spreads])
+            self._scan = Scan(nesting, np.arange(len(nodes)), nodes)
             nesting.comm.allreduce(effort)
         self.flops, self.entries = effort.tolist()
 
@@ -81,8 +86,6 @@ class AugmentedSystem:
         x, y = columns.blank(), rows.blank()
         if self._levels or self._fronts:
             self._solve(columns.local(bx), rows.local(by), x.array, y.array)
-            columns.combine(x.array)
-            rows.combine(y.array)
         else:
             self._factor.solve_halves(columns.local(bx), rows.local(by), x.array, y.array)
         return columns.filled(x), rows.filled(y)
@@ -108,8 +111,9 @@ class AugmentedSystem:
         if not levels:
             x[:], y[:] = b[: self._n], b[self._n :]
         if self._fronts:
-            for spread, part in (self._columns, x), (self._rows, y):
-                part[spread.alone :] *= spread.counted[spread.alone :]
+            x, y = x[self._columns.alone :], y[self._rows.alone :]
+            shared = self._scan.add_up(np.concatenate([x, y]) * self._counts_shared)
+            x[:], y[:] = shared[: len(x)], shared[len(x) :]
 
 
 def _lower_triangle(A: Any, Q: Any) -> tuple[Any, Array]:

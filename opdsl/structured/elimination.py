@@ -37,8 +37,8 @@ class Unknowns:
         late, n = np.zeros(self.count, bool), self.columns.count
         one, other = i[~is_inside], j[~is_inside]
         late[np.where(self.nodes[one] > self.nodes[other], one, other)] = True
-        self.columns.combine(late[:n], np.logical_or)
-        self.rows.combine(late[n:], np.logical_or)
+        for spread, own in (self.columns, late[:n]), (self.rows, late[n:]):
+            own[spread.alone :] = spread.marked_anywhere(own[spread.alone :])
         has_pivot = self.is_column.copy()
         has_pivot[i[is_inside & (j < n) & ~late[j]]] = True
         return late | ~has_pivot

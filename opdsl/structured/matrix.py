@@ -7,6 +7,7 @@ import numpy as np
 
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.sparse import SparseBlock
+from opdsl.structured.scan import Scan
 from opdsl.structured.spread import Spread
 from opdsl.vectors import Vector
 
@@ -15,7 +16,7 @@ class NestedMatrix:
     """`held` is a SciPy CSR matrix of the entries whose row and column this rank both holds.
 
     Of an entry's two nodes one descends from the other, so the ranks of the deeper one hold it.
-    Where no row reaches down the tree, `A @ x` sends nothing.
+    `A @ x` sends only for the rows that reach down the tree.
     """
 
     def __init__(self, held: Any, rows: Spread, columns: Spread) -> None:
@@ -23,11 +24,11 @@ class NestedMatrix:
         self.shape = rows.layout.size, columns.layout.size
 
     def __matmul__(self, x: Vector) -> Vector:
-        result = self.rows.blank()
+        result, (block, scan) = self.rows.blank(), self._product
         if self.rows.count:
-            self._block.multiply_transposed(self.columns.local(x), result.array)
-        if self._reaches_down:
-            self.rows.combine(result.array)
+            block.multiply_transposed(self.columns.local(x), result.array)
+        if scan:
+            scan.add_up(result.array)
         return self.rows.filled(result)
 
     @cached_property
@@ -58,13 +59,18 @@ class NestedMatrix:
     @cached_property
     def counted(self) -> Any:
         """`held`, with zeros for the entries that another rank counts."""
-        if self.rows.alone == self.rows.count:
+        return self._counted_in(np.ones(self.rows.count - self.rows.alone, bool))
+
+    def _counted_in(self, chosen: Array) -> Any:
+        """Likewise, but only in the chosen ones of the shared rows."""
+        if not chosen.any():
             return self.held
-        held, (rows, columns) = self.held, self._shared_rows
+        rows, columns = self._shared_rows
         elsewhere = ~self.rows.counted[rows] & ~self.columns.counted[columns]
+        elsewhere &= chosen[rows - self.rows.alone]
         if not elsewhere.any():
-            return held
-        values = held.data.copy()
+            return self.held
+        values = self.held.data.copy()
         values[len(values) - len(rows) :][elsewhere] = 0
         return self.with_values(values).held
 
@@ -76,15 +82,19 @@ class NestedMatrix:
         return rows, self.held.indices[starts[0] : starts[-1]]
 
     @cached_property
-    def _reaches_down(self) -> bool:
-        nesting = self.rows.nesting
-        if nesting.tiers == 1:
-            return False
-        rows, columns = self._shared_rows
-        return nesting.anywhere((self.columns.nodes[columns] < self.rows.nodes[rows]).any())
-
-    @cached_property
-    def _block(self) -> SparseBlock:
-        rows = self.counted if self._reaches_down else self.held
-        starts, indices = rows.indptr.astype(np.uint64), rows.indices
-        return SparseBlock(rows.shape[1], starts, indices.view(f"u{indices.itemsize}"), rows.data)
+    def _product(self) -> tuple[SparseBlock, Scan | None]:
+        """A row that does not reach down is whole on each of its holders. Collective."""
+        spread, held, scan = self.rows, self.held, None
+        if spread.nesting.tiers > 1:
+            (rows, columns), reaches = (
+                self._shared_rows,
+                np.zeros(spread.count - spread.alone, bool),
+            )
+            reaches[rows[self.columns.nodes[columns] < spread.nodes[rows]] - spread.alone] = True
+            if spread.nesting.anywhere(reaches.any()):
+                reaches = spread.marked_anywhere(reaches)
+                held, positions = self._counted_in(reaches), spread.alone + np.flatnonzero(reaches)
+                scan = Scan(spread.nesting, positions, spread.shared_nodes[reaches])
+        starts, indices = held.indptr.astype(np.uint64), held.indices
+        indices = indices.view(f"u{indices.itemsize}")
+        return SparseBlock(held.shape[1], starts, indices, held.data), scan

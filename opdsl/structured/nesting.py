@@ -32,6 +32,9 @@ class Nesting:
         # Each tier is one piece of a vector: 0 for what one rank holds, then a tier for each depth.
         self.tiers = int(self.depth[is_shared].max(initial=-1)) + 2
         self.tier = np.where(is_shared, self.tiers - 1 - self.depth, 0)
+        # How far apart two holders of a node can be, unless it is on all ranks.
+        apart = self.last - self.first
+        self.reach = int(apart[apart < comm.size - 1].max(initial=0))
         held = np.flatnonzero((self.first <= comm.rank) & (comm.rank <= self.last))
         self.held = held[np.lexsort((self._stop[held], self.tier[held]))]
         self.shared = self.held[is_shared[self.held]]
@@ -63,7 +66,7 @@ class Nesting:
 
     def anywhere(self, holds: object) -> bool:
         """Whether something holds on any rank. Collective."""
-        return any(self.comm.collect(bool(holds))) if self.tiers > 1 else bool(holds)
+        return not self.comm.everywhere(not holds) if self.tiers > 1 else bool(holds)
 
     @cached_property
     def groups(self) -> dict[int, Communicator]:

@@ -1,7 +1,6 @@
 """Vectors that follow a tree: each node has a stretch, on the ranks that hold the node."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -10,8 +9,9 @@ from opdsl.expressions import entries, on_layout, stored
 from opdsl.kernels.buffer import Array, Buffer
 from opdsl.kernels.forms import FLOAT64
 from opdsl.kernels.sparse import offsets_of
-from opdsl.pieces import Ranges, block_for
+from opdsl.pieces import Ranges, block_for, default_edges
 from opdsl.structured.nesting import Nesting
+from opdsl.structured.scan import Scan
 from opdsl.vectors import Vector
 
 
@@ -83,22 +83,20 @@ class Spread:
         """Of the vectors of which these are this rank's entries. Collective."""
         return self.vector(u) @ self.vector(v)  # type: ignore[no-any-return]
 
-    def combine(self, part: Array, operation: Any = np.add) -> Array:
-        """Give each holder of a shared entry the sum of all their values, in place (OPOS 4.5.2).
+    @property
+    def shared_nodes(self) -> Array:
+        """The node of each entry that is not among the first `alone`."""
+        shared = self.nesting.shared
+        return np.repeat(shared, self.sizes[len(self.sizes) - len(shared) :])
 
-        A forward segmented scan leaves the sum with a node's last rank, and a backward one copies
-        it to the others, so all have the same bits. Each takes log2(ranks) steps.
-        """
-        swap = self.nesting.comm.swap
-        for below, from_below, above, to_above in self._steps:
-            arrived = np.empty(len(from_below), part.dtype)
-            swap([(above, part[to_above])], [(below, arrived)])
-            part[from_below] = operation(arrived, part[from_below])
-        for below, to_below, above, from_above in self._steps:
-            arrived = np.empty(len(from_above), part.dtype)
-            swap([(below, part[to_below])], [(above, arrived)])
-            part[from_above] = arrived
+    def combine(self, part: Array) -> Array:
+        """Give each holder of a shared entry the sum of all their values, in place. Collective."""
+        self._scan.add_up(part[self.alone :])
         return part
+
+    def marked_anywhere(self, marks: Array) -> Array:
+        """Of the shared entries, those that any of their holders has marked. Collective."""
+        return self._scan.add_up(marks.astype(float)) > 0
 
     def in_order(self, part: Array, places: Array, size: int) -> Vector:
         """A vector in the default layout that has this rank's entries at `places`, where those
@@ -109,43 +107,36 @@ class Spread:
             whole = np.empty(size + 1)
             whole[np.maximum(places, -1)] = part
             return stored(layout.take(whole[:size], FLOAT64), layout)  # type: ignore[no-any-return]
-        sent = np.flatnonzero(self.counted & (places >= 0))
-        sent = sent[np.argsort(places[sent], kind="stable")]
-        cuts = np.searchsorted(places[sent], comm.collect(layout.contiguous_start)[1:])  # type: ignore[arg-type]
-        where, values = (
-            np.concatenate(comm.all_to_all(np.split(array[sent], cuts))) for array in (places, part)
-        )
-        buffer = layout.allocate(FLOAT64)
-        buffer.array[where - layout.contiguous_start] = values
+        buffer, start, parcels = layout.allocate(FLOAT64), layout.contiguous_start or 0, {}
+        for rank, own in _by_owner(np.where(self.counted, places, -1), size, comm.size).items():
+            if rank == comm.rank:
+                buffer.array[places[own] - start] = part[own]
+            else:
+                parcels[rank] = np.concatenate([places[own], part[own]])
+        for parcel in comm.deliver(parcels, FLOAT64).values():
+            where, values = parcel.reshape(2, -1)
+            buffer.array[where.astype(np.int64) - start] = values
         return stored(buffer, layout)  # type: ignore[no-any-return]
 
     def from_order(self, x: Vector, places: Array) -> Array:
         """The inverse of `in_order`, with zero where a place is negative. Collective."""
         comm = self.nesting.comm
         layout = layouts.split(comm, len(x))
-        own, part = entries(on_layout(x, layout)), np.zeros(self.count)
+        given, start = entries(on_layout(x, layout)), layout.contiguous_start or 0
         if comm.size == 1 and len(x):
-            return np.where(places < 0, 0.0, own[places])
-        asked = np.flatnonzero(places >= 0)
-        asked = asked[np.argsort(places[asked], kind="stable")]
-        cuts = np.searchsorted(places[asked], comm.collect(layout.contiguous_start)[1:])  # type: ignore[arg-type]
-        wanted = comm.all_to_all(np.split(places[asked], cuts))
-        answers = [own[indices - layout.contiguous_start] for indices in wanted]
-        part[asked] = np.concatenate(comm.all_to_all(answers))
+            return np.where(places < 0, 0.0, given[places])
+        part, asked = np.zeros(self.count), _by_owner(places, len(x), comm.size)
+        if (own := asked.pop(comm.rank, None)) is not None:
+            part[own] = given[places[own] - start]
+        wanted = comm.deliver({rank: places[own] for rank, own in asked.items()}, np.int64)
+        answers = {rank: given[where - start] for rank, where in wanted.items()}
+        for rank, values in comm.deliver(answers, FLOAT64).items():
+            part[asked[rank]] = values
         return part
 
     @cached_property
-    def _steps(self) -> list[tuple[int, Array, int, Array]]:
-        """For each step of a scan: the ranks that far below and above, each with what we share."""
-        nesting, rank = self.nesting, self.nesting.comm.rank
-        tail = np.arange(self.alone, self.count)
-        nodes = np.repeat(nesting.shared, self.sizes[len(self.sizes) - len(nesting.shared) :])
-        first, last = nesting.first[nodes], nesting.last[nodes]
-        reaches = [1 << k for k in range((nesting.comm.size - 1).bit_length())]
-        return [
-            (rank - reach, tail[first <= rank - reach], rank + reach, tail[rank + reach <= last])
-            for reach in (reaches if nesting.tiers > 1 else ())
-        ]
+    def _scan(self) -> Scan:
+        return Scan(self.nesting, np.arange(self.count - self.alone), self.shared_nodes)
 
     def _layout(self) -> layouts.Layout:
         nesting, comm = self.nesting, self.nesting.comm
@@ -159,3 +150,14 @@ class Spread:
             spans = np.array([stop - held, stop]), np.array([stop - counted, stop])
             pieces.append(Ranges(int(stop[-1]), *spans, block_for(int(stop[-1]))))
         return layouts.layout_of(comm, pieces)
+
+
+def _by_owner(places: Array, size: int, ranks: int) -> dict[int, Array]:
+    """Which of the places, if not negative, each rank has in the default layout."""
+    owners = np.searchsorted(default_edges(size, ranks), places, "right")
+    owners = owners.astype(np.min_scalar_type(ranks))  # narrow keys are sorted by counting
+    listed, edges = np.argsort(owners, kind="stable"), np.cumsum(np.bincount(owners))
+    return {
+        rank: listed[edges[rank] : edges[rank + 1]]
+        for rank in np.flatnonzero(np.diff(edges)).tolist()
+    }

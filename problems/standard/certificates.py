@@ -81,7 +81,7 @@ def _largest(proof: od.Vector, names_of: Names, kind: str) -> str:
     """The entries that weigh most, in words."""
     own, places = abs(proof.local), proof.layout.indices()
     best = [(-own[k], int(places[k])) for k in np.argsort(-own, kind="stable")[:_NAMED] if own[k]]
-    best = sorted(entry for part in proof.layout.comm.collect(best) for entry in part)[:_NAMED]
+    best = proof.layout.comm.combine(best, lambda one, other: sorted(one + other)[:_NAMED])
     count, names = int(od.norm(proof, 0)), names_of()
     listed = ", ".join(str(names[i] if names else i) for _, i in best)
     more = f" and {count - len(best)} more" if count > len(best) else ""

@@ -143,7 +143,7 @@ class _EvenTree:
             counts.append(counts[-1] * int(children))
             chances.append(chances[-1] / int(children))
         check_annotation("seed", seed, Seed)
-        if len(set(comm.collect((*counts, width, seed, *model)))) > 1:
+        if comm.dissent((*counts, width, seed, *model)):
             raise InputError("the ranks ask for different problems")
         nodes = sum(counts)
         shared = nodes * (_BYTES_A_NODE + _BYTES_A_VARIABLE * width)
