@@ -9,13 +9,12 @@ from opdsl.kernels.cores import thread_count
 from opdsl.kernels.ldl import lanes as kernels
 from opdsl.kernels.ldl.factor import GRAIN
 from opdsl.kernels.ldl.pivots import LEAST_FLOOR
-from opdsl.kernels.ldl.routine import offset_type
 from opdsl.kernels.pool import parts_for
 from opdsl.kernels.sparse import offsets_of
 
 LANES = 32
 _MOST_ENTRIES = 20_000  # beyond, a group would not stay in the cache
-_MOST_UPDATES = 12  # for each entry; beyond, dense panels do better
+_MOST_UPDATES = 20  # for each entry; beyond, dense panels do better
 
 
 class Analysis(NamedTuple):
@@ -84,69 +83,61 @@ def _filled(size: int, i: Array, j: Array) -> list[list[int]] | None:
 
 class Batch:
     """Member k has its unknowns from `x_starts[k]` and `y_starts[k]` on, and its entries at
-    `positions[k]` of the values. Its border is `borders[kinds[k]]`, of the remaining unknowns."""
+    `positions[k]` of the values. Its border is `borders[k]`, of the remaining unknowns.
+
+    Neighbours in one group that have one border make a run. `self.borders` has that of each run.
+    """
 
     def __init__(
-        self,
-        analysis: Analysis,
-        x_starts: Array,
-        y_starts: Array,
-        positions: Array,
-        borders: Array,
-        kinds: Array,
+        self, analysis: Analysis, x_starts: Array, y_starts: Array, positions: Array, borders: Array
     ) -> None:
-        self.analysis, self.borders, self._members = analysis, borders, len(kinds)
-        n, m, border, order, starts, rows, entries, targets, schur = analysis
-        groups = -(-len(kinds) // LANES)
+        n, m, border, order, starts, rows, entries, targets, schur = self.analysis = analysis
+        members, size, pairs = len(borders), n + m, schur.shape[1]
+        groups = -(-members // LANES)
+        is_first = np.arange(members) % LANES == 0
+        is_first[1:] |= (borders[1:] != borders[:-1]).any(axis=1)
+        self.borders, runs = borders[is_first], np.cumsum(is_first) - 1
+        self.entries, self.flops = members * len(rows), 2 * members * len(targets)
+        self._grains = min(groups, members * (size + len(rows) + pairs) // GRAIN)
 
-        def padded(array: Array) -> Array:
-            spare = np.full((-len(kinds) % LANES, *array.shape[1:]), -1, array.dtype)
-            return np.concatenate([array, spare])
-
-        self._kinds, self._slots = padded(kinds), n + m + len(rows) + schur.shape[1]
-        self._factor = np.zeros(groups * self._slots * LANES)
-        self._replaced = np.zeros(groups, np.int64)
-        self._work = np.zeros(groups * (n + m + border) * LANES)
-        self.entries, self.flops = len(kinds) * len(rows), 2 * len(kinds) * len(targets)
-        self._grains = min(groups, len(self._factor) // GRAIN)
-
-        positions = padded(positions.astype(offset_type(int(positions.max()) + 1), copy=False))
+        positions = np.pad(positions, ((0, -members % LANES), (0, 0)), "edge")
         self._positions = positions.reshape(groups, LANES, -1).transpose(0, 2, 1).reshape(-1)
-        self._values = np.zeros(len(self._positions))
-        scratch = (n + m + border + 1) * LANES
-        summed, scaled, unscaled = (np.zeros(thread_count() * scratch) for _ in range(3))
+        self._values, self._replaced = _zeros(len(self._positions)), np.zeros(groups, np.int64)
+        self.schur, self._changes = (np.zeros((len(self.borders), k)) for k in (pairs, border))
+        inverses, work, factor = (_zeros(groups * LANES * k) for k in (size, size, len(rows)))
+        scratch = (size + max(len(rows) + pairs, border)) * LANES
+        slots, summed, column = (_zeros(thread_count() * scratch) for _ in range(3))
         common = (
-            groups, LANES, n, m, self._slots, padded(x_starts), padded(y_starts), order, starts,
-            rows * LANES, self._factor,
+            members, LANES, n, m, x_starts, y_starts, runs, order, starts, rows * LANES, inverses,
+            factor, scratch, slots,
         )  # fmt: skip
         self._factorise = kernels.factorise.bound(
-            *common, len(entries), entries * LANES, self._values, targets * LANES, self._replaced,
-            scratch, summed, scaled, unscaled,
+            *common, pairs, self.schur, len(entries), entries * LANES, self._values,
+            targets * LANES, self._replaced, summed, column,
         )  # fmt: skip
-        solving = *common, border, self._work, scratch, scaled
-        self._forward = kernels.forward.bound(*solving)
-        self._backward = kernels.backward.bound(*solving, borders, self._kinds)
+        self._forward = kernels.forward.bound(*common, border, work, column, self._changes)
+        self._backward = kernels.backward.bound(*common, border, work, column, runs * border)
 
     def load(self, values: Array) -> None:
         np.take(values, self._positions, out=self._values, mode="clip")
 
     def factorise(self, x_diagonal: Array, y_diagonal: Array, floor: float) -> int:
+        """Leaves in `schur`, for each run, what it adds to each pair in `analysis.schur`."""
         floor = max(LEAST_FLOOR, float(floor))
         self._factorise(parts_for(self._grains), x_diagonal, y_diagonal, floor)
         return int(self._replaced.sum())
 
-    def add_schur(self, places: Array, values: Array) -> None:
-        """`places[kind]` has the place in the values of each pair in `analysis.schur`."""
-        shape = self._members, LANES, self._slots, places.shape[1]
-        kernels.add_up(*shape, self._factor, places, self._kinds, values)
-
     def forward(self, bx: Array, by: Array, rest: Array) -> None:
         """Updates the right-hand side of the remaining unknowns."""
-        n, m, border, *_ = self.analysis
         self._forward(parts_for(self._grains), bx, by)
-        shape = self._members, LANES, n + m + border, border
-        kernels.add_up(*shape, self._work, self.borders, self._kinds, rest)
+        np.add.at(rest, self.borders.reshape(-1), self._changes.reshape(-1))
 
     def backward(self, rest: Array, x: Array, y: Array) -> None:
         """From the solution for the remaining unknowns, writes that for the members'."""
-        self._backward(parts_for(self._grains), rest, x, y)
+        self._backward(parts_for(self._grains), rest.take(self.borders), x, y)
+
+
+def _zeros(size: int) -> Array:
+    """Each slot begins on a cache line."""
+    spare = np.zeros(size + 8)
+    return spare[-spare.ctypes.data // 8 % 8 :][:size]

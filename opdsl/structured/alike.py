@@ -48,18 +48,14 @@ class Level:
         keys = [number[leaves.j[self._staying]] * count + number[leaves.i[self._staying]]]
         self.batches = []
         for members in found:
-            is_new = np.r_[True, (members.borders[1:] != members.borders[:-1]).any(axis=1)]
-            borders, kinds = (
-                np.ascontiguousarray(number[members.borders[is_new]]),
-                np.cumsum(is_new) - 1,
-            )
             firsts = leaves.x_starts[members.nodes], leaves.y_starts[members.nodes]
-            self.batches.append(Batch(members.analysis, *firsts, members.positions, borders, kinds))
+            batch = Batch(members.analysis, *firsts, members.positions, number[members.borders])
+            self.batches.append(batch)
             columns, rows = members.analysis.schur
-            keys.append(borders[:, columns] * count + borders[:, rows])
+            keys.append(batch.borders[:, columns] * count + batch.borders[:, rows])
         pattern = np.sort(np.concatenate([key.reshape(-1) for key in keys]), kind="stable")
         pattern = pattern[np.diff(pattern, prepend=-1) > 0]  # `np.unique` ignores the sorted runs
-        self._places = [np.ascontiguousarray(np.searchsorted(pattern, key)) for key in keys]
+        self._places = [np.searchsorted(pattern, key.reshape(-1)) for key in keys]
         columns, rows = np.divmod(pattern, max(count, 1))
         starts = offsets_of(np.bincount(columns, minlength=count))
         arrays = np.zeros(len(rows)), rows.astype(K.indices.dtype), starts.astype(K.indptr.dtype)
@@ -86,7 +82,7 @@ class Level:
         left[self._places[0]] = self._own_values
         for batch, places in zip(self.batches, self._places[1:], strict=True):
             replaced += batch.factorise(x_diagonal, y_diagonal, floor)
-            batch.add_schur(places, left)
+            np.add.at(left, places, batch.schur.reshape(-1))
         return replaced
 
     def forward(self, bx: Array, by: Array, rest: Array) -> None:
