@@ -1,16 +1,21 @@
 """What keeps the cost of a rank from growing with their number."""
 
+import json
+from pathlib import Path
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from support import run_function
 
 import opdsl as od
-from opdsl import comm, partitions, problems, shuffle, solvers
+from opdsl import comm, funnel, partitions, problems, shuffle, solvers
 from opdsl.comm import Communicator
 from opdsl.kernels.dense import DenseBlock
 from opdsl.preconditioning import multigrid
 from opdsl.preconditioning.reduced import Cuts
+from opdsl.problems.formats import write_solution
 from opdsl.split_rows import dealt
 
 WITH_ALL_RANKS = {"allgather", "all-to-all", "redistribution"}
@@ -56,14 +61,37 @@ def check_all_ranks_receive_in_each_round_of_a_shuffle():
     assert len(received) == 2 * 3 and min(received) >= 48
 
 
-def run_checks():
+def check_a_solution_is_written_in_stretches(folder):
+    values, funnel.STRETCH = np.arange(10.0), 3
+    x = od.concatenate([od.vector(values[:8]), od.vector(values[8:], layout="replicated")])
+    duals = {"bound_duals": od.where(x > 0, -x, np.inf), "row_duals": od.zeros(0)}
+    result = SimpleNamespace(x=x, status="optimal", objective=1.5, **duals)
+    problem = SimpleNamespace(column_names=list("abcdefghij"), row_names=None)
+    for name in "x.npy", "x.json", "x.csv":
+        write_solution(Path(folder, name), problem, result)
+    assert np.array_equal(np.load(Path(folder, "x.npy")), values)
+    assert json.loads(Path(folder, "x.json").read_text()) == {
+        "status": "optimal",
+        "objective": 1.5,
+        "x": dict(zip("abcdefghij", values, strict=True)),
+        "reduced_cost": dict(zip("abcdefghij", [None, *-values[1:]], strict=True)),
+        "row_dual": {},
+    }
+    lines = Path(folder, "x.csv").read_text().splitlines()
+    assert (len(lines), lines[10], lines[-1]) == (21, "x,j,9.0", "reduced_cost,j,-9.0")
+    with pytest.raises(od.Error, match="does not exist"):
+        write_solution(Path(folder, "absent", "x.csv"), problem, result)
+
+
+def run_checks(folder):
+    check_a_solution_is_written_in_stretches(folder)
     check_agreements()
     check_dealing()
     check_all_ranks_receive_in_each_round_of_a_shuffle()
 
 
-def test_agreements_deliveries_and_shuffles_on_three_ranks():
-    run_function(run_checks, ranks=3, env={"OPDSL_CHECK_COLLECTIVES": 1})
+def test_agreements_deliveries_shuffles_and_writing_on_three_ranks(tmp_path):
+    run_function(run_checks, str(tmp_path), ranks=3, env={"OPDSL_CHECK_COLLECTIVES": 1})
 
 
 def count_what_involves_all_ranks():
