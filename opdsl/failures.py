@@ -2,11 +2,13 @@
 
 import atexit
 import contextlib
+import ctypes
+import gc
 import os
 import signal
 import sys
-import threading
 import time
+import traceback
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -15,28 +17,19 @@ from opdsl.kernels.errors import LaunchError
 GRACE = 10  # seconds for which a rank that exits with a failure waits for the others to do so too
 _TAG = 32767  # the largest that every MPI has
 
-_failed_with = 0
+_exit_status: int | None = (
+    None  # once the program ends by a `SystemExit` that others may not expect
+)
 _watched_process = 0
 
 
-class _FailingExit(SystemExit):
-    """Notes its status if it ends the program, which Python tells no exit handler."""
-
-    def __getattribute__(self, name: str) -> Any:
-        global _failed_with
-        value = super().__getattribute__(name)
-        if name == "code" and sys._getframe().f_back is None:  # the interpreter itself asks
-            _failed_with = value if isinstance(value, int) else int(value is not None)
-        return value
-
-
 def end_job_on_failure(start_mpi: Callable[[], Any]) -> None:
-    """Abort all ranks on an uncaught exception, or a failing `sys.exit` that some do not share."""
+    """Abort all ranks on an uncaught exception, or a failing exit that some do not share."""
     global _watched_process
     if _watched_process:
         return
     _watched_process = os.getpid()
-    report, leave = sys.excepthook, sys.exit
+    report = sys.excepthook
 
     def report_and_abort(*exception: Any) -> None:
         try:
@@ -45,21 +38,44 @@ def end_job_on_failure(start_mpi: Callable[[], Any]) -> None:
             if mpi := _running(start_mpi, patience=2):
                 _abort(mpi, 1)
 
-    def noted_exit(status: Any = None, /) -> NoReturn:
-        if status in (None, 0) or threading.current_thread() is not threading.main_thread():
-            leave(status)
-        raise _FailingExit(status)
-
     def abort_unless_all_fail() -> None:
-        if _failed_with and (mpi := _running(start_mpi, GRACE)) and not _all_fail(mpi):
-            sys.stderr.write(
-                f"opdsl: rank {mpi.COMM_WORLD.Get_rank()} exited with status {_failed_with}, and "
-                f"not all others did within {GRACE} s; ending the job\n"
-            )
-            _abort(mpi, _failed_with)
+        if _exit_status is not None and (mpi := _running(start_mpi, GRACE)) and not _all_fail(mpi):
+            with contextlib.suppress(AttributeError, OSError):
+                sys.stderr.write(
+                    f"opdsl: rank {mpi.COMM_WORLD.Get_rank()} exited with status {_exit_status}, "
+                    f"and not all others did within {GRACE} s; ending the job\n"
+                )
+            _abort(mpi, _exit_status or 1)
 
-    sys.excepthook, sys.exit = report_and_abort, noted_exit
+    sys.excepthook = report_and_abort
+    _note_exits()
     atexit.register(abort_unless_all_fail)
+
+
+def _note_exits() -> None:
+    """Python tells no exit handler the status. But it reads it from the exception's `code`."""
+    code = vars(SystemExit)["code"]
+
+    def read(ending: SystemExit) -> Any:
+        global _exit_status
+        value = code.__get__(ending)
+        if sys._getframe().f_back is None:  # the interpreter itself asks
+            status = value if isinstance(value, int) else int(value is not None)
+            _exit_status = status if status or _cuts_a_solve_short(ending) else None
+        return value
+
+    def leave(status: Any = None, /) -> NoReturn:
+        raise SystemExit(status)  # the built-in need not make an exception to read from
+
+    # The dictionary behind the read-only view. A subclass would miss a plain `raise SystemExit`.
+    gc.get_referents(vars(SystemExit))[0]["code"] = property(read, code.__set__, code.__delete__)
+    ctypes.pythonapi.PyType_Modified(ctypes.py_object(SystemExit))
+    sys.exit = leave
+
+
+def _cuts_a_solve_short(ending: SystemExit) -> bool:
+    frames = traceback.walk_tb(ending.__traceback__)
+    return any(frame.f_globals.get("__package__") == "opdsl.solvers" for frame, _ in frames)
 
 
 def _running(start_mpi: Callable[[], Any], patience: int) -> Any:
@@ -70,6 +86,7 @@ def _running(start_mpi: Callable[[], Any], patience: int) -> Any:
     """
     if os.getpid() != _watched_process:
         return None
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # a rank that gave up here would hang the job
     _flush()
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
     signal.alarm(patience)

@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 _FORMATS = (".png", ".svg", ".pdf")
 _DOTS_PER_INCH = 130
 _FEW = 100  # iterations, each of which gets a dot
-_WIDE = 1e3  # values that span this factor get a logarithmic axis
 _LARGEST = 1e200  # Matplotlib's ticks overflow near the end of the floats
 
 
@@ -60,32 +59,35 @@ def convergence(result: "Result") -> Any:
         if abs(returned := getattr(result, name)) < _LARGEST:
             values = np.append(values, returned)
             ring = {"marker": "o", "fillstyle": "none", "color": "C1", "linestyle": "none"}
-            axes.plot(result.iterations, returned, **ring, label=f"returned: {returned:.7g}")
+            label = f"returned: {returned:.{7 if axes is above else 2}g}"
+            axes.plot(result.iterations, returned, **ring, label=label)
             axes.legend(fontsize="small")
-        _scale(axes, values[np.isfinite(values)], 0 if axes is below else _WIDE)
+        _scale(axes, values[np.isfinite(values)], is_objective=axes is above)
     last = max(1, result.iterations)
     below.set(xlabel="iteration", xlim=(-0.03 * last, 1.03 * last))
     below.xaxis.get_major_locator().set_params(integer=True)
     return figure
 
 
-def _scale(axes: Any, values: Any, wide: float) -> None:
-    """Logarithmic if the sizes span more than `wide`, with a linear stretch if 0 is among them."""
+def _scale(axes: Any, values: Any, is_objective: bool) -> None:
+    """Logarithmic if the sizes differ widely, with a linear stretch if the values reach 0."""
     sizes = abs(values[values != 0])
-    if not len(values):
-        axes.text(0.5, 0.5, "no finite value", ha="center", transform=axes.transAxes)
-        axes.set_yticks([])
-    elif len(sizes) and (values > 0).all() and sizes.max() > wide * sizes.min():
+    if not len(sizes):
+        if not len(values):
+            axes.text(0.5, 0.5, "no finite value", ha="center", transform=axes.transAxes)
+            axes.set_yticks([])
+        return
+    least = min(sizes[0], sizes[-1]) if is_objective else sizes.min()  # it may pass by 0
+    if sizes.max() < (1e3 if is_objective else 10) * least:
+        axes.ticklabel_format(axis="y", useOffset=False)
+    elif (values > 0).all():
         axes.set_yscale("log")
-    elif len(sizes) and sizes.max() > wide * abs(values[-1] or sizes.min()):
-        least = sizes.min() if wide == 0 else abs(values[-1] or sizes.min())
+    else:
         threshold = 10.0 ** np.floor(np.log10(max(least, sizes.max() / 1e100, 1 / _LARGEST)))
         decades = np.log10(sizes.max() / threshold)
         axes.set_yscale("symlog", linthresh=threshold, linscale=max(1, decades / 6))
         axes.yaxis.get_major_locator().set_params(numticks=7)
         axes.autoscale_view()
-    else:
-        axes.ticklabel_format(axis="y", useOffset=False)
 
 
 @functools.cache

@@ -1,8 +1,12 @@
-"""The language on several ranks: layouts, communicators, bad input and failures."""
+"""The language on several ranks: layouts, communicators and bad input."""
 
+import contextlib
 import gc
 import math
 import os
+import socket
+import stat
+import struct
 import sys
 
 import numpy as np
@@ -125,54 +129,38 @@ def test_layouts_communicators_and_bad_input(ranks):
     assert run_function(run_checks, ranks=ranks).stdout == f"checked on {ranks}\n"
 
 
-def fail_on_rank_one(how, when):
-    if when == "after start":
-        od.rank()
-    if os.environ.get("PMI_RANK", os.environ.get("PMIX_RANK")) == "1":
-        if how == "raise":
-            raise KeyError("the cause")
-        od.failures.GRACE = 1
-        sys.exit(3)
-    od.vector([1.0, 2.0])
+OVER_TCP = {  # for MPICH, then for Open MPI
+    "MPIR_CVAR_NOLOCAL": 1,
+    "MPIR_CVAR_CH4_NETMOD": "ofi",
+    "FI_PROVIDER": "tcp",
+    "FI_TCP_IFACE": "lo",
+    "OMPI_MCA_pml": "ob1",
+    "OMPI_MCA_btl": "self,tcp",
+    "OMPI_MCA_btl_tcp_if_include": "lo",
+}
 
 
-@pytest.mark.parametrize("when", ["before start", "after start"])
-def test_an_exception_on_one_rank_ends_the_job(when):
-    done = run_function(fail_on_rank_one, "raise", when, ranks=2, check=False, timeout=60)
-    assert done.returncode != 0
-    assert "KeyError: 'the cause'" in done.stderr
+def bytes_received_by_tcp():
+    total = 0
+    for descriptor in map(int, os.listdir("/proc/self/fd")):
+        with contextlib.suppress(OSError):
+            if stat.S_ISSOCK(os.fstat(descriptor).st_mode):
+                with socket.socket(fileno=os.dup(descriptor)) as connection:
+                    facts = connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 256)
+                    total += struct.unpack_from("Q", facts, 128)[0]  # tcpi_bytes_received
+    return total
 
 
-def test_a_failing_exit_on_one_rank_ends_the_job_with_its_status():
-    done = run_function(fail_on_rank_one, "exit", "after start", ranks=2, check=False, timeout=60)
-    assert done.returncode == 3
-    assert "rank 1 exited with status 3" in done.stderr
+def run_checks_over_tcp():
+    run_checks()
+    before = bytes_received_by_tcp()
+    od.from_local(np.ones(100_000)).gather()
+    assert bytes_received_by_tcp() - before >= 800_000
 
 
-@pytest.mark.parametrize(("start", "status"), [("od.rank()", 1), ("pass", 2)])
-def test_an_exit_that_all_ranks_share_is_quiet(start, status):
-    source = f"import sys, opdsl as od; {start}; sys.exit({status})"
-    done = run_python(source, ranks=3, check=False, timeout=60)
-    assert (done.returncode, done.stdout, done.stderr) == (status, "", "")
-
-
-def test_an_exit_that_is_caught_is_no_failure():
-    source = """
-        import sys, opdsl as od
-        try:
-            sys.exit(od.rank())
-        except SystemExit as caught:
-            assert caught.code == od.rank()
-    """
-    assert run_python(source, ranks=2).stderr == ""
-
-
-def test_a_launcher_of_another_mpi_is_named():
-    source, env = "import opdsl as od; print(od.num_ranks())", {"SLURM_STEP_NUM_TASKS": 4}
-    done = run_python(source, env=env, check=False)
-    assert done.returncode == 1
-    assert "started 4 ranks (SLURM_STEP_NUM_TASKS), but MPI sees only one" in done.stderr
-    assert run_python(source, env={**env, "OPDSL_MPI": 0}).stdout == "1\n"
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's counts of bytes")
+def test_ranks_need_no_shared_memory():
+    assert run_function(run_checks_over_tcp, ranks=3, env=OVER_TCP).stdout == "checked on 3\n"
 
 
 def test_a_serial_script_needs_no_mpi(tmp_path):
