@@ -6,6 +6,7 @@ are compiled in each process.
 """
 
 import contextlib
+import fcntl
 import functools
 import hashlib
 import importlib.util
@@ -13,15 +14,17 @@ import os
 import stat
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 
 from opdsl.kernels.version import VERSION
 
 _SUFFIX = ".kernel"
+_PATIENCE = 30  # seconds
 _NUMBA_SETTINGS = (
     "BOUNDSCHECK CPU_FEATURES CPU_NAME DEBUGINFO DISABLE_INTEL_SVML ENABLE_AVX LOOP_VECTORIZE OPT "
     "SLP_VECTORIZE"
@@ -57,8 +60,26 @@ def store(key: str, code: ObjectCode) -> None:
             draft.replace(folder / (key + _SUFFIX))
             return
         except OSError:
-            with contextlib.suppress(OSError):
-                draft.unlink()
+            _remove(draft)
+
+
+@contextlib.contextmanager
+def turn_to_compile(key: str) -> Iterator[None]:
+    """Waits while another process compiles this kernel; otherwise makes the others wait.
+
+    That only saves work, so where files cannot be locked, or the other is stuck, all go ahead.
+    """
+    with contextlib.ExitStack() as held:
+        with contextlib.suppress(OSError, StopIteration):
+            path = next(_folders()) / (key + ".lock")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            file = held.enter_context(path.open("a+b"))
+            held.callback(_remove, path)
+            if not _lock(file, fcntl.LOCK_EX):
+                deadline = time.monotonic() + _PATIENCE
+                while not _lock(file, fcntl.LOCK_SH) and time.monotonic() < deadline:
+                    time.sleep(0.005)
+        yield
 
 
 def describe() -> str:
@@ -70,6 +91,19 @@ def describe() -> str:
                 sizes = [file.stat().st_size for file in folder.glob("*" + _SUFFIX)]
                 return f"{folder} ({len(sizes)} kernels, {sum(sizes) / 1e6:.1f} MB)"
     return "none: no folder is writable; set OPDSL_CACHE_DIR"
+
+
+def _lock(file: IO[bytes], kind: int) -> bool:
+    try:
+        fcntl.flock(file, kind | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def _remove(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()
 
 
 def _checksum(key: str, body: bytes) -> bytes:
@@ -102,7 +136,7 @@ def _environment() -> str:
     numba = importlib.util.find_spec("numba")
     assert numba is not None and numba.origin is not None
     here = Path(__file__).parent
-    sources = [here / name for name in ("abi.py", "compiler.py", "lowering.py")]
+    sources = [here / name for name in ("abi.py", "compiler.py", "lowering.py", "pipeline.py")]
     sources.append(Path(numba.origin).with_name("_version.py"))  # importing Numba takes a second
     return repr((
         VERSION,

@@ -1,5 +1,6 @@
 """Numba turns a Python function into object code with an entry point. Imports Numba."""
 
+import functools
 import re
 from types import FunctionType
 from typing import Any
@@ -8,11 +9,10 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import compiler, registry
+from numba.core import cgutils, registry
 from numba.core.compiler_lock import global_compiler_lock
-from numba.np.arrayobj import populate_array
 
-from opdsl.kernels import abi, lowering, primitives
+from opdsl.kernels import abi, lowering, pipeline, primitives
 from opdsl.kernels.abi import Parameter
 from opdsl.kernels.cache import ObjectCode
 from opdsl.kernels.capture import fingerprint, python_function, rebuilt
@@ -27,30 +27,18 @@ def compile_object(
 ) -> tuple[ObjectCode, bool]:
     """The object code, and whether it is valid in other processes too."""
     with global_compiler_lock:
-        target = registry.cpu_target
-        library = target.target_context.codegen().create_library(entry)
-        library.enable_object_caching()
-        if wide:
-            _use_widest_vectors(library)
+        arguments = tuple(_numba_type(parameter) for parameter in parameters)
+        disjoint = any(parameter.source == "pointer" for parameter in parameters)
         try:
-            compiled = compiler.compile_extra(
-                target.typing_context,
-                target.target_context,
-                rebuilt(function, _callee),
-                [_numba_type(parameter) for parameter in parameters],
-                None,
-                _flags(disjoint=any(p.source == "pointer" for p in parameters)),
-                {},
-                library=library,
+            compiled = pipeline.translate(
+                _prepared(function), arguments, disjoint=disjoint, wide=wide
             )
         except Exception as error:
             raise CompileError(_reason(error)) from None
-        library.add_ir_module(_entry_point(compiled, parameters, entry))
-        library.get_pointer_to_function(entry)
-        imports = re.findall(r'^declare [^@]*@"?([\w.$]+)', library.get_llvm_str(), re.MULTILINE)
-        imports += re.findall(r'^@"?([\w.$]+)"? = external', library.get_llvm_str(), re.MULTILINE)
-        imports = [name for name in imports if not name.startswith("llvm.")]
-        return ObjectCode(library._get_compiled_object(), imports), not library.has_dynamic_globals
+        compiled.library.add_ir_module(_entry_point(compiled.fndesc, parameters, entry))
+        # Were the body not exported, LLVM would fit it to its one call: dense products got slower.
+        code = ObjectCode(*compiled.library.object_code(entry, compiled.fndesc.mangled_name))
+        return code, not compiled.library.has_dynamic_globals
 
 
 def register_runtime() -> None:
@@ -59,26 +47,11 @@ def register_runtime() -> None:
         registry.cpu_target.target_context.refresh()
 
 
-def _use_widest_vectors(library: Any) -> None:
-    """Left alone, LLVM uses half of each AVX-512 register."""
-    add_module = library.add_ir_module
-
-    def add_with_preference(module: Any) -> None:
-        for function in module.functions:
-            if not function.is_declaration:  # `attributes.add` takes only those llvmlite knows
-                set.add(function.attributes, '"prefer-vector-width"="512"')
-        add_module(module)
-
-    library.add_ir_module = add_with_preference
-
-
-def _flags(disjoint: bool) -> Any:
-    flags = compiler.Flags()
-    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-    flags.nrt = False  # kernels allocate nothing, and so need none of Numba's runtime
-    flags.error_model = "numpy"
-    flags.noalias = disjoint
-    return flags
+def _prepared(function: FunctionType) -> FunctionType:
+    copy = rebuilt(function, _callee)
+    for name, replacement in lowering.BUILT_INS.items():
+        copy.__globals__.setdefault(name, replacement)
+    return copy
 
 
 def _callee(value: Any) -> Any:
@@ -90,15 +63,46 @@ def _callee(value: Any) -> Any:
         return getattr(lowering, function.__name__)
     key = fingerprint(function)
     if key not in _helpers:
-        _helpers[key] = numba.njit(
-            rebuilt(function, _callee),
-            error_model="numpy",
-            forceinline=True,
-            no_cpython_wrapper=True,
-            no_cfunc_wrapper=True,
-            _nrt=False,
-        )
+        _helpers[key] = _inlined(function)
     return _helpers[key]
+
+
+def _inlined(function: FunctionType) -> Any:
+    """Translated once for each set of types that it is called with."""
+
+    @functools.cache
+    def translated(arguments: tuple[Any, ...]) -> Any:
+        if (function.__module__ or "").startswith("opdsl."):
+            return pipeline.translate(_prepared(function), arguments, inline=True)
+        dispatcher = _with_all_of_numba(function)
+        dispatcher.compile(arguments)
+        return dispatcher.overloads[arguments]
+
+    def typed(context: Any, *arguments: Any) -> Any:
+        compiled = translated(tuple(map(types.unliteral, arguments)))
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            context.add_linking_libs([compiled.library])
+            return context.call_internal(builder, compiled.fndesc, signature, values)
+
+        return compiled.fndesc.restype(*compiled.fndesc.argtypes), generate
+
+    return lowering.Intrinsic(typed)
+
+
+def _with_all_of_numba(value: Any) -> Any:
+    """A user's function may hold whatever Numba knows."""
+    function = python_function(value)
+    if function is None:
+        return value
+    return numba.njit(
+        rebuilt(function, _with_all_of_numba),
+        error_model="numpy",
+        forceinline=True,
+        no_cpython_wrapper=True,
+        no_cfunc_wrapper=True,
+        _nrt=False,
+    )
 
 
 def _reason(error: Exception) -> str:
@@ -115,9 +119,9 @@ def _numba_type(parameter: Parameter) -> Any:
     return types.CPointer(element) if parameter.source in ("pointer", "scratch") else element
 
 
-def _entry_point(compiled: Any, parameters: tuple[Parameter, ...], name: str) -> Any:
+def _entry_point(description: Any, parameters: tuple[Parameter, ...], name: str) -> Any:
     """A module with the C function that unpacks the parameters and calls the compiled one."""
-    context, description = compiled.target_context, compiled.fndesc
+    context = pipeline.target()
     module = context.create_module(name)
     entry = ir.Function(module, ir.FunctionType(WORD, [WORD] * 4), name)
     builder = ir.IRBuilder(entry.append_basic_block())
@@ -154,11 +158,21 @@ def _unpack(context: Any, builder: Any, words: Any, parameter: Parameter) -> Any
     if parameter.source == "pointer":
         return builder.inttoptr(load(slot, abi.PAYLOAD), machine_type)
 
-    array = context.make_array(kind)(context, builder)
-    shape = [load(load(slot, abi.ARRAY_SHAPE), 8 * axis) for axis in range(parameter.ndim)]
+    extents = load(slot, abi.ARRAY_SHAPE)
+    shape = [load(extents, 8 * axis) for axis in range(parameter.ndim)]
     strides = [WORD(np.dtype(parameter.dtype).itemsize)]
     for extent in reversed(shape[1:]):
         strides.insert(0, builder.mul(strides[0], extent))
-    data = builder.inttoptr(load(slot, abi.PAYLOAD), array.data.type)
-    populate_array(array, data, shape, strides, strides[-1], meminfo=None)
-    return array._getvalue()
+    fields = {
+        "nitems": functools.reduce(builder.mul, shape, WORD(1)),
+        "itemsize": strides[-1],
+        "data": builder.inttoptr(
+            load(slot, abi.PAYLOAD), context.get_data_type(kind.dtype).as_pointer()
+        ),
+        "shape": cgutils.pack_array(builder, shape, WORD),
+        "strides": cgutils.pack_array(builder, strides[: parameter.ndim], WORD),
+    }
+    array = machine_type(None)
+    for name, value in fields.items():
+        array = context.data_model_manager[kind].set(builder, array, value, name)
+    return array

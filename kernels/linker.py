@@ -5,6 +5,7 @@ import ctypes
 import functools
 import gc
 import os
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -14,6 +15,8 @@ from opdsl.kernels import cache
 from opdsl.kernels.abi import Parameter
 from opdsl.kernels.capture import fingerprint
 from opdsl.kernels.tally import tally
+
+_HEAD_START = 0.01  # seconds, for a rank that has Numba loaded: the others then never load it
 
 _addresses: dict[str, int] = {}
 _provided: dict[str, int] = {}
@@ -58,13 +61,16 @@ def _compile(
     for notify in on_compile:
         notify()
     began = time.perf_counter()
-    with _without_collecting():
-        from opdsl.kernels import compiler
+    if "opdsl.kernels.compiler" not in sys.modules:
+        time.sleep(_HEAD_START)
+    with cache.turn_to_compile(key), _without_collecting():
+        if (code := cache.load(key)) is None:
+            from opdsl.kernels import compiler
 
-        code, portable = compiler.compile_object(function, parameters, "opdsl_" + key, wide)
-    if portable:
-        cache.store(key, code)
-    tally.compilations += 1
+            code, portable = compiler.compile_object(function, parameters, "opdsl_" + key, wide)
+            if portable:
+                cache.store(key, code)
+            tally.compilations += 1
     tally.compile_seconds += time.perf_counter() - began
     return code
 

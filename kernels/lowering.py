@@ -1,16 +1,52 @@
 """The machine form of each stub in `primitives`, under the same name. Imports Numba."""
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.core.registry import cpu_target
+from numba.extending import models, register_model, typeof_impl
 
 WORD = ir.IntType(64)
 DOUBLE = ir.DoubleType()
 _word, _float = types.int64, types.float64
+
+
+class Intrinsic(types.Callable, types.Dummy):  # type: ignore[misc]
+    """A function whose calls become IR in place. Numba's own would load all its registries.
+
+    `typed(typing context, *types of the arguments)` gives a signature, and a function of
+    `(context, builder, signature, arguments)` that generates the code.
+    """
+
+    def __init__(self, typed: Callable[..., Any]) -> None:
+        self._typed = typed
+        self._generators: dict[tuple[Any, ...], Any] = {}
+        super().__init__(f"intrinsic {typed.__name__}")
+
+    @property
+    def key(self) -> Any:
+        return self._typed
+
+    def get_call_type(self, context: Any, arguments: Any, named: Any) -> Any:
+        signature, generate = self._typed(context, *arguments)
+        if signature.args not in self._generators:
+            self._generators[signature.args] = generate
+            cpu_target.target_context.insert_func_defn([(generate, generate, signature.args)])
+        return signature
+
+    def get_call_signatures(self) -> Any:
+        return (), True
+
+    def get_impl_key(self, signature: Any) -> Any:
+        return self._generators[signature.args]
+
+
+typeof_impl.register(Intrinsic, lambda intrinsic, _: intrinsic)  # it is its own type
+register_model(Intrinsic)(models.OpaqueModel)
 
 
 def _instruction(signature: Any, emit: Callable[..., Any]) -> Any:
@@ -19,14 +55,7 @@ def _instruction(signature: Any, emit: Callable[..., Any]) -> Any:
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         return emit(builder, *arguments)
 
-    typed = signature, generate
-    by_arity = {
-        1: lambda context, a: typed,
-        2: lambda context, a, b: typed,
-        3: lambda context, a, b, c: typed,
-        5: lambda context, a, b, c, d, e: typed,
-    }
-    return intrinsic(by_arity[len(signature.args)])
+    return Intrinsic(lambda *_: (signature, generate))
 
 
 def _cell(builder: Any, address: Any) -> Any:
@@ -78,14 +107,11 @@ def _call(builder: Any, address: Any, *arguments: Any) -> Any:
 
 
 def _select(context: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
-    kind = context.unify_types(if_true, if_false)
+    kind = context.unify_types(types.unliteral(if_true), types.unliteral(if_false))
     return kind(types.boolean, kind, kind), lambda c, builder, s, args: builder.select(*args)
 
 
 def _on_stack(context: Any, words: Any) -> Any:
-    if not isinstance(words, types.IntegerLiteral):
-        return None
-
     def generate(context: Any, builder: Any, *_: Any) -> Any:
         space = cgutils.alloca_once(builder, WORD, size=words.literal_value)
         space.align = 64
@@ -108,21 +134,45 @@ def _prefetch(context: Any, pointer: Any, index: Any) -> Any:
 
 
 def _call_c(context: Any, name: Any, *words: Any) -> Any:
-    if not isinstance(name, types.StringLiteral):
-        return None
-
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         shape = ir.FunctionType(WORD, [WORD] * len(words))
         function = cgutils.get_or_insert_function(builder.module, shape, name.literal_value)
-        return builder.call(function, cgutils.unpack_tuple(builder, arguments[1], len(words)))
+        return builder.call(function, arguments[1:])
 
-    return _word(name, types.StarArgTuple.from_types([_word] * len(words))), generate
+    return _word(name, *[_word] * len(words)), generate
 
 
-select = intrinsic(_select)
-prefetch = intrinsic(_prefetch)
-on_stack = intrinsic(prefer_literal=True)(_on_stack)
-call_c = intrinsic(prefer_literal=True)(_call_c)
+def _extreme(beats: Any) -> Any:
+    """`min` or `max` of numbers. As in Python, the first stays unless another beats it."""
+
+    def typed(context: Any, *numbers: Any) -> Any:
+        kind = context.unify_types(*map(types.unliteral, numbers))
+
+        def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+            compare = context.get_function(beats, types.boolean(kind, kind))
+            best, *others = arguments
+            for other in others:
+                best = builder.select(compare(builder, (other, best)), other, best)
+            return best
+
+        return kind(*[kind] * len(numbers)), generate
+
+    return Intrinsic(typed)
+
+
+def _int(context: Any, value: Any) -> Any:
+    value = types.unliteral(value)
+    kind = value if isinstance(value, types.Integer) else _word
+    return kind(value), lambda c, builder, _, arguments: c.cast(builder, arguments[0], value, kind)
+
+
+# Numba's own are written in Python, and would be compiled in each process for each type.
+BUILT_INS = {"min": _extreme(operator.lt), "max": _extreme(operator.gt), "int": Intrinsic(_int)}
+
+select = Intrinsic(_select)
+prefetch = Intrinsic(_prefetch)
+on_stack = Intrinsic(_on_stack)
+call_c = Intrinsic(_call_c)
 call = _instruction(_word(*[_word] * 5), _call)
 bits_of = _instruction(_word(_float), lambda b, value: b.bitcast(value, WORD))
 float_of = _instruction(_float(_word), lambda b, bits: b.bitcast(bits, DOUBLE))

@@ -6,6 +6,8 @@ import sys
 import pytest
 from support import run, run_python
 
+from opdsl.kernels import cache as kernel_cache
+
 SCRIPT = """
 import sys, opdsl as od
 x = od.vector([1.0, 2.0])
@@ -21,9 +23,10 @@ def compiles(**env):
 
 @pytest.fixture(scope="module")
 def filled(tmp_path_factory):
-    """A cache that eight ranks wrote at once."""
+    """A cache that eight ranks filled, each leaving beside it how many kernels it compiled."""
     folder = tmp_path_factory.mktemp("cache")
-    run_python(SCRIPT, ranks=8, env={"OPDSL_CACHE_DIR": folder})
+    script = SCRIPT + f"open(f'{folder}-{{od.rank()}}', 'w').write(str(od.counters().compilations))"
+    run_python(script, ranks=8, env={"OPDSL_CACHE_DIR": folder})
     return folder
 
 
@@ -37,6 +40,19 @@ def test_after_concurrent_writers_a_new_process_compiles_nothing_and_needs_no_nu
     assert not compiles(OPDSL_CACHE_DIR=cache)
     from_stdin = run([sys.executable, "-"], input=SCRIPT, env={"OPDSL_CACHE_DIR": cache})
     assert from_stdin.stdout == "0 False\n"
+
+
+def test_ranks_share_the_compiling(filled):
+    counts = [int(file.read_text()) for file in filled.parent.glob(filled.name + "-*")]
+    assert len(counts) == 8 and sum(counts) == len(list(filled.iterdir()))
+
+
+def test_a_stuck_compiler_is_not_waited_for_long(tmp_path, monkeypatch):
+    monkeypatch.setenv("OPDSL_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(kernel_cache, "_PATIENCE", 0.05)
+    with kernel_cache.turn_to_compile("key"), kernel_cache.turn_to_compile("key"):
+        assert [file.name for file in tmp_path.iterdir()] == ["key.lock"]
+    assert not list(tmp_path.iterdir())
 
 
 def test_damaged_files_are_replaced(cache):
