@@ -4,6 +4,7 @@ import contextlib
 import functools
 import inspect
 import math
+import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from opdsl.internal import (
     release_spares,
     reproducible_products,
 )
+from opdsl.solvers import signals
 from opdsl.solvers.constraints import ConstrainedFunctions, Constraint
 from opdsl.solvers.driver import Controls, drive
 from opdsl.solvers.fallback import in_turn
@@ -26,6 +28,7 @@ from opdsl.solvers.result import Result
 from opdsl.solvers.stopping import Rule
 
 _DEFAULT_MAX_ITER = 100_000
+_INTERVAL = 600.0  # seconds between checkpoints
 
 
 def solve(
@@ -41,26 +44,31 @@ def solve(
     reproducible: bool = False,
     norm: float | None = None,
     verbose: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_interval: float | None = None,
     **options: Any,
 ) -> Result:
     """Solve a problem of `opdsl.problems`. Collective.
 
     `method` is a name, or a generator function of your own; further keywords are its options.
     The problem defines what `tol` bounds. `callback(state)` runs after each iteration and stops the
-    run by returning true, as does any rule in `stop`. `verbose` logs to standard error.
+    run by returning true, as does any rule in `stop`. `verbose` logs to standard error. Ctrl-C
+    stops it too. The run is saved in the folder `checkpoint`, every `checkpoint_interval` seconds
+    and when it stops, and the same call goes on from there.
     """
     if not isinstance(problem, Problem):
         raise OperandError(
             f"solve takes a problem of opdsl.problems, not a {type(problem).__name__}; "
             "for a function use solvers.minimize"
         )
+    _check_checkpoint(checkpoint, checkpoint_interval)
     run = functools.partial(
         solve, problem, x0=x0, tol=tol, callback=callback, stop=stop, reproducible=reproducible,
-        norm=norm, verbose=verbose,
+        norm=norm, verbose=verbose, checkpoint=checkpoint, checkpoint_interval=checkpoint_interval,
     )  # fmt: skip
     if method == "auto" and problem.fallbacks:
         names = [problem.default_method, *problem.fallbacks]
-        return in_turn(run, names, max_iter, max_time, options)
+        return in_turn(run, names, max_iter, max_time, checkpoint, options)
     if method == "auto" and problem.without_factors:
         run = functools.partial(run, max_iter=max_iter, max_time=max_time, **options)
         with contextlib.suppress(FactorTooLargeError):
@@ -75,6 +83,8 @@ def solve(
         callback=callback,
         rules=stop if isinstance(stop, list | tuple) else [stop],  # type: ignore[list-item]
         verbose=verbose,
+        checkpoint=checkpoint,
+        checkpoint_interval=_INTERVAL if checkpoint_interval is None else checkpoint_interval,
     )
     FINITE_NOT_NEGATIVE.check("tol", controls.tol)
     WHOLE.check("max_iter", controls.max_iter)
@@ -86,7 +96,7 @@ def solve(
     if norm not in (None, 2, math.inf):
         raise InputError(f"norm must be 2 or math.inf, not {norm!r}")
     settings = Settings(reproducible=bool(reproducible), norm=norm)
-    with reproducible_products(settings.reproducible):
+    with reproducible_products(settings.reproducible), signals.noting(checkpoint is not None):
         result = drive(problem, chosen, x0, settings, controls, options)
     release_spares(result.x)
     return result
@@ -121,6 +131,17 @@ def minimize(
         raise InputError("opal takes no project; state that set by bounds and constraints")
     objective = Functions(f, od.vector(x0, dtype=float), grad, lower, upper, None, hessp)
     return solve(ConstrainedFunctions(objective, constraints), **options)
+
+
+def _check_checkpoint(folder: Any, interval: Any) -> None:
+    if folder is not None:
+        is_path = isinstance(folder, str | os.PathLike) and isinstance(os.fspath(folder), str)
+        if not (is_path and os.fspath(folder)) or "\0" in os.fspath(folder):
+            raise InputError(f"checkpoint must be the path of a folder, not {folder!r}")
+    if interval is not None:
+        NOT_NEGATIVE.check("checkpoint_interval", interval)
+        if folder is None:
+            raise InputError("checkpoint_interval needs a checkpoint, the folder to save in")
 
 
 def _choose(problem: Problem, method: Any) -> Method:

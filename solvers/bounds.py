@@ -34,6 +34,11 @@ class Bounds:
     def __bool__(self) -> bool:
         return self.lower is not None or self.upper is not None
 
+    def by_name(self) -> dict[str, Any]:
+        """Those that there are."""
+        both = {"lower bounds": self.lower, "upper bounds": self.upper}
+        return {name: bound for name, bound in both.items() if bound is not None}
+
     def project(self, x: Vector) -> Vector:
         return od.clip(x, self.lower, self.upper) if self else x
 

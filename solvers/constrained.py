@@ -10,10 +10,11 @@ from typing import Any, Self
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import ShapeError, kept
+from opdsl.layouts import Layout
 from opdsl.solvers import kkt
 from opdsl.solvers.bounds import Bounds
 from opdsl.solvers.kkt import Limit
-from opdsl.solvers.protocols import Form, Point, check_finite
+from opdsl.solvers.protocols import Form, Point, Traits, check_finite
 from opdsl.solvers.result import Halt, Solution, Status
 
 Operator = Callable[[Vector], Vector]
@@ -78,6 +79,25 @@ class Constrained(Form):
         if ending.status == Status.NUMERICAL_ERROR and not math.isfinite(solution.infeasibility):
             return Halt(ending.status, "a constraint is NaN or infinite at x")
         return ending
+
+    def saved(self, point: Any) -> dict[str, Any]:
+        return {"x": point.x, "y": point.y}
+
+    def restored(self, x: Vector, **carried: Any) -> "ConstrainedPoint":
+        return self.at(x).with_multipliers(od.vector(carried["y"], layout=self.row_layout()))
+
+    def row_layout(self) -> Layout:
+        return self.row_lower.layout
+
+    def admissible(self, x: Vector) -> Vector:
+        return self.bounds.project(x)
+
+    def traits(self, x: Vector) -> Traits:
+        limits = {"rows' lower bounds": self.row_lower, "rows' upper bounds": self.row_upper}
+        return {
+            "variables": super().traits(x)["variables"] | self.bounds.by_name(),
+            "rows": {"constraints": self.at(x).h, **limits},
+        }
 
     def defined_near(self, x: Vector) -> Vector:
         """x, or if it is on a bound where a function or a slope is infinite, a point inside."""

@@ -1,4 +1,4 @@
-"""The one loop that runs every method: limits, stopping, the log, and the check of `optimal`."""
+"""The one loop that runs every method: limits, the log, checkpoints, and the check of `optimal`."""
 
 import math
 import time
@@ -11,14 +11,17 @@ import numpy as np
 
 import opdsl as od
 from opdsl.internal import compile_seconds
+from opdsl.kernels.errors import FileError
+from opdsl.solvers import signals
+from opdsl.solvers.checkpoints.folder import Checkpoint, Saved
 from opdsl.solvers.monitor import Monitor
-from opdsl.solvers.protocols import Form, Method, Point, Problem, Settings, epsilon
+from opdsl.solvers.progress import Progress
+from opdsl.solvers.protocols import Form, Method, Problem, Settings
 from opdsl.solvers.result import Halt, Record, Result, Solution, Status
 from opdsl.solvers.state import State
 from opdsl.solvers.stopping import Rule
+from opdsl.solvers.watch import Watch
 
-_PATIENCE = 200  # iterations without a new low, and half as many more as the last one took
-_TIE = 16  # values this many rounding errors apart are ranked by their optimality
 _FAR = 1e20  # an x this large, at a value as low and far below the first, counts as unbounded
 
 
@@ -30,6 +33,8 @@ class Controls:
     callback: Rule | None
     rules: Sequence[Rule]
     verbose: bool
+    checkpoint: Any
+    checkpoint_interval: float
 
 
 def drive(
@@ -41,16 +46,17 @@ def drive(
     options: dict[str, Any],
 ) -> Result:
     began, counted, compiling = time.perf_counter(), od.counters(), compile_seconds()
-    form = problem.pose(method, replace(settings, options=options))
-    form.tol, form.deadline = controls.tol, began + controls.max_time
-    form.counts = Counter(function_evaluations=0, gradient_evaluations=0)
-    run = _Run(form, State(form, form.start(x0), controls.tol), controls, began)
-    with Monitor(method.name, controls.tol, controls.verbose and run.comm.rank == 0) as monitor:
+    settings = replace(settings, options=options)
+    form = problem.pose(method, settings)
+    form.tol, form.counts = controls.tol, Counter(function_evaluations=0, gradient_evaluations=0)
+    run = _Run(form, method, x0, settings, controls, began)
+    signals.notes.is_spoken = is_spoken = controls.verbose and run.comm.rank == 0
+    with Monitor(method.name, controls.tol, is_spoken) as monitor:
         try:
             run.iterate(method.iterate(form, run.state, **options), monitor)
         except Halt as halt:
             ending = halt.with_traceback(None)  # its frames would keep the method's vectors
-    solution = run.verified or run.best_solution(ending)
+    solution = run.verified or run.progress.best_solution(form, run.state, ending)
     if _is_optimal(solution, controls.tol):
         ending = Halt(Status.OPTIMAL, f"optimality is within tol = {controls.tol:g}")
     elif ending.status == Status.OPTIMAL:  # a method may not say so itself
@@ -59,7 +65,7 @@ def drive(
     return Result(
         **vars(solution),
         status=ending.status,
-        message=ending.message,
+        message=ending.message + run.remark,
         method=method.name,
         iterations=run.state.iteration,
         counts={**form.counts, **(od.counters() - counted)._asdict()},
@@ -74,60 +80,79 @@ def drive(
 
 
 class _Run:
-    def __init__(self, form: Form, state: State, controls: Controls, began: float) -> None:
-        self.form, self.state, self.controls, self.began = form, state, controls, began
-        self.comm = state.x.layout.comm
+    def __init__(
+        self,
+        form: Form,
+        method: Method,
+        x0: Any,
+        settings: Settings,
+        controls: Controls,
+        began: float,
+    ) -> None:
+        self.form, self.controls, self.began = form, controls, began
+        self.state = state = State(form, form.start(x0), controls.tol)
+        self.comm, self.progress = state.x.layout.comm, Progress.at_start(form, state.x)
         self.history: list[Record] = []
         self.verified: Solution | None = None
-        # A copy, so that the first iteration already holds as many vectors as any later one.
-        self.best_x, self.best = state.x.copy(), Record(0, math.inf, math.inf, 0.0)
-        self.best_point: Point | None = None  # kept whole where it has multipliers too
-        self.lowest_objective = self.lowest_optimality = math.inf
-        self.last_progress = 0
+        self.remark = ""  # on the checkpoint, for the result's message
+        self.checkpoint, self.saved_at = None, -1
+        interval, is_exact = math.inf, False
+        if controls.checkpoint is not None:
+            self.checkpoint = Checkpoint(controls.checkpoint, form, state.x, method, settings)
+            interval, is_exact = controls.checkpoint_interval, settings.reproducible
+            if self.checkpoint.found:
+                self._resume(vars(self.checkpoint).pop("found"))
+        form.watch = self.watch = Watch(self.comm, began, controls.max_time, interval, is_exact)
 
     def iterate(self, steps: Iterator[Any], monitor: Monitor) -> None:
         """Ends by raising `Halt`."""
-        state = self.state
+        state, is_resumed = self.state, bool(self.history)
+        if is_resumed and self.checkpoint:
+            monitor.say(f"resuming from iteration {state.iteration} of {self.checkpoint.path}")
         while True:
             seconds = time.perf_counter() - self.began
             record = Record(state.iteration, float(state.f), state.optimality, seconds)
-            self.history.append(record._replace(objective=self.form.sense * record.objective))
+            if len(self.history) == state.iteration:
+                self.history.append(record._replace(objective=self.form.sense * record.objective))
+                self.progress.note(state, record)
             monitor.show(self.history[-1])
-            self._note_progress(record)
-            outside_reason = self._ask_outside(seconds)
+            ending = self._ask_user() or self.watch.ending() or self._iteration_limit()
+            # The first is early, so that a fault shows before hours are spent.
+            if self.checkpoint and (ending or self.watch.wants_save or state.iteration == 1):
+                ending = self._save() or ending
             self._check_point(record)
-            if outside_reason:
-                raise outside_reason
-            self._check_limits()
+            if ending:
+                raise ending
+            self.progress.check(self.form, state.iteration)
             if next(steps, self) is self:
                 raise Halt(Status.STALLED, "the method ended before reaching the tolerance")
             state.iteration += 1
 
-    def best_solution(self, ending: Halt) -> Solution:
-        if not self.form.keeps_feasible:
-            is_evidence = ending.status in (Status.INFEASIBLE, Status.UNBOUNDED)
-            chosen = self.state.point if is_evidence else self.best_point or self.state.point
-            return self.form.solution(chosen)
-        if self.best.iteration == self.state.iteration:
-            return self.state.solution()
-        return self.form.solution(self.form.at(self.best_x))
+    def _save(self) -> Halt | None:
+        """A failure ends the run, which could otherwise go on for hours with nothing kept."""
+        state = self.state
+        if self.checkpoint is None or self.saved_at == state.iteration:
+            return None
+        self.saved_at, form = state.iteration, self.form
+        own = state.point, state.methods_own(), self.progress
+        try:
+            self.checkpoint.save(Saved(*own, float(form.patience), self.history, form.counts))
+        except FileError as error:
+            self.remark = f"; {error}"
+            return Halt(Status.STOPPED, "the checkpoint could not be saved")
+        self.watch.note_save()
+        return None
 
-    def _note_progress(self, record: Record) -> None:
-        if not self.form.keeps_feasible:
-            if record.optimality < self.lowest_optimality:
-                self.best_point, self.lowest_optimality = self.state.point, record.optimality
-                self.last_progress = record.iteration
-            return
-        if record.objective < self.lowest_objective or record.optimality < self.lowest_optimality:
-            self.last_progress = record.iteration
-        excess = record.objective - self.lowest_objective
-        is_tied = abs(excess) <= _TIE * epsilon(self.best_x) * abs(record.objective) < math.inf
-        if record.optimality <= self.best.optimality if is_tied else excess < 0:
-            self.best = record
-            if record.iteration > 0:
-                self.best_x[:] = self.state.x
-        self.lowest_objective = min(self.lowest_objective, record.objective)
-        self.lowest_optimality = min(self.lowest_optimality, record.optimality)
+    def _resume(self, saved: Saved) -> None:
+        state, form, last = self.state, self.form, saved.history[-1]
+        vars(state).update(saved.method)
+        state.point, self.progress = saved.point, saved.progress
+        state.iteration = self.saved_at = last.iteration
+        self.history, self.began = saved.history, self.began - last.seconds
+        _ = state.f, state.optimality  # before the counts, which have these already
+        form.patience = saved.patience
+        form.counts.subtract(form.counts)
+        form.counts.update(saved.counts)
 
     def _check_point(self, record: Record) -> None:
         state, f = self.state, record.objective
@@ -140,6 +165,7 @@ class _Run:
             solution = state.solution()
             if _is_optimal(solution, self.controls.tol):
                 self.verified = solution
+                self._save()
                 raise Halt(Status.OPTIMAL, "")
             state.point = self.form.refreshed(state.point)
         elif not math.isfinite(record.optimality):
@@ -151,14 +177,15 @@ class _Run:
         ):
             raise Halt(Status.UNBOUNDED, f"the objective fell to {f:.3g} as x grew without bound")
 
-    def _ask_outside(self, seconds: float) -> Halt | None:
-        """The clock and the user's functions may differ by rank: one rank's yes counts."""
+    def _ask_user(self) -> Halt | None:
+        """The user's functions may differ by rank: one rank's yes counts."""
         controls, state = self.controls, self.state
-        if not (controls.callback or controls.rules or controls.max_time < math.inf):
+        if not (controls.callback or controls.rules):
             return None
         answers = [rule(state) for rule in controls.rules]
-        called_off = state.iteration > 0 and controls.callback and controls.callback(state)
-        votes = np.array([bool(called_off), any(answers), seconds >= controls.max_time], np.int64)
+        is_new = state.iteration > max(0, self.saved_at)
+        called_off = is_new and controls.callback and controls.callback(state)
+        votes = np.array([bool(called_off), any(answers)], np.int64)
         if self.comm.size > 1:
             self.comm.allreduce(votes)
         if votes[0]:
@@ -166,21 +193,13 @@ class _Run:
         if votes[1]:
             reasons = (answer for answer in answers if answer and isinstance(answer, str))
             return Halt(Status.STOPPED, next(reasons, "a stopping rule was met"))
-        if votes[2]:
-            return Halt(Status.TIME_LIMIT, f"max_time = {controls.max_time:g} s has passed")
         return None
 
-    def _check_limits(self) -> None:
-        iteration = self.state.iteration
-        if iteration >= self.controls.max_iter:
-            raise Halt(Status.ITERATION_LIMIT, f"max_iter = {iteration} iterations are done")
-        patience = _PATIENCE * self.form.patience + self.last_progress // 2
-        if iteration - self.last_progress > patience:
-            raise Halt(
-                Status.STALLED,
-                f"nothing improved after iteration {self.last_progress}; "
-                "the tolerance may be below what rounding allows",
-            )
+    def _iteration_limit(self) -> Halt | None:
+        if self.state.iteration < self.controls.max_iter:
+            return None
+        message = f"max_iter = {self.controls.max_iter:.0f} iterations are done"
+        return Halt(Status.ITERATION_LIMIT, message)
 
 
 def _is_optimal(solution: Solution, tol: float) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from opdsl.solvers.checkpoints.folder import within
 from opdsl.solvers.methods import METHODS
 from opdsl.solvers.result import Result, Status
 
@@ -15,6 +16,7 @@ def in_turn(
     names: Sequence[str],
     max_iter: float | None,
     max_time: float | None,
+    checkpoint: Any,
     options: Mapping[str, Any],
 ) -> Result:
     """Each method begins at the same start, with what the others have left of the limits. One that
@@ -26,7 +28,9 @@ def in_turn(
     ]
     runs: list[Result] = []
     for name in takers or names:
-        runs.append(run := solve(method=name, max_iter=max_iter, max_time=max_time, **options))
+        limits = {"max_iter": max_iter, "max_time": max_time}
+        folder = within(checkpoint, name) if runs else checkpoint
+        runs.append(run := solve(method=name, checkpoint=folder, **limits, **options))
         if not _has_failed(run):
             break
         if max_iter is not None:
@@ -55,7 +59,7 @@ def _summed(best: Result, runs: Sequence[Result]) -> Result:
     times: dict[str, float] = {}
     history, iterations = runs[0].history[:1], 0
     for run in runs:
-        seconds = times.get("total", 0.0)
+        seconds = history[-1].seconds if times else 0.0
         history += [
             r._replace(iteration=iterations + r.iteration, seconds=seconds + r.seconds)
             for r in run.history[1:]

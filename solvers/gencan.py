@@ -95,7 +95,7 @@ def _newton_point(problem: Box, state: State, max_inner: int, differences: bool)
         forcing=min(0.1, max(progress, 0.1 * state.tol / (state.optimality or 1.0))),
         patience=0.1 if state.changes else 0.0,
         max_iter=min(max_inner, 10 * len(d)),
-        deadline=problem.deadline,
+        watch=problem.watch,
     )
     with od.fuse():
         delta = od.dot(state.g, d)

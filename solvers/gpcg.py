@@ -14,7 +14,6 @@ from opdsl.solvers.options import Flag, Fraction
 from opdsl.solvers.preconditioners import Faces, Preconditioner
 from opdsl.solvers.projected_search import projected_search
 from opdsl.solvers.protocols import Point
-from opdsl.solvers.qcg import has_passed
 from opdsl.solvers.quadratic import Quadratic
 from opdsl.solvers.result import Halt, Status
 from opdsl.solvers.state import State
@@ -87,7 +86,7 @@ def _gradient_projection(problem: Quadratic, y: _Iterate, eta1: float) -> _Itera
         y, best = _surveyed(problem, move.point, y), max(best, move.decrease)
         if not y.is_on_new_face or move.decrease <= eta1 * best:  # (3.4), (3.5)
             break
-        if has_passed(problem.deadline, y.free):
+        if problem.watch.is_up():
             break
     return y
 
@@ -118,7 +117,7 @@ def _face_search(
                 point, is_cut = move.point if move else point, True
 
             x = _surveyed(problem, point, x)
-            if point.optimality <= tol or has_passed(problem.deadline, x.free):
+            if point.optimality <= tol or problem.watch.is_up():
                 return x
             if x.is_on_new_face and is_cut:
                 break
@@ -138,7 +137,7 @@ def _gains(problem: Quadratic, cg: ConjugateGradients, most: int, enough: float)
             return
         problem.counts["cg_iterations"] += 1
         yield gain
-        if has_passed(problem.deadline, problem.c):
+        if problem.watch.is_up():
             return
 
 

@@ -6,7 +6,6 @@ the method converge; here the joint step is tested.
 """
 
 import math
-import time
 from collections.abc import Callable, Iterator
 
 import opdsl as od
@@ -75,7 +74,7 @@ def at_own_pace(
         with pace.round():
             pace.publish(y, chosen)
             for turn in range(1, state.turns if has_rows else 0):
-                if not pace.goes_on() or time.perf_counter() > problem.deadline:
+                if not pace.goes_on() or problem.watch.is_up_here():
                     break
                 chosen = blocks.choose(probability, seed, state.iteration, turn)
                 if chosen[blocks.own].any():

@@ -32,7 +32,7 @@ class AugmentedLagrangian(Preconditioned):
         preconditioner: str,
     ) -> None:
         self.problem, self.y, self.rho, self.metric, self.weight = problem, y, rho, metric, weight
-        self.bounds, self.counts, self.deadline = problem.bounds, problem.counts, problem.deadline
+        self.bounds, self.counts, self.watch = problem.bounds, problem.counts, problem.watch
         self.is_quadratic, self._preconditioner = problem.is_quadratic, preconditioner
 
     def start(self, x0: Any) -> Vector:

@@ -70,7 +70,10 @@ class Monitor:
         if self._logged is None:
             text = f"{_HEADER}\n{text}"
         self._logged = record
+        self.say(text)
+
+    def say(self, text: str) -> None:
         if self._bar:
-            self._bar.console.print(text)
-        else:
+            self._bar.console.print(text, markup=False)
+        elif self._enabled:
             print(text, file=sys.stderr, flush=True)

@@ -14,7 +14,6 @@ from opdsl.internal import kept
 from opdsl.preconditioning.multigrid import Level
 from opdsl.solvers.preconditioners import Faces
 from opdsl.solvers.protocols import Point
-from opdsl.solvers.qcg import has_passed
 from opdsl.solvers.quadratic import Quadratic
 from opdsl.solvers.result import Halt
 
@@ -73,7 +72,7 @@ def _coarsened(problem: Quadratic, level: Level) -> Quadratic:
 def _solved(problem: Quadratic, faces: Faces, point: Point, iteration: Iteration) -> Point:
     tol, best = _REDUCTION * point.optimality, 0.0
     for _ in range(_MAX_ITERATIONS):
-        if has_passed(problem.deadline, point.x):
+        if problem.watch.is_up():
             break
         last, point = point, iteration(problem, faces, point, tol)
         best = max(best, gain := last.f - point.f)

@@ -184,7 +184,7 @@ class Face:
             forcing=1e-4 if is_factorised else self._forcing,
             patience=0.1 if self._state.met_bound and not is_factorised else 0.0,
             max_iter=_REFINEMENTS if is_factorised else self._max_inner,
-            deadline=problem.deadline,
+            watch=problem.watch,
         )
         return d
 

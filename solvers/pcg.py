@@ -9,13 +9,14 @@ from typing import Any
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import InputError, ShapeError, compile_seconds, kept, reproducible_products
+from opdsl.solvers import signals
 from opdsl.solvers.conjugate_gradients import ConjugateGradients
 from opdsl.solvers.options import FINITE_NOT_NEGATIVE, NOT_NEGATIVE, WHOLE, check_annotation
 from opdsl.solvers.preconditioners import Face, Faces, Preconditioner, checked
 from opdsl.solvers.protocols import check_finite
-from opdsl.solvers.qcg import has_passed
 from opdsl.solvers.result import Halt, Record, Result, Status
 from opdsl.solvers.stopwatch import Stopwatch
+from opdsl.solvers.watch import Watch
 from opdsl.symmetric import symmetric
 
 _STEPS_A_VARIABLE = 100
@@ -53,11 +54,11 @@ def pcg(
     if not len(b):
         raise ShapeError("b is empty")
     counts, times = Counter(products=0), Stopwatch()
-    with reproducible_products(bool(reproducible)), times.on("updates"):
+    with reproducible_products(bool(reproducible)), times.on("updates"), signals.noting(False):
         face = _whole_face(A, b, preconditioner, bool(reproducible), counts, times)
         run = _Run(face, b, x, began, times)
         try:
-            ending = run.solve(tol, max_iter, began + max_time)
+            ending = run.solve(tol, max_iter, Watch(b.layout.comm, began, max_time))
         except Halt as halt:
             ending = halt.with_traceback(None)
     return Result(
@@ -87,7 +88,7 @@ class _Run:
         self.x = od.vector(x, layout=b.layout) if self._scale else od.zeros_like(b)
         self.history = [Record(0, math.nan, math.nan, 0.0)]
 
-    def solve(self, tol: float, max_iter: float, deadline: float) -> Halt:
+    def solve(self, tol: float, max_iter: float, watch: Watch) -> Halt:
         """Where the recurrence has drifted from the true residual, it begins again."""
         last, g = math.inf, self._measure()
         while not (residual := self.history[-1].optimality) <= tol:
@@ -95,15 +96,15 @@ class _Run:
                 return Halt(Status.NUMERICAL_ERROR, f"the residual is {residual}")
             if len(self.history) > max_iter:
                 return Halt(Status.ITERATION_LIMIT, f"max_iter = {max_iter} iterations are done")
-            if has_passed(deadline, g):
-                return Halt(Status.TIME_LIMIT, "max_time has passed")
+            if ending := watch.ending():
+                return ending
             if residual > last / 2:
                 return Halt(
                     Status.STALLED,
                     "the residual stopped falling; is A singular, or tol below rounding?",
                 )
             cg = ConjugateGradients(self._face, g, self._times)
-            self._iterate(cg, tol, max_iter, deadline)
+            self._iterate(cg, tol, max_iter, watch)
             self.x += cg.w
             last, g = residual, self._measure()
             if cg.not_upward is not None and not self.history[-1].optimality <= tol:
@@ -112,16 +113,14 @@ class _Run:
                 )
         return Halt(Status.OPTIMAL, f"optimality is within tol = {tol:g}")
 
-    def _iterate(
-        self, cg: ConjugateGradients, tol: float, max_iter: float, deadline: float
-    ) -> None:
+    def _iterate(self, cg: ConjugateGradients, tol: float, max_iter: float, watch: Watch) -> None:
         history = self.history
         last = min(max_iter, len(history) + _STEPS_A_VARIABLE * len(self.x))
         while len(history) <= last and (gain := cg.step(tol * self._scale)) is not None:
             history[-1] = history[-1]._replace(optimality=cg.residual / self._scale)
             seconds = time.perf_counter() - self._began
             history.append(Record(len(history), history[-1].objective - gain, math.nan, seconds))
-            if has_passed(deadline, self.x):
+            if watch.is_up():
                 return
 
     def _measure(self) -> Vector:

@@ -59,12 +59,13 @@ class Faces:
     levels: Sequence[multigrid.Level] = ()
 
     def __post_init__(self) -> None:
-        names = self.Q.comm.collect(self.kind if isinstance(self.kind, str) else "your own")
-        if len(set(names)) > 1:
-            raise InputError(f"the ranks ask for different preconditioners: {', '.join(names)}")
-        self._most_fill = _MOST_FILL if names[0] == "auto" else None
+        name = self.kind if isinstance(self.kind, str) else "your own"
+        if dissent := self.Q.comm.dissent(name):
+            first, _, other = dissent
+            raise InputError(f"the ranks ask for different preconditioners: {first}, {other}")
+        self._most_fill = _MOST_FILL if name == "auto" else None
         with self.times.on("preconditioner_setup"):
-            if names[0] == "auto":
+            if name == "auto":
                 self.kind = _best_for(self.Q)
             if self.kind == "multigrid" and not self.levels:
                 self.levels = multigrid.hierarchy(self.Q, self.reproducible)

@@ -11,14 +11,16 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import InputError, kept
+from opdsl.layouts import Layout
 from opdsl.solvers.result import Halt, Solution
+from opdsl.solvers.watch import Watch
 
 if TYPE_CHECKING:
     from opdsl.solvers.bounds import Bounds
@@ -168,6 +170,34 @@ class Path(Line):
         return self._slopes[alpha]
 
 
+class Space(Protocol):
+    """Where the variables or the rows lie, and an order for them that the ranks have no say in."""
+
+    @property
+    def layout(self) -> Layout: ...
+
+    def ordered(self, x: Vector) -> Vector:
+        """In that order, and in the default layout."""
+
+    def placed(self, x: Vector) -> Vector:
+        """The inverse."""
+
+
+class InOrder(NamedTuple):
+    """The space of a layout whose own order will do."""
+
+    layout: Layout
+
+    def ordered(self, x: Vector) -> Vector:
+        return od.vector(x, layout="split")
+
+    def placed(self, x: Vector) -> Vector:
+        return od.vector(x, layout=self.layout)
+
+
+Traits = dict[str, dict[str, Any]]  # by space, and then by a name that the user would know
+
+
 class Form(abc.ABC):
     """A function to minimise, in the variables that a method works on."""
 
@@ -177,7 +207,9 @@ class Form(abc.ABC):
     patience = 1.0  # iterations that make the progress of one, for a method that idles in some
     keeps_feasible = True  # if not, a lower value need not mean a better point
     tol = 0.0  # the run's
-    deadline = math.inf  # by `time.perf_counter`, for a method whose iterations are long
+    watch: Watch  # for a method whose iterations are long
+    spaces: tuple[Space, Space] | None = None  # of the variables and rows, where not `InOrder`
+    variant_name = ""
 
     @abc.abstractmethod
     def start(self, x0: Any) -> Vector:
@@ -224,12 +256,51 @@ class Form(abc.ABC):
         """The last word on a run's end, for what the form knows beyond `optimality`."""
         return ending
 
+    # For checkpoints.
+
+    def saved(self, point: Point) -> dict[str, Any]:
+        """The keywords from which `restored` makes the same point, bit for bit."""
+        return {"x": point.x}
+
+    def restored(self, x: Vector, **carried: Any) -> Point:
+        return self.at(x)
+
+    def variant(self, name: str) -> "Form":
+        """A related problem, which a method solves on the side."""
+        raise KeyError(name)
+
+    def row_layout(self) -> Layout | None:
+        return None
+
+    def spaces_of(self, x: Vector) -> dict[str, Space]:
+        if self.spaces:
+            return dict(zip(("variables", "rows"), self.spaces, strict=True))
+        rows = self.row_layout()
+        return {"variables": InOrder(x.layout), **({"rows": InOrder(rows)} if rows else {})}
+
+    def admissible(self, x: Vector) -> Vector:
+        """A point near x at which the functions may be evaluated."""
+        return x
+
+    def traits(self, x: Vector) -> Traits:
+        """Numbers and vectors at x that tell this problem from any other."""
+        point = self.at(x)
+        return {"variables": {"objective": point.f, "gradient": point.g}}
+
 
 class Smooth(Form):
     """A differentiable function on a closed convex set, which is known by its projection."""
 
     def project(self, x: Vector) -> Vector:
         return x
+
+    def admissible(self, x: Vector) -> Vector:
+        return self.project(x)
+
+    def traits(self, x: Vector) -> Traits:
+        far = 1e3 * (1 + abs(x))
+        ends = {"lower bounds": self.project(x - far), "upper bounds": self.project(x + far)}
+        return {"variables": super().traits(x)["variables"] | ends}
 
 
 class Box(Smooth):
@@ -243,6 +314,9 @@ class Box(Smooth):
 
     def repair(self, x: Vector) -> Vector:
         return self.bounds.project(x)
+
+    def traits(self, x: Vector) -> Traits:
+        return {"variables": super().traits(x)["variables"] | self.bounds.by_name()}
 
     def path(self, origin: Point, d: Vector, slope: float) -> Line:
         """Like `line`, for steps that may reach past the bounds."""
@@ -277,6 +351,11 @@ class Composite(Form):
     @abc.abstractmethod
     def prox(self, x: Vector, step: Vector) -> Vector:
         """In each entry, the z that minimises step * penalty(z) + (z - x)^2 / 2."""
+
+    def traits(self, x: Vector) -> Traits:
+        one = od.ones_like(x)
+        own = {"penalty": self.penalty_change(abs(x), one), "bounds": self.prox(-one, 0 * one)}
+        return {"variables": super().traits(x)["variables"] | own}
 
 
 class Separable(Composite):

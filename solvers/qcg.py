@@ -1,15 +1,13 @@
 """QCG, conjugate gradients on a quadratic model within a face (OPOS, Algorithms 8 to 10)."""
 
 import math
-import time
 from collections.abc import Callable
-
-import numpy as np
 
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import kept
 from opdsl.solvers.bounds import masked
+from opdsl.solvers.watch import Watch
 
 _THETA = 1e-6  # the least cosine between the result and -g
 
@@ -24,7 +22,7 @@ def qcg(
     forcing: float,
     patience: float,
     max_iter: int,
-    deadline: float,
+    watch: Watch,
     M: Callable[[Vector], Vector] | None = None,
 ) -> None:
     """Set d to a descent direction that roughly minimises g'd + d'Hd / 2 for |d| <= radius.
@@ -65,16 +63,6 @@ def qcg(
         best_gain = max(best_gain, gain := alpha * rr)
         if alpha == longest or not new_rr > forcing**2 * gg or gain < patience * best_gain:
             return
-        if has_passed(deadline, d):
+        if watch.is_up():
             return
         rr, beta = float(new_rr), new_rr / rr
-
-
-def has_passed(deadline: float, like: Vector) -> bool:
-    """Clocks differ by rank: one rank's yes counts."""
-    if deadline == math.inf:
-        return False
-    votes = np.array([time.perf_counter() >= deadline], np.int64)
-    if like.layout.comm.size > 1:
-        like.layout.comm.allreduce(votes)
-    return bool(votes[0])

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import kept
+from opdsl.solvers.checkpoints.values import stored
 from opdsl.solvers.constrained import ConstrainedPoint, shaken
 from opdsl.solvers.kkt import Limit
 
 _SWEEPS = 4  # of equilibration
 
 
+@stored("scales")
 class Scales(NamedTuple):
     """Weights that bring squares of the rows, and of the variables, to the units of f."""
 

@@ -7,6 +7,8 @@ from opdsl.internal import is_unchanged, kept
 from opdsl.solvers.protocols import Form, Point
 from opdsl.solvers.result import Solution
 
+_DRIVERS = {"iteration", "tol", "x", "_form", "_point"}
+
 
 class State:
     """The iterate `x`, the number of the `iteration`, and whatever a method sets on it.
@@ -54,6 +56,10 @@ class State:
     def solution(self) -> Solution:
         """The iterate in the user's variables, which may not be the method's. Collective."""
         return self._form.solution(self.point)
+
+    def methods_own(self) -> dict[str, Any]:
+        """What the method has set."""
+        return {name: value for name, value in vars(self).items() if name not in _DRIVERS}
 
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(f"the state has no {name!r}; a method sets its own before use")

@@ -14,7 +14,6 @@ from opdsl.solvers.constrained import ConstrainedPoint
 from opdsl.solvers.gencan import gencan
 from opdsl.solvers.lagrangian import AugmentedLagrangian, LagrangianPoint
 from opdsl.solvers.newton import Face
-from opdsl.solvers.qcg import has_passed
 from opdsl.solvers.result import Halt
 from opdsl.solvers.spg import spg
 from opdsl.solvers.state import State
@@ -97,7 +96,7 @@ def _iterate(
         lowest_f, lowest_error = min(lowest_f, state.f), min(lowest_error, state.optimality)
         if idle > method.patience:
             return End.STALLED
-        if state.iteration >= method.stint or has_passed(L.deadline, state.x):
+        if state.iteration >= method.stint or L.watch.is_up():
             break
     return End.UNFINISHED
 

@@ -8,6 +8,7 @@ from typing import Any
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import ShapeError, kept
+from opdsl.layouts import Layout
 from opdsl.problems.lasso.model import Model
 from opdsl.problems.lasso.screening import Screen
 from opdsl.solvers.protocols import Form, Line, Parabola, Point, check_finite
@@ -81,6 +82,22 @@ class LassoForm(Form):
         return Solution(
             x=x, objective=float(objective), optimality=float(optimality), bound_duals=duals
         )
+
+    def saved(self, point: Any) -> dict[str, Any]:
+        if not point.is_carried:
+            return {"x": point.x}
+        return {"x": point.x, "f": point.f, "r": point.r, "g": point.smooth_gradient}
+
+    def restored(self, x: Vector, **carried: Any) -> Point:
+        point, A = self.at(x), self.model.data.A
+        if carried:
+            point.carry(od.vector(carried["r"], layout=A.row_layout), carried["f"])
+            point.smooth_gradient = od.vector(carried["g"], layout=A.column_layout)
+            _ = point.g
+        return point
+
+    def row_layout(self) -> Layout:
+        return self.model.data.A.row_layout
 
 
 class Fit(Point):

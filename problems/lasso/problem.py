@@ -14,7 +14,8 @@ from opdsl.partitions import as_matrix
 from opdsl.problems.lasso.composite import CompositeForm
 from opdsl.problems.lasso.model import Data, Model
 from opdsl.problems.lasso.split import SplitForm
-from opdsl.solvers import Result, solve
+from opdsl.solvers import Result, signals, solve
+from opdsl.solvers.checkpoints.folder import within
 from opdsl.solvers.options import FINITE_NOT_NEGATIVE, POSITIVE, Count, check_annotation
 from opdsl.solvers.protocols import Form, Method, Problem, Settings, check_finite, refuse_where
 
@@ -93,7 +94,7 @@ class Lasso(Problem):
         """Solve for each nu in turn, starting from the last solution. Keywords go to `solve`.
 
         A count stands for that many values from `nu_max` down to `lowest_ratio` times it, evenly
-        spaced in the logarithm. The problem's own nu plays no part.
+        spaced in the logarithm. The problem's own nu plays no part. Ctrl-C ends the path early.
         """
         if not isinstance(nus, Iterable):
             check_annotation("the number of values on a path", nus, Count)
@@ -103,12 +104,15 @@ class Lasso(Problem):
         nus = list(nus)
         for nu in nus:
             FINITE_NOT_NEGATIVE.check("nu", nu)
-        found = []
-        for nu in nus:
-            problem = copy.copy(self)
-            problem._nu = nu
-            found.append((float(nu), solve(problem, **options)))
-            options["x0"] = found[-1][1].x
+        found, folder = [], options.get("checkpoint")
+        with signals.noting(folder is not None) as noted:
+            for step, nu in enumerate(nus, 1):
+                problem = copy.copy(self)
+                problem._nu = nu
+                found.append((float(nu), solve(problem, **options)))
+                if noted.is_heeded:
+                    break
+                options |= {"x0": found[-1][1].x, "checkpoint": within(folder, f"step-{step + 1}")}
         return found
 
     def fits(self, method: Method) -> bool:

@@ -39,6 +39,7 @@ class NonlinearForm(Curved):
         m, n, nesting = len(functions.row_lower), len(functions.lower), Nesting.single(comm)
         sizes = m, len(self._free) + len(self._slacked), n
         self.rows, self.columns, self._users = (Spread(nesting, np.array([k])) for k in sizes)
+        self.spaces = self.columns, self.rows
 
         place = np.full(n, -1)
         place[self._free] = np.arange(len(self._free))

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 def constrained_form(program: "QuadraticProgram", settings: Settings) -> Constrained:
     A, Q = program.A, program.Q
     size = sum(program.shape) + (A.nonzeros if A else 0)
-    size += 0 if Q is None else sum(Q.comm.collect(len(Q.rows.values)))
+    size += 0 if Q is None else Q.entry_count()
     comm = program.c.layout.comm
     if A is None or wants_factors(settings, size):
         return ExplicitForm(_Model(program), comm, settings, aims_absolute=False)

@@ -29,14 +29,14 @@ class Curvature:
     def __init__(self, form: "QuadraticForm") -> None:
         self.Q, self.c, self.bounds = form.Q, form.c, form.bounds
         self.form = weakref.proxy(form)  # a cycle would keep the run's vectors after its end
-        self._seen: Vector | None = None  # a direction of the run that curved downwards
+        self.seen: Vector | None = None  # a direction of the run that curved downwards
         self._has_begun = False
 
     def watch(self, line: Parabola) -> None:
         """End the run if this line shows that there is no minimum."""
         self._check_linear_variables()
         if line.curvature < 0 and self._curves_down(line.d, line.image):
-            self._seen = kept(line.d)
+            self.seen = kept(line.d)
             if self._is_ray(line.d):
                 raise self._unbounded()
 
@@ -47,7 +47,7 @@ class Curvature:
         if not curvature < _NEARLY_FLAT * size:
             return
         if curvature < -rounding_of(self.Q.dtype) * size:
-            self._seen = kept(d)
+            self.seen = kept(d)
         ray, weights = _within(1.0, d, *self._open_sides), self.Q.weights
         curvature, size = bend(ray, self.form.check_product(ray), weights)
         if curvature < -rounding_of(self.Q.dtype) * size:
@@ -63,10 +63,10 @@ class Curvature:
         status, products = ending.status, self.form.counts["products"]
         is_brief = status == Status.ITERATION_LIMIT and products < _SHARE * _LEAST_STEPS
         was_cut_short = is_brief or status in (Status.STOPPED, Status.TIME_LIMIT)
-        if isinstance(ending, _Proof) or (was_cut_short and self._seen is None):
+        if isinstance(ending, _Proof) or (was_cut_short and self.seen is None):
             return ending
         movable = kept(self._lower < self._upper)
-        d = self._seen
+        d = self.seen
         if d is None and not (status == Status.OPTIMAL and self._is_dominant(movable)):
             d = self._search(movable)
         if d is None:

@@ -159,6 +159,16 @@ class QuadraticForm(Blockwise):
     def verdict(self, solution: Solution, ending: Halt) -> Halt:
         return self.curvature.verdict(solution, ending)
 
+    def saved(self, point: Any) -> dict[str, Any]:
+        carried = {"f": point.f, "g": point.g} if point.is_carried else {}
+        return {"x": point.x, "downward": self.curvature.seen, **carried}
+
+    def restored(self, x: Vector, **carried: Any) -> Point:
+        point, self.curvature.seen = self.at(x), carried["downward"]
+        if "g" in carried:
+            point.is_carried, point.f, point.g = True, carried["f"], carried["g"]
+        return point
+
 
 class QuadraticPoint(Point):
     """A point `is_carried` if its value and gradient were updated along a line."""
@@ -223,8 +233,8 @@ class BentLine(Path):
 
 
 def _check_options(settings: Settings, Q: Symmetric) -> None:
-    first, *others = Q.comm.collect([repr(settings.options.get(key)) for key in _SHARED_OPTIONS])
-    for rank, other in enumerate(others, 1):
+    if dissent := Q.comm.dissent([repr(settings.options.get(key)) for key in _SHARED_OPTIONS]):
+        first, rank, other = dissent
         for name, one, another in zip(_SHARED_OPTIONS, first, other, strict=True):
             if one != another:
                 raise InputError(f"{name} is {one} on rank 0 but {another} on rank {rank}")

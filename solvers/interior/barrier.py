@@ -6,91 +6,154 @@ a shift of the Hessian, a filter, and a phase that restores feasibility.
 """
 
 import math
-from collections.abc import Generator, Iterator
-from itertools import islice
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import opdsl as od
 from opdsl.internal import kept
+from opdsl.solvers.checkpoints.values import stored
 from opdsl.solvers.constrained import index_noise
-from opdsl.solvers.interior.curved import Curved, Searched
+from opdsl.solvers.interior.curved import Searched
 from opdsl.solvers.interior.filter import Barrier, Filter
 from opdsl.solvers.interior.inertia import Shift, ShiftedNewton
-from opdsl.solvers.interior.restoration import infeasibility, restoration
+from opdsl.solvers.interior.restoration import Restoration, infeasibility
 from opdsl.solvers.interior.saddles import below_saddle
-from opdsl.solvers.interior.standard import Direction, Iterate
+from opdsl.solvers.interior.standard import Direction
 from opdsl.solvers.result import Halt, Status
+from opdsl.solvers.state import State
 
 _FIRST_MU, _KAPPA_EPSILON, _KAPPA_MU, _THETA_MU = 0.1, 10.0, 0.2, 1.5
 _LARGEST_FRESH_DUAL = 1e3
 _SPARE, _LINGER = 0.01, 4  # it goes on to this share of tol, or for so many iterations within tol
-_MAX_ITERATIONS, _MAX_IDLE, _MAX_RESTORING, _MAX_TINY_STEPS, _MAX_SADDLES = 5000, 200, 500, 10, 10
+_MAX_ITERATIONS, _MAX_IDLE, _MAX_TINY_STEPS, _MAX_SADDLES = 5000, 200, 10, 10
 _REACH = 100.0  # of a step, in units of 1 + |x|
 _MANY_HALVINGS, _WIDER = 7, 10.0  # after those, the next step is at most this many times as long
 _NUDGE = 0.01
 _FAR = 1e20
 
 
-def barrier_path(first: Iterate) -> Iterator[Searched]:
-    """The iterates from a point inside the bounds. If they lead nowhere, it begins once more beside
-    that point, and looks for feasibility first. Only that second path can end `infeasible`."""
-    form = first.form
-    assert isinstance(form, Curved)
-    start = Searched(form, first.x, od.zeros_like(first.y), first.t, first.z)
-    if not len(start.x):
-        yield start
-        raise infeasibility(start)
+def _from_start(state: State) -> Iterator[None]:
+    """If this leads nowhere, the method begins once more beside the start, and looks for
+    feasibility first. Only that second path can end `infeasible`."""
+    if state.path is None:
+        first = state.start.form.interior(state.start)
+        state.start = Searched(first.form, first.x, od.zeros_like(first.y), first.t, first.z)
+        if not len(first.x):
+            state.point = state.start
+            raise infeasibility(state.start)
     try:
-        if start.is_finite:
-            yield from _descent(start)
+        if state.start.is_finite:
+            yield from _descent(state)
     except Halt as halt:
         if halt.status == Status.UNBOUNDED:
             raise
 
-    point = start = _nudged(start)
-    if not start.is_finite:
-        raise Halt(Status.NUMERICAL_ERROR, "a constraint or a slope is not finite at the start")
-    for point in islice(restoration(start, _FIRST_MU), _MAX_RESTORING):
-        yield point
-        if point.row_error <= 1e-3 * min(1.0, start.row_error):
-            break
-    yield from _descent(_with_central_duals(point, _FIRST_MU))
+
+def _towards_feasibility(state: State) -> Iterator[None]:
+    if state.path is None:
+        state.start = _nudged(state.start)
+        if not state.start.is_finite:
+            message = "a constraint or a slope is not finite at the start"
+            raise Halt(Status.NUMERICAL_ERROR, message)
+        state.path = Restoration.starting_at(state.start, _FIRST_MU)
+    path, enough = state.path, 1e-3 * min(1.0, state.start.row_error)
+    while not (path.steps and path.point.row_error <= enough) and path.advance():
+        state.point = path.point
+        yield
+    state.start = _with_central_duals(path.point, _FIRST_MU)
 
 
-def _descent(point: Searched) -> Iterator[Searched]:
-    point, form = _with_multipliers(point), point.form
-    mu, shift, filter_, radius = _FIRST_MU, Shift(), Filter(point), math.inf
-    within = tiny = saddles = 0
-    for _ in range(_MAX_ITERATIONS):
-        if (lower := _next_mu(point, mu, is_forced=tiny > 0)) < mu:
-            mu = lower
+def _descent(state: State) -> Iterator[None]:
+    if state.path is None:
+        first = _with_multipliers(state.start)
+        state.path = Descent(first, Filter.around(first))
+    while point := state.path.advance():
+        state.point = point
+        yield
+
+
+BARRIER_STAGES = _from_start, _towards_feasibility, _descent
+
+
+@stored("barrier path")
+@dataclass
+class Descent:
+    point: Searched
+    filter: Filter
+    mu: float = _FIRST_MU
+    shift: Shift = field(default_factory=Shift)
+    radius: float = math.inf
+    restoration: Restoration | None = None  # while one is under way
+    theta: float = 0.0  # the violation where it began
+    steps: int = 0
+    within: int = 0  # iterations in a row within tol
+    tiny: int = 0  # steps in a row that were
+    saddles: int = 0
+    is_stuck: bool = False
+
+    def advance(self) -> Searched | None:
+        """The next iterate, which may be one of the restoration."""
+        moved = None
+        if not self.restoration:
+            if self.steps:
+                _check_bounded(self.point)
+                is_lost = self.point.primal_size > _FAR**2 or self.steps >= _MAX_ITERATIONS
+                if self.is_stuck or is_lost:
+                    return None
+            moved = self._newton_step()
+        if restoration := self.restoration:
+            if restoration.advance() and not (moved := self._if_admitted(restoration.point)):
+                return restoration.point
+            self.restoration = None
+        self._settle(moved)
+        return self.point
+
+    def _newton_step(self) -> Searched | None:
+        point, filter_ = self.point, self.filter
+        if (lower := _next_mu(point, self.mu, is_forced=self.tiny > 0)) < self.mu:
+            self.mu = lower
             filter_.clear()
 
-        barrier, newton = Barrier(point, mu), ShiftedNewton(point, mu, shift)
+        barrier, newton = Barrier(point, self.mu), ShiftedNewton(point, self.mu, self.shift)
         bx = kept(barrier.gradient - point.model.A.T @ point.y)
-        radius = min(radius, _REACH * (1 + od.norm(point.x, math.inf)))
+        radius = min(self.radius, _REACH * (1 + od.norm(point.x, math.inf)))
         d = newton.direction(bx, point.xi_p, radius)
 
-        tiny, radius = tiny + 1 if barrier.is_tiny(d) else 0, math.inf
-        moved = None if tiny else filter_.search(barrier, newton, bx, d)
+        self.tiny, self.radius = self.tiny + 1 if barrier.is_tiny(d) else 0, math.inf
+        moved = None if self.tiny else filter_.search(barrier, newton, bx, d)
         if moved and filter_.halvings >= _MANY_HALVINGS:
-            radius = _WIDER * od.norm(moved.x - point.x, math.inf)
-        moved = moved or _full_step(barrier, d, is_forced=tiny > 0)
-        if moved is None and point.error > form.tol:
-            moved = yield from _restored(barrier, filter_)
-        is_stuck = moved is None or tiny > _MAX_TINY_STEPS or filter_.idle > _MAX_IDLE
+            self.radius = _WIDER * od.norm(moved.x - point.x, math.inf)
+        moved = moved or _full_step(barrier, d, is_forced=self.tiny > 0)
+        if moved is None and point.error > point.form.tol:
+            filter_.add(barrier.here)
+            self.restoration, self.theta = (
+                Restoration.starting_at(point, self.mu),
+                barrier.here.theta,
+            )
+        return moved
 
-        point = moved or point
-        within = within + 1 if point.error <= form.tol else 0
-        if within and (point.error <= _SPARE * form.tol or within >= _LINGER or is_stuck):
-            if saddles < _MAX_SADDLES and (below := below_saddle(point, mu)):
-                point, filter_, saddles = below, Filter(below), saddles + 1
-                is_stuck, within, tiny = False, 0, 0
+    def _if_admitted(self, restored: Searched) -> Searched | None:
+        reached = Barrier(restored, self.mu).here
+        if reached.theta <= 0.9 * self.theta and self.filter.admits(reached):
+            return _with_multipliers(_with_central_duals(restored, self.mu))
+        return None
+
+    def _settle(self, moved: Searched | None) -> None:
+        """Near the end: leave a saddle, or declare the point final."""
+        self.is_stuck = moved is None or self.tiny > _MAX_TINY_STEPS or self.filter.idle > _MAX_IDLE
+        self.point = point = moved or self.point
+        self.steps, tol = self.steps + 1, point.form.tol
+        self.within = self.within + 1 if point.error <= tol else 0
+        if self.within and (point.error <= _SPARE * tol or self.within >= _LINGER or self.is_stuck):
+            if self.saddles < _MAX_SADDLES and (below := below_saddle(point, self.mu)):
+                self.point, self.filter, self.saddles = (
+                    below,
+                    Filter.around(below),
+                    self.saddles + 1,
+                )
+                self.is_stuck, self.within, self.tiny = False, 0, 0
             else:
                 point.is_final = True
-        yield point
-        _check_bounded(point)
-        if is_stuck or point.primal_size > _FAR**2:
-            return
 
 
 def _next_mu(point: Searched, mu: float, is_forced: bool) -> float:
@@ -109,18 +172,6 @@ def _full_step(barrier: Barrier, d: Direction, is_forced: bool) -> Searched | No
     moved = barrier.iterate(barrier.trial(d, alpha), d, alpha)
     if moved and (is_forced or moved.barrier_error(mu) < 0.9 * barrier.point.barrier_error(mu)):
         return moved
-    return None
-
-
-def _restored(barrier: Barrier, filter_: Filter) -> Generator[Searched, None, Searched | None]:
-    """Restores feasibility until the filter admits a point."""
-    here, mu = barrier.here, barrier.mu
-    filter_.add(here)
-    for point in islice(restoration(barrier.point, mu), _MAX_RESTORING):
-        reached = Barrier(point, mu).here
-        if reached.theta <= 0.9 * here.theta and filter_.admits(reached):
-            return _with_multipliers(_with_central_duals(point, mu))
-        yield point
     return None
 
 

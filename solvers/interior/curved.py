@@ -45,6 +45,17 @@ class Curved(Standard):
             return super().optimality(point)
         return point.error if point.is_final else point.error + math.nextafter(self.tol, 1)
 
+    def saved(self, point: Any) -> dict[str, Any]:
+        searched = {"is_final": point.is_final} if isinstance(point, Searched) else {}
+        return super().saved(point) | searched
+
+    def restored(self, x: Vector, **carried: Any) -> Iterate:
+        if (is_final := carried.pop("is_final", None)) is None:
+            return super().restored(x, **carried)
+        point = Searched(self, x, **carried)
+        point.is_final = is_final
+        return point
+
 
 class Searched(Iterate):
     """An iterate of the line search, which keeps x inside its bounds."""

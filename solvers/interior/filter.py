@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import kept
+from opdsl.solvers.checkpoints.values import stored
 from opdsl.solvers.interior.curved import Searched
 from opdsl.solvers.interior.inertia import ShiftedNewton
 from opdsl.solvers.interior.standard import Direction
@@ -82,24 +84,32 @@ class Barrier:
         return Trial(x, t, shortfall, float(theta), barrier, f + barrier)
 
 
+@stored("filter")
+@dataclass
 class Filter:
-    """The pairs (theta, phi) that a new point must beat in one of the two."""
+    """The `pairs` (theta, phi) that a new point must beat in one of the two."""
 
-    def __init__(self, first: Searched) -> None:
+    theta_min: float
+    theta_max: float
+    pairs: list[tuple[float, float]] = field(default_factory=list)
+    lows: tuple[float, float] = math.inf, math.inf
+    idle: int = 0
+    blocked: int = 0
+    halvings: int = 0  # of the last search
+
+    @classmethod
+    def around(cls, first: Searched) -> "Filter":
         scale = max(1.0, od.norm(first.xi_p, 1))
-        self._theta_min, self._theta_max = 1e-4 * scale, 1e4 * scale
-        self.halvings = self._blocked = 0  # the first are those of the last search
-        self.clear()
+        return cls(1e-4 * scale, 1e4 * scale)
 
     def clear(self) -> None:
-        self.pairs: list[tuple[float, float]] = []
-        self._lows, self.idle = (math.inf, math.inf), 0
+        self.pairs, self.lows, self.idle = [], (math.inf, math.inf), 0
 
     def add(self, old: Trial) -> None:
         self.pairs.append(_margins(old))
 
     def admits(self, new: Trial) -> bool:
-        is_usable = math.isfinite(new.phi) and new.theta <= self._theta_max
+        is_usable = math.isfinite(new.phi) and new.theta <= self.theta_max
         return is_usable and all(_beats(new, pair) for pair in self.pairs)
 
     def search(
@@ -115,13 +125,13 @@ class Filter:
             else math.inf
         )
         shortest = min(_GAMMA_THETA, _GAMMA_PHI * here.theta / -slope if slope < 0 else math.inf)
-        if here.theta <= self._theta_min:
+        if here.theta <= self.theta_min:
             shortest = min(shortest, switch)
 
         was_blocked = False
         for k, (alpha, first) in enumerate(barrier.halvings(d, _GAMMA_ALPHA * shortest)):
             armijo = here.phi + _ETA * alpha * slope + _ROUNDING * abs(here.phi)
-            must_fall = alpha > switch and here.theta <= self._theta_min
+            must_fall = alpha > switch and here.theta <= self.theta_min
             is_corrected = k == 0 and first.theta >= here.theta and first.theta > 0
             for trial, its_d, step in _corrections(
                 barrier, newton, bx, first, d, alpha, is_corrected
@@ -142,18 +152,18 @@ class Filter:
 
     def _watch(self, here: Trial) -> None:
         """Counts the `idle` iterations: those since theta fell, or phi did where theta is small."""
-        (theta, phi), self.idle = self._lows, self.idle + 1
+        (theta, phi), self.idle = self.lows, self.idle + 1
         if here.theta < 0.9 * theta:
-            self._lows, self.idle = (here.theta, phi), 0
-        elif here.theta <= 100 * self._theta_min and here.phi + 1e-12 * abs(here.phi) < phi:
-            self._lows, self.idle = (theta, here.phi), 0
+            self.lows, self.idle = (here.theta, phi), 0
+        elif here.theta <= 100 * self.theta_min and here.phi + 1e-12 * abs(here.phi) < phi:
+            self.lows, self.idle = (theta, here.phi), 0
 
     def _note(self, halvings: int, was_blocked: bool) -> None:
         """Old pairs that keep cutting steps short are dropped (their section 3.2)."""
         self.halvings = halvings
-        self._blocked = self._blocked + 1 if was_blocked else 0
-        if self._blocked >= 5 and self._theta_max > 1e3 * self._theta_min:
-            self.pairs, self._blocked, self._theta_max = [], 0, self._theta_max / 10
+        self.blocked = self.blocked + 1 if was_blocked else 0
+        if self.blocked >= 5 and self.theta_max > 1e3 * self.theta_min:
+            self.pairs, self.blocked, self.theta_max = [], 0, self.theta_max / 10
 
 
 def _corrections(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import kept
+from opdsl.solvers.checkpoints.values import stored
 from opdsl.solvers.constrained import index_noise
 from opdsl.solvers.interior.curved import Searched
 from opdsl.solvers.interior.standard import Direction
@@ -18,6 +19,7 @@ _CURVED_DOWN = 1e-6  # less negative curvature than this could be the error of t
 _INVERSE_ITERATIONS = 30
 
 
+@stored("shift")
 @dataclass
 class Shift:
     """The multiple of the identity that Q last needed."""

@@ -1,13 +1,14 @@
 """The primal-dual interior-point method (Gondzio and Grothey 2004, section 2)."""
 
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Annotated
 
 from opdsl import Vector
-from opdsl.solvers.interior.barrier import barrier_path
+from opdsl.solvers.interior.barrier import BARRIER_STAGES
 from opdsl.solvers.interior.curved import Curved
-from opdsl.solvers.interior.path import ATTEMPTS, central_path
+from opdsl.solvers.interior.path import ATTEMPTS, Attempt, CentralPath
 from opdsl.solvers.interior.standard import Iterate, Standard
 from opdsl.solvers.interior.start import starting_point
 from opdsl.solvers.options import WHOLE
@@ -24,73 +25,91 @@ def interior_point(
     `correctors`; by default there are more of those where a factorisation is dear. If the path
     leads nowhere, two simpler problems decide whether there is a feasible point, and a ray.
 
-    A nonlinear program takes the line search of `barrier_path` instead, unless it is known to be
+    A nonlinear program takes the line search of `barrier` instead, unless it is known to be
     convex and the correctors succeed.
     """
-    start = form.at(state.x)
+    if state.iteration == 0:
+        state.start, state.stage, state.path = form.at(state.x), 0, None
+        state.feasible = state.ray = None
+
+    stages: list[Callable[[State], Iterator[None]]] = []
     if not isinstance(form, Curved) or form.is_convex:
-        yield from _predict_and_correct(start, state, correctors)
+        if correctors is None:
+            correctors = min(4, 1 + int(math.log(form.factor_cost, 3)))
+        k = int(min(correctors, 100))
+        first, *others = (partial(_optimum, k, attempt) for attempt in ATTEMPTS)
+        stages += first, partial(_feasible_point, k), partial(_ray, k), *others
     if isinstance(form, Curved):
-        for state.point in barrier_path(form.interior(start)):
-            yield
+        stages += BARRIER_STAGES
+
+    while state.stage < len(stages):
+        yield from stages[state.stage](state)
+        if state.ray and state.feasible is not None:
+            state.point = form.at(state.feasible)
+            raise state.ray
+        state.stage, state.path = state.stage + 1, None
     raise Halt(
         Status.STALLED, "the steps became too short, or rounding too large, for this tolerance"
     )
 
 
-def _predict_and_correct(near: Iterate, state: State, correctors: int | None) -> Iterator[None]:
-    form = near.form
-    if correctors is None:
-        correctors = min(4, 1 + int(math.log(form.factor_cost, 3)))
-    correctors, ray, feasible = int(min(correctors, 100)), None, None
-    for attempt in ATTEMPTS:
-        before = _first(near, attempt.boldness)
-        for point, d in central_path(before, correctors, attempt):
-            state.point = point
-            yield
+def _optimum(correctors: int, attempt: Attempt, state: State) -> Iterator[None]:
+    state.path = path = state.path or CentralPath.starting_at(_first(state.start, attempt.boldness))
+    while True:
+        if path.dx is not None and path.dy is not None:
+            point, before = path.point, path.before
             if (
                 point.primal_worth > 0.9 * point.gap
                 and point.primal_error > before.primal_error / 10
             ):
-                _refute(point, d.y)
-            if point.primal_size > 2 * before.primal_size and (
-                ray := form.unboundedness_proof(d.x)
-            ):
-                break
-            before = point
-        if feasible is None:
-            feasible = yield from _feasible_point(form, near, correctors)
-            ray = ray or (yield from _ray(form, correctors))
-        if ray and feasible:
-            state.point = form.at(feasible.x)
-            raise ray
+                _refute(point, path.dy)
+            is_growing = point.primal_size > 2 * before.primal_size
+            if is_growing and (ray := point.form.unboundedness_proof(path.dx)):
+                state.ray = ray
+                return
+        if not path.advance(correctors, attempt):
+            return
+        state.point = path.point
+        yield
+
+
+def _feasible_point(correctors: int, state: State) -> Iterator[None]:
+    if state.path is None:
+        start = state.start.form.variant("feasibility").at(state.start.x)
+        state.path = CentralPath.starting_at(_first(start))
+    path = state.path
+    while True:
+        if path.dy is not None:
+            point, tol = path.point, state.tol
+            if point.infeasibility <= tol and point.verified.infeasibility <= tol:
+                state.feasible = point.x
+                return
+            _refute(point, path.dy)
+        if not path.advance(correctors):
+            return
+        yield
+
+
+def _ray(correctors: int, state: State) -> Iterator[None]:
+    """It proves nothing without a feasible point."""
+    if state.feasible is None:
+        return
+    if state.path is None:
+        rays = state.start.form.variant("rays")
+        state.path = CentralPath.starting_at(starting_point(rays.at(rays.start(None))))
+    path = state.path
+    while True:
+        if path.dx is not None:
+            state.ray = path.point.form.unboundedness_proof(path.point.x)
+        if state.ray or not path.advance(correctors):
+            return
+        yield
 
 
 def _first(near: Iterate, boldness: float = 1.0) -> Iterate:
     if isinstance(near.form, Curved):
         return near.form.mehrotras_point(near, boldness)
     return starting_point(near, boldness)
-
-
-def _feasible_point(
-    form: Standard, near: Iterate, correctors: int
-) -> Generator[None, None, Iterate | None]:
-    first = _first(form.without_objective().at(near.x))
-    for point, d in central_path(first, correctors):
-        yield
-        if point.infeasibility <= form.tol and point.verified.infeasibility <= form.tol:
-            return point
-        _refute(point, d.y)
-    return None
-
-
-def _ray(form: Standard, correctors: int) -> Generator[None, None, Halt | None]:
-    if (rays := form.rays()) is not None:
-        for point, _ in central_path(starting_point(rays.at(rays.start(None))), correctors):
-            yield
-            if verdict := rays.unboundedness_proof(point.x):
-                return verdict
-    return None
 
 
 def _refute(point: Iterate, dy: Vector) -> None:

@@ -1,11 +1,13 @@
 """Following the central path, with Mehrotra's and Gondzio's correctors."""
 
 import math
-from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import opdsl as od
+from opdsl import Vector
 from opdsl.internal import kept
+from opdsl.solvers.checkpoints.values import stored
 from opdsl.solvers.interior.newton import Aim, Newton
 from opdsl.solvers.interior.refinement import Regularisation
 from opdsl.solvers.interior.standard import Direction, Iterate
@@ -26,34 +28,84 @@ class Attempt(NamedTuple):
 ATTEMPTS = Attempt(1.0, 100.0, 8), Attempt(1.0, 2.0, 0), Attempt(1e3, 10.0, 8)
 
 
-def central_path(
-    first: Iterate, correctors: int, attempt: Attempt = ATTEMPTS[0]
-) -> Iterator[tuple[Iterate, Direction]]:
-    """Each iterate after the first, with the direction that led to it, while there is progress."""
-    point, progress = first, _Progress(first)
-    # With a Q, rows are often eliminated before their columns, which takes more.
-    regularisation = Regularisation(primal=1e-10 if first.model.Q is None else 1e-8)
-    short_steps = inflations = 0
-    while progress.goes_on(point):
+@stored("sizes")
+class Sizes(NamedTuple):
+    """Of an earlier iterate."""
+
+    gap: float
+    primal_error: float
+    dual_error: float
+    primal_size: float
+    dual_size: float
+
+    @classmethod
+    def of(cls, point: Iterate) -> "Sizes":
+        return cls(*(getattr(point, name) for name in cls._fields))
+
+
+@stored("central path")
+@dataclass
+class CentralPath:
+    """The last step, (dx, dy), led to `point` from one with the sizes `before`."""
+
+    point: Iterate
+    first: Sizes
+    before: Sizes
+    regularisation: Regularisation
+    dx: Vector | None = None
+    dy: Vector | None = None
+    short_steps: int = 0
+    inflations: int = 0
+    lows: list[float] = field(default_factory=lambda: [math.inf, math.inf])
+    idle: int = 0
+
+    @classmethod
+    def starting_at(cls, first: Iterate) -> "CentralPath":
+        # With a Q, rows are often eliminated before their columns, which takes more.
+        regularisation = Regularisation(primal=1e-10 if first.model.Q is None else 1e-8)
+        return cls(first, Sizes.of(first), Sizes.of(first), regularisation)
+
+    def advance(self, correctors: int, attempt: Attempt = ATTEMPTS[0]) -> bool:
+        """Take a step, unless there is no more progress."""
+        point, regularisation, has_moved = self.point, self.regularisation, self.dx is not None
+        may_inflate = self.short_steps > 1 and self.inflations < attempt.inflations
+        if may_inflate and (larger := _inflated(point, self.short_steps)):
+            point, self.first, self.lows = larger, Sizes.of(larger), [math.inf, math.inf]
+            self.short_steps, self.idle, self.inflations, has_moved = (
+                0,
+                0,
+                self.inflations + 1,
+                False,
+            )
+        if (has_moved and point.optimality <= point.form.tol) or not self._makes_progress(point):
+            return False
+
         newton = Newton(point, regularisation)
-        d, aim = _corrected(newton, first, correctors, attempt.lead)
-        point = newton.point.moved(d, *d.steps(_TO_BOUNDARY))
-        if not (regularisation.is_critical or newton.is_accurate(d, aim, point, _TO_BOUNDARY)):
+        d, aim = _corrected(newton, self.first, correctors, attempt.lead)
+        new = point.moved(d, *d.steps(_TO_BOUNDARY))
+        if not (regularisation.is_critical or newton.is_accurate(d, aim, new, _TO_BOUNDARY)):
             regularisation.is_critical = True
-            d, aim = _corrected(newton, first, correctors, attempt.lead)
-            point = newton.point.moved(d, *d.steps(_TO_BOUNDARY))
+            d, aim = _corrected(newton, self.first, correctors, attempt.lead)
+            new = point.moved(d, *d.steps(_TO_BOUNDARY))
         regularisation.is_critical = newton.solver.worst_error > 0.3
-        if not point.is_finite:
-            return
-        yield point, d
-        short_steps = short_steps + 1 if min(d.steps()) < _SHORT else 0
-        if (
-            short_steps > 1
-            and inflations < attempt.inflations
-            and (larger := _inflated(point, short_steps))
-        ):
-            point, first, progress = larger, larger, _Progress(larger)
-            short_steps, inflations = 0, inflations + 1
+
+        self.point, self.before, self.dx, self.dy = new, Sizes.of(self.point), d.x, d.y
+        self.short_steps = self.short_steps + 1 if min(d.steps()) < _SHORT else 0
+        return new.is_finite
+
+    def _makes_progress(self, point: Iterate) -> bool:
+        """While some measure of the distance to the end keeps falling."""
+        if not point.is_finite or (point.form.pairs and not point.gap > 0):
+            return False
+        first = self.first
+        left = point.gap / (first.gap or 1.0)
+        left += point.primal_error / (first.primal_error + first.primal_size or 1.0)
+        left += point.dual_error / (first.dual_error + first.dual_size or 1.0)
+        self.idle += 1
+        for k, measure in enumerate((left, point.optimality)):
+            if measure < 0.8 * self.lows[k]:
+                self.lows[k], self.idle = measure, 0
+        return self.idle < _PATIENCE
 
 
 def _inflated(point: Iterate, short_steps: int) -> Iterate | None:
@@ -73,9 +125,7 @@ def _inflated(point: Iterate, short_steps: int) -> Iterate | None:
     return Iterate(point.form, point.x, y, t, z)
 
 
-def _corrected(
-    newton: Newton, first: Iterate, correctors: int, lead: float
-) -> tuple[Direction, Aim]:
+def _corrected(newton: Newton, first: Sizes, correctors: int, lead: float) -> tuple[Direction, Aim]:
     point, form = newton.point, newton.point.form
     aim = Aim([0.0] * len(form.sides))
     d = newton.direction(aim)
@@ -118,25 +168,3 @@ def _corrected(
 def _products(point: Iterate, d: Direction, primal: float, dual: float) -> list[od.Vector]:
     sides = zip(point.t, d.t, point.z, d.z, strict=True)
     return [(t + primal * dt) * (z + dual * dz) for t, dt, z, dz in sides]
-
-
-class _Progress:
-    """There is progress while some measure of the distance to the end keeps falling."""
-
-    def __init__(self, first: Iterate) -> None:
-        self._first, self._lows, self._idle = first, [math.inf, math.inf], 0
-
-    def goes_on(self, point: Iterate) -> bool:
-        if not point.is_finite or (point.form.pairs and not point.gap > 0):
-            return False
-        if point is not self._first and point.optimality <= point.form.tol:
-            return False
-        first = self._first
-        left = point.gap / (first.gap or 1.0)
-        left += point.primal_error / (first.primal_error + first.primal_size or 1.0)
-        left += point.dual_error / (first.dual_error + first.dual_size or 1.0)
-        self._idle += 1
-        for k, measure in enumerate((left, point.optimality)):
-            if measure < 0.8 * self._lows[k]:
-                self._lows[k], self._idle = measure, 0
-        return self._idle < _PATIENCE

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import kept
+from opdsl.solvers.checkpoints.values import stored
 from opdsl.solvers.interior.standard import Iterate
 
 _WEAKEST, _STRONGEST = 1e-16, 1e-6
@@ -16,6 +17,7 @@ _TOLERABLE = 10.0  # times the error that is asked for
 _OF_ERROR, _OF_GAP = 0.1, 0.01
 
 
+@stored("regularisation")
 @dataclass
 class Regularisation:
     """R_P and R_D of Gondzio and Grothey, 2.4, as shares of the ratio of the iterate's dual and

@@ -1,10 +1,13 @@
 """Lowering the violation alone, where the line search can find no step."""
 
 import math
-from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
 
 import opdsl as od
+from opdsl import Vector
 from opdsl.internal import kept
+from opdsl.solvers.checkpoints.values import stored
 from opdsl.solvers.interior.curved import Searched
 from opdsl.solvers.interior.filter import Barrier, Trial
 from opdsl.solvers.interior.inertia import Shift, ShiftedNewton
@@ -13,44 +16,73 @@ from opdsl.solvers.result import Halt, Status
 
 _RHO = 1000.0
 _LEAST_MU = 1e-12
+_MAX_STEPS = 500
 _STATIONARY = 1e-6  # of the violation: no move of the size of x gains more, to first order
 
 
-def restoration(start: Searched, mu: float) -> Iterator[Searched]:
-    """Minimises rho |b - h(x)| + sqrt(mu) / 2 |D (x - centre)|^2 - mu sum(log t), as mu falls.
+@stored("restoration")
+@dataclass
+class Restoration:
+    """Minimises rho |b - h(x)| + sqrt(mu) / 2 |D (x - centre)|^2 - mu sum(log t), as mu falls."""
 
-    It raises `infeasible` at a local minimum of the violation, and ends if it can gain no more.
-    """
-    form, shift = start.form.without_objective(), Shift()
-    mu = max(mu, od.norm(start.xi_p, math.inf))
-    nearness, centre = kept(1 / od.maximum(1.0, start.x * start.x)), start.x
-    x, t, z, shortfall = start.x, start.t, [od.minimum(v, _RHO) for v in start.z], start.xi_p
-    while violation := od.norm(shortfall):
-        point = Searched(form, x, _RHO / violation * shortfall, t, z)  # type: ignore[arg-type]
-        barrier, extra = Barrier(point, mu), kept(math.sqrt(mu) * nearness)
-        g = kept(barrier.gradient - point.model.A.T @ point.y + extra * (x - centre))
-        newton = ShiftedNewton(point, mu, shift, extra, violation / _RHO)
+    point: Searched
+    mu: float
+    nearness: Vector  # D^2
+    centre: Vector
+    shift: Shift
+    steps: int = 0
+    last: Searched | None = None  # of the problem without an objective, once mu can fall no more
+
+    @classmethod
+    def starting_at(cls, start: Searched, mu: float) -> "Restoration":
+        nearness = kept(1 / od.maximum(1.0, start.x * start.x))
+        return cls(start, max(mu, od.norm(start.xi_p, math.inf)), nearness, start.x, Shift())
+
+    def advance(self) -> bool:
+        """Take a step, if one can gain. Raises `infeasible` at a local minimum of the violation."""
+        steps = self.steps
+        while self.steps == steps:
+            if steps >= _MAX_STEPS:
+                return False
+            if self.last:
+                _conclude(self.last)
+                return False
+            if not self._try_step():
+                return False
+        return True
+
+    def _try_step(self) -> bool:
+        """Whether to go on: with the step taken, or else with a smaller mu."""
+        here, mu, shortfall = self.point, self.mu, self.point.xi_p
+        if not (violation := od.norm(shortfall)):
+            return False
+        form: Any = here.form.variant("feasibility")
+        z = here.z if self.steps else [od.minimum(v, _RHO) for v in here.z]
+        point = Searched(form, here.x, _RHO / violation * shortfall, here.t, z)
+        barrier, extra = Barrier(point, mu), kept(math.sqrt(mu) * self.nearness)
+        g = kept(barrier.gradient - point.model.A.T @ point.y + extra * (here.x - self.centre))
+        newton = ShiftedNewton(point, mu, self.shift, extra, violation / _RHO)
         d = newton.direction(g, od.zeros_like(shortfall), 10 * (1 + point.primal_size))
         slope = od.dot(g, d.x)
         is_centred = -slope <= max(mu, 1e-12 * _RHO * violation)
         if is_centred and (curve := newton.downward_curve()):
             d = newton.completed(math.copysign(1.0, -od.dot(g, curve[0])) * curve[0], d.y)
             slope = curve[1]
-        moved = _armijo(barrier, d, slope, extra, centre)
-        if moved:
-            x, t, z, shortfall = moved.x, moved.t, moved.z, moved.xi_p
-            if not (stated := Searched(start.form, x, od.zeros_like(shortfall), t, z)).is_finite:
-                return None
-            yield stated
+
+        if moved := _armijo(barrier, d, slope, extra, self.centre):
+            stated = Searched(here.form, moved.x, od.zeros_like(shortfall), moved.t, moved.z)
+            if not stated.is_finite:
+                return False
+            self.point, self.steps = stated, self.steps + 1
         if is_centred or not moved:
             if mu <= _LEAST_MU * min(1.0, violation):
-                return _conclude(point)
-            mu, centre = min(0.2 * mu, mu**1.5), x
-    return None
+                self.last = point
+            self.mu, self.centre = min(0.2 * mu, mu**1.5), self.point.x
+        return True
 
 
 def _armijo(
-    barrier: Barrier, d: Direction, slope: float, extra: od.Vector, centre: od.Vector
+    barrier: Barrier, d: Direction, slope: float, extra: Vector, centre: Vector
 ) -> Searched | None:
     def merit(trial: Trial) -> float:
         proximity = od.dot(extra, (trial.x - centre) ** 2) / 2

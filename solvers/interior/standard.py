@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import kept
-from opdsl.solvers.protocols import Form, Point
+from opdsl.solvers.protocols import Form, Point, Traits
 from opdsl.solvers.result import Halt, Solution
 
 
@@ -54,7 +54,8 @@ class Direction(NamedTuple):
 class Standard(Form):
     """min f(x) subject to A x = b and bounds.
 
-    On the central path t z = mu * `weights`, and `pairs` is their sum over the bounds present.
+    On the central path t z = mu * `weights`, and `pairs` is their sum over the bounds present. A
+    subclass sets `spaces`.
     """
 
     keeps_feasible = False
@@ -91,9 +92,9 @@ class Standard(Form):
         """A smaller gap would gain nothing, and spoil the factors."""
         return 1e-4 * self.tol * (1 + abs(f))
 
-    def rays(self) -> "Standard | None":
+    def rays(self) -> "Standard":
         """The problem of finding the steepest direction in which f falls for ever."""
-        return None
+        raise NotImplementedError
 
     def infeasibility_proof(self, y: Vector, x: Vector) -> Halt | None:
         """The verdict, if these multipliers show that no point meets the constraints."""
@@ -112,6 +113,33 @@ class Standard(Form):
 
     def refreshed(self, point: Point) -> Point:
         return point
+
+    def variant(self, name: str) -> "Standard":
+        other = {"feasibility": self.without_objective, "rays": self.rays}[name]()
+        other.variant_name = name
+        return other
+
+    def saved(self, point: Any) -> dict[str, Any]:
+        return {"x": point.x, "y": point.y, "t": point.t, "z": point.z}
+
+    def restored(self, x: Vector, **carried: Any) -> "Iterate":
+        return Iterate(self, x, **carried)
+
+    def admissible(self, x: Vector) -> Vector:
+        for side in self.sides:
+            x = od.where(side.present & (side.sign * (x - side.bound) < 0), side.bound, x)
+        return x
+
+    def traits(self, x: Vector) -> Traits:
+        model = self.at(x).model
+        bounds = {
+            f"{'lower' if s.sign > 0 else 'upper'} bounds": od.where(s.present, s.bound, math.inf)
+            for s in self.sides
+        }
+        return {
+            "variables": {"objective": float(model.f), "gradient": model.g, **bounds},
+            "rows": {"constraints": model.shortfall},
+        }
 
 
 class Iterate(Point):
