@@ -7,6 +7,7 @@ import itertools
 import operator
 import os
 import sys
+import time
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -27,6 +28,7 @@ T = TypeVar("T")
 Parcels = list[tuple[int, Array]]  # each with the rank that it goes to, or comes from
 
 PIECE = 2**26  # entries per message: MPI counts in 32 bits
+_PATIENCE = 1e-4  # seconds for which a rank polls before it sleeps, and for which it sleeps
 
 
 def _whole(name: str, comm: "Communicator", array: Array) -> Call:
@@ -136,14 +138,15 @@ class Communicator:
         tag = next(self._tags)  # a quick rank may begin the next round while another listens
         sends = [own.Issend(np.array([number]), peer, tag) for peer, number in numbers.items()]
         barrier, status, heard, inbox = None, mpi.Status(), {}, np.array([0])
+        impatient = time.perf_counter() + _PATIENCE
         while barrier is None or not barrier.Test():
             if own.Iprobe(mpi.ANY_SOURCE, tag, status):
                 own.Recv(inbox, status.source, tag)
                 heard[status.source] = int(inbox[0])
             elif barrier is None and mpi.Request.Testall(sends):
                 barrier = own.Ibarrier()
-            else:
-                os.sched_yield()
+            elif time.perf_counter() > impatient:  # the rank that is late may need this core
+                time.sleep(_PATIENCE)
         return heard
 
     @functools.cached_property

@@ -114,7 +114,7 @@ class Table(NamedTuple):
                 else:
                     last = "-" if moved is None else f"{moved / entry['calls']:,.0f}"
                 calls = f"{entry['calls']:,.{0 if entry['calls'] % 1 == 0 else 1}f}"
-                speed = f"{rate:.{1 if rate >= 1 else 3}f}" if rate else "-"
+                speed = "-" if not rate else f"{rate:.2f}" if rate >= 0.01 else "<0.01"
                 lines.append([*times(entry), calls, speed, last, _label(entry)])
             if rest := entries[_SHOWN:]:
                 seconds = sum(entry["seconds"] for entry in rest)
