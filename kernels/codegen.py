@@ -15,6 +15,7 @@ from opdsl.kernels.abi import Parameter
 from opdsl.kernels.forms import BOOL, FLOAT64, Form
 
 _AHEAD = 256  # keeps memory busy while a block is folded
+_MAX_FETCHED = 6  # arrays; prefetching more overflows the CPU's buffers, and costs a quarter
 _MAX_VARIANTS = 2  # of one loop, that differ in which of its numbers are taken to be the same
 _variants: dict[str, set[str]] = {}
 
@@ -62,9 +63,10 @@ class _Writer:
 
     def source(self) -> Source:
         if self.reduces:
+            fetched = self.streams if len(self.streams) <= _MAX_FETCHED else []
             head = [
                 f"    for row in range(start, stop, {sweep.LANES}):",
-                *(f"        prefetch({array}, {row} + {_AHEAD})" for array, row in self.streams),
+                *(f"        prefetch({array}, {row} + {_AHEAD})" for array, row in fetched),
                 f"        for lane in range(min({sweep.LANES}, stop - row)):",
                 "            i = row + lane",
             ]
