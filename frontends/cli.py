@@ -17,6 +17,7 @@ from opdsl.frontends.lasso_commands import lasso
 from opdsl.frontends.printing import (
     BAD_INPUT,
     INTERRUPTED,
+    announce_compiling,
     as_json,
     as_table,
     lost_output,
@@ -24,7 +25,6 @@ from opdsl.frontends.printing import (
     print_text,
 )
 from opdsl.frontends.solve_command import solve
-from opdsl.kernels import linker
 
 _GRACE_AFTER_CTRL_C = 2  # seconds; a rank that waits in a collective never notices the signal
 
@@ -58,7 +58,7 @@ for _command in (convert, demo, lasso, solve):
 def main() -> None:
     outlive_the_log()
     if sys.stderr.isatty():
-        linker.on_compile.append(_say_once_that_it_compiles)
+        announce_compiling()
     try:
         status = _run(sys.argv[1:])
     except click.ClickException as error:
@@ -103,8 +103,3 @@ def _complain(message: str) -> None:
         timer = threading.Timer(failures.GRACE / 2, sys.stderr.write, [message])
         timer.daemon = True
         timer.start()
-
-
-def _say_once_that_it_compiles() -> None:
-    linker.on_compile.clear()
-    click.echo("compiling kernels; they are kept for later runs", err=True)

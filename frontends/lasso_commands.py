@@ -101,9 +101,9 @@ def _trace_path(problem: "Lasso", data: "Dataset", steps: int, request: "Request
     each = [_fields(problem, nu, result) for nu, result in path]
     worst = next((fields for fields in each if fields["status"] != "optimal"), each[-1])
     ending = {name: worst[name] for name in ("status", "message")}
-    if len(path) < steps:
-        message = f"the path was cut short at value {len(path)} of {steps}"
-        ending = {"status": "stopped", "message": message}
+    if len(path) < steps or each[-1]["status"] == "stopped":
+        cause = each[-1]["message"] if each[-1]["status"] == "stopped" else "interrupted"
+        ending = {"status": "stopped", "message": f"{cause}, at value {len(path)} of {steps}"}
     totals = "iterations", "seconds", "compile_seconds"
     columns = "nu", "status", "objective", "nonzeros", "iterations"
     nus, xs = [nu for nu, _ in path], [result.x for _, result in path]

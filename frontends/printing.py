@@ -10,6 +10,7 @@ import sys
 from typing import Any
 
 from opdsl.comm import world
+from opdsl.kernels import linker
 from opdsl.kernels.errors import FileError
 
 OPTIMAL, NOT_OPTIMAL, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
@@ -36,6 +37,17 @@ def outlive_the_log() -> None:
     elif sys.stderr is sys.__stderr__:
         log = io.BufferedWriter(_Log(2, "w", closefd=False))
         sys.stderr = io.TextIOWrapper(log, sys.stderr.encoding, "backslashreplace", None, True)
+
+
+def announce_compiling() -> None:
+    """Once, when it begins."""
+
+    def announce() -> None:
+        linker.on_compile.clear()
+        if world().rank == 0:  # through `sys.stderr`, which a progress bar diverts
+            print("compiling kernels; they are kept for later runs", file=sys.stderr)
+
+    linker.on_compile[:] = [announce]
 
 
 def print_text(text: str) -> None:

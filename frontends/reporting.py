@@ -12,7 +12,14 @@ import opdsl as od
 from opdsl import solvers
 from opdsl.frontends import method_options
 from opdsl.frontends.method_options import Given
-from opdsl.frontends.printing import NOT_OPTIMAL, OPTIMAL, as_json, as_table, print_text
+from opdsl.frontends.printing import (
+    NOT_OPTIMAL,
+    OPTIMAL,
+    announce_compiling,
+    as_json,
+    as_table,
+    print_text,
+)
 from opdsl.kernels.errors import FileError, InputError
 from opdsl.problems.formats import check_writable
 from opdsl.solvers import Result, plotting
@@ -35,6 +42,8 @@ class Request:
     _profiling: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
 
     def __enter__(self) -> "Request":
+        if not self.quiet and od.num_ranks() > 1:  # a launcher hides the terminal
+            announce_compiling()
         self._guards = "checkpoint" in self.options and signal.getsignal(_SAVE) == signal.SIG_DFL
         if self._guards:
             signal.signal(_SAVE, notes)  # it would kill a run that is still reading

@@ -12,7 +12,7 @@ from opdsl.kernels.errors import FileError
 
 def try_writing(path: Path) -> None:
     """Raise now what writing `path` would raise later. It changes no file."""
-    with _naming(path):
+    with naming(path):
         if not _is_stream(path):
             _new_draft(path).unlink()
 
@@ -20,7 +20,7 @@ def try_writing(path: Path) -> None:
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """An empty file to fill, which takes the place of `path` if the block ends well."""
-    with _naming(path):
+    with naming(path):
         draft = _new_draft(path)
         try:
             yield draft
@@ -36,7 +36,7 @@ def replacing(path: Path) -> Iterator[Path]:
 @contextlib.contextmanager
 def streaming(path: Path) -> Iterator[IO[bytes]]:
     """A stream into `replacing(path)`."""
-    with _naming(path), contextlib.ExitStack() as stack:
+    with naming(path), contextlib.ExitStack() as stack:
         place = path if _is_stream(path) else stack.enter_context(replacing(path))
         yield stack.enter_context(place.open("ab" if place is path else "wb"))
 
@@ -63,7 +63,7 @@ def _new_draft(path: Path) -> Path:
 
 
 @contextlib.contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def naming(path: Path) -> Iterator[None]:
     try:
         yield
     except FileError:

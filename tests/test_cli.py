@@ -94,6 +94,13 @@ def test_a_path_is_reported_written_and_drawn(table):
     assert "height" in plot.read_text()
 
 
+def test_a_path_that_is_interrupted_is_not_called_optimal(table, monkeypatch):
+    whole = problems.Lasso.path
+    monkeypatch.setattr(problems.Lasso, "path", lambda *a, **k: whole(*a, **k)[:2])
+    status, text, _ = opdsl("lasso", table, "--nu", 1, "--path", 3, "--json")
+    assert (status, json.loads(text)["message"]) == (1, "interrupted, at value 2 of 3")
+
+
 def test_a_result_that_is_not_optimal_exits_with_one(table):
     status, text, _ = opdsl("lasso", table, "--nu", 1, "--max-iter", 0, "--json")
     assert (status, json.loads(text)["status"]) == (1, "iteration_limit")
