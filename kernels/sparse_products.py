@@ -25,9 +25,11 @@ _AHEAD = 256  # nonzeros between a prefetch and its use
 
 # Where columns are short, the end of each is a mispredicted branch that costs more than its
 # entries. A window of such columns is flat: one loop takes its entries, each labelled with its
-# column. A short column is summed in the same order there as anywhere else.
+# column. A short column is summed in the same order there as anywhere else. Where most columns are
+# as long as their neighbours, the ends are foreseen, and a sum is better kept in a register.
 WINDOW = 256
-_SHORT, _FLAT_MEAN = 64, 8
+_SHORT, _FLAT_MEAN, _FLAT_ALWAYS = 64, 8, 3
+_SURPRISE = 16  # a change of length costs a plain loop what this many entries cost a flat one
 
 
 def first_column(starts: Array, part: int, parts: int) -> Any:
@@ -138,9 +140,13 @@ def label_windows(part: int, parts: int, starts: Array, flat: Array, labels: Arr
     for window in range(part, len(flat), parts):
         first, last = np.uint64(window * WINDOW), np.uint64(min(n, (window + 1) * WINDOW))
         start, stop, longest = starts[first], starts[last], np.uint64(0)
+        before, changes = np.uint64(0), 0
         for j in range(first, last):
-            longest = max(longest, starts[j + one] - starts[j])
-        flat[window] = longest < _SHORT and stop - start <= _FLAT_MEAN * WINDOW
+            length = starts[j + one] - starts[j]
+            longest, changes, before = max(longest, length), changes + (length != before), length
+        count = np.int64(stop - start)
+        pays = count <= min(_FLAT_MEAN * WINDOW, max(_FLAT_ALWAYS * WINDOW, _SURPRISE * changes))
+        flat[window] = longest < _SHORT and pays
         if not flat[window]:
             continue
         # Eight labels at a time, without a branch; the next columns write over the excess.

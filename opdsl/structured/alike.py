@@ -114,7 +114,7 @@ class _Leaves:
         count = int(nodes.max()) + 1
         self.i = K.indices
         self.j = np.repeat(np.arange(len(nodes), dtype=K.indices.dtype), np.diff(K.indptr))
-        one, other = nodes[self.i], nodes[self.j]
+        one, other = nodes.take(self.i), np.repeat(nodes, np.diff(K.indptr))
         self.owners = np.minimum(one, other)
         self.widths, self.heights = (
             np.bincount(v, minlength=count) for v in (nodes[:n], nodes[n:])
@@ -122,7 +122,8 @@ class _Leaves:
         self.x_starts, self.y_starts = offsets_of(self.widths), offsets_of(self.heights)
         self._entries = np.bincount(self.owners, minlength=count)
         self._is_leaf = (np.arange(count) < private) & (self._entries > 0)
-        self._is_leaf[np.maximum(one, other)[one != other]] = False
+        links = np.flatnonzero(one != other)
+        self._is_leaf[np.maximum(one[links], other[links])] = False
         self._ordered_nodes = nodes[order[: np.count_nonzero(nodes < private)]]
 
     def alike(self) -> Iterator[_Members]:
@@ -136,9 +137,7 @@ class _Leaves:
                 if not self._pays(nodes):
                     break
                 if listed is None:
-                    listed = np.argsort(self.owners, kind="stable").astype(
-                        self._remainder.K.indptr.dtype
-                    )
+                    listed = np.argsort(self.owners, kind="stable")
                 members, nodes = self._like_the_first(nodes, listed)
                 if members is not None:
                     yield members
@@ -152,7 +151,7 @@ class _Leaves:
         model, remainder = nodes[0], self._remainder
         n, m = int(self.widths[model]), int(self.heights[model])
         positions = listed[offsets_of(self._entries)[nodes, None] + np.arange(self._entries[model])]
-        ends = np.concatenate([self.i[positions], self.j[positions]], axis=1)
+        ends = np.concatenate([self.i.take(positions), self.j.take(positions)], axis=1)
         is_own = remainder.nodes[ends[0]] == model
         _, firsts, inverse = np.unique(ends[0, ~is_own], return_index=True, return_inverse=True)
         borders = ends[:, np.flatnonzero(~is_own)[firsts]]
@@ -173,7 +172,6 @@ class _Leaves:
         order = np.searchsorted(unknowns[0, : n + m], remainder.order[start : start + n + m])
         i, j = within.reshape(2, -1)
         analysis = Analysis.of(n, m, len(firsts), i, j, order)
-        members = analysis and _Members(
-            nodes[is_like], analysis, positions[is_like], borders[is_like]
-        )
+        like = slice(None) if is_like.all() else is_like
+        members = analysis and _Members(nodes[like], analysis, positions[like], borders[like])
         return members, nodes[~is_like]

@@ -16,36 +16,34 @@ class Unknowns:
     or it is a row with no other pivot than its regularisation until such a column is gone."""
 
     def __init__(self, K: Any, columns: Spread, rows: Spread) -> None:
-        self.K, self.columns, self.rows = K, columns, rows
+        self.columns, self.rows = columns, rows
         self.count = columns.count + rows.count
         self.is_column = np.arange(self.count) < columns.count
         self.nodes = np.concatenate([columns.nodes, rows.nodes])
         if columns.nesting.is_single:
             self.order, self.kept = ordering(self.count, K.indptr, K.indices, self.is_column), 0
             return
-        i, j = K.indices, np.repeat(np.arange(self.count, dtype=K.indices.dtype), np.diff(K.indptr))
-        is_inside = self.nodes[i] == self.nodes[j]
-        self.late = self._late(i, j, is_inside)
-        self.order = self._by_nodes(i[is_inside], j[is_inside])
+        is_inside = self.nodes.take(K.indices) == np.repeat(self.nodes, np.diff(K.indptr))
+        inside = type(K)((is_inside.astype(float), K.indices, K.indptr), shape=K.shape)
+        self.late = self._late(inside, np.flatnonzero(~is_inside))
+        self.order = self._by_nodes(inside)
         # What ranks have in common goes last, in an order on which they agree.
         tail = self.order[columns.alone + rows.alone :]
         common = np.sort(tail[self.late[tail]])
         common = common[np.argsort(self.nodes[common], kind="stable")]
         tail[:], self.kept = np.concatenate([tail[~self.late[tail]], common]), len(common)
 
-    def _late(self, i: Array, j: Array, is_inside: Array) -> Array:
+    def _late(self, inside: Any, links: Array) -> Array:
+        """`inside` is K with 1 for the entries within a node; the `links` are the others."""
         late, n = np.zeros(self.count, bool), self.columns.count
-        one, other = i[~is_inside], j[~is_inside]
+        one, other = inside.indices[links], np.searchsorted(inside.indptr, links, "right") - 1
         late[np.where(self.nodes[one] > self.nodes[other], one, other)] = True
         for spread, own in (self.columns, late[:n]), (self.rows, late[n:]):
             own[spread.alone :] = spread.marked_anywhere(own[spread.alone :])
-        has_pivot = self.is_column.copy()
-        has_pivot[i[is_inside & (j < n) & ~late[j]]] = True
-        return late | ~has_pivot
+        has_pivot = self.is_column | (inside @ (self.is_column & ~late) > 0)
+        return late | ~has_pivot  # type: ignore[no-any-return]
 
-    def _by_nodes(self, i: Array, j: Array) -> Array:
-        import scipy.sparse
-
+    def _by_nodes(self, inside: Any) -> Array:
         columns, rows, n = self.columns, self.rows, self.columns.count
         sizes, offsets = columns.sizes + rows.sizes, columns.offsets + rows.offsets
         # The unknowns node by node, and the place of each within its node.
@@ -54,16 +52,17 @@ class Unknowns:
         within[listed] = np.arange(self.count) - np.repeat(offsets[:-1], sizes)
 
         # Two patterns that are taken for one lose some speed, and nothing else.
-        marks = np.sin(np.arange(1, sizes.max(initial=0) + 1) ** 2.0)
-        pattern = np.bincount(self.nodes[j], marks[within[i]] * marks[within[j]], len(sizes))
-        pattern += np.bincount(self.nodes[self.late], marks[within[self.late]], len(sizes))
+        marks = np.sin(np.arange(1, sizes.max(initial=0) + 1) ** 2.0)[within]
+        pattern = np.bincount(self.nodes, marks * (inside.T @ marks + self.late), len(sizes))
         _, models, kinds = np.unique(pattern + 1j * sizes, return_index=True, return_inverse=True)
 
-        is_model = np.isin(self.nodes, models)
-        chosen, number = np.flatnonzero(is_model), np.cumsum(is_model) - 1
-        own = is_model[j]
-        places = number[i[own]], number[j[own]]
-        K = scipy.sparse.csc_array((np.ones(len(places[0])), places), shape=(len(chosen),) * 2)
+        is_model = np.zeros(len(sizes), bool)
+        is_model[models] = True
+        chosen = np.flatnonzero(is_model[self.nodes])
+        K = inside[:, chosen]
+        K.eliminate_zeros()
+        K = K[chosen]
+        K.sort_indices()
         order = chosen[ordering(len(chosen), K.indptr, K.indices, chosen < n)]
         order = order[np.lexsort((self.late[order], kinds[self.nodes[order]]))]
 

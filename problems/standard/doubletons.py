@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from opdsl.kernels.buffer import Array
 from opdsl.problems.standard.share import Share, Triple
 
 
@@ -37,8 +38,8 @@ class Doubletons:
         level = np.where(price > 0, low, high)
         with np.errstate(invalid="ignore"):
             # The limits that the bounds of x_j put on b x_k, and those that its own do.
-            least, most = np.sort([level - a * original.lower[j], level - a * original.upper[j]], 0)
-            own_least, own_most = np.sort([b * original.lower[k], b * original.upper[k]], 0)
+            least, most = _in_order(level - a * original.lower[j], level - a * original.upper[j])
+            own_least, own_most = _in_order(b * original.lower[k], b * original.upper[k])
         to_low = (low < high) & (price > 0) & (own_most <= most)
         to_high = (low < high) & (price < 0) & (own_least >= least)
         taken = np.isfinite(level) & ((low == high) | to_low | to_high)
@@ -66,3 +67,7 @@ class Doubletons:
         point.x[j] = ((0.0 if ray else level) - b * point.x[k]) / a
         point.y[rows] += 0.0 if ray else price
         return point
+
+
+def _in_order(one: Array, other: Array) -> tuple[Array, Array]:
+    return np.minimum(one, other), np.maximum(one, other)

@@ -70,7 +70,9 @@ class Presolve:
     def _fix(self) -> None:
         self.kept_columns = self._lower < self._upper
         self._fixed = np.where(self.kept_columns, 0.0, self._lower)
-        self._offset = self.original.A.row_sums(self._fixed)
+        A = self.original.A
+        self._is_shifted = A.rows.nesting.anywhere(self._fixed.any())
+        self._offset = A.row_sums(self._fixed) if self._is_shifted else np.zeros(A.rows.count)
 
     def _tighten(self, rows: Array) -> list[_Tightened]:
         original, lower, upper = self.original, self._lower, self._upper
@@ -113,7 +115,8 @@ class Presolve:
         lower, upper = self._lower.clip(-_FAR), self._upper.clip(None, _FAR)
         least = positive.row_sums(lower) + negative.row_sums(upper)
         most = positive.row_sums(upper) + negative.row_sums(lower)
-        slack = _ROUNDING * (1 + original.magnitudes.row_sums(abs(self._fixed)))
+        terms = original.magnitudes.row_sums(abs(self._fixed)) if self._is_shifted else 0.0
+        slack = _ROUNDING * (1 + terms)
         is_free = np.isinf(original.row_lower), np.isinf(original.row_upper)
         is_above = is_free[0] | ((least >= original.row_lower - slack) & (least > -1e-50 * _FAR))
         is_below = is_free[1] | ((most <= original.row_upper + slack) & (most < 1e-50 * _FAR))
