@@ -56,7 +56,7 @@ class AugmentedLagrangian(Preconditioned):
 
     def penalty(self, h: Vector) -> float:
         r = self.residual(h)
-        return float(od.dot(r, 0.5 * self.rho * r - self.y))
+        return od.dot(r, 0.5 * self.rho * r - self.y)
 
     def optimality(self, point: Any) -> float:
         projected = self.bounds.projected_gradient(point.x, point.g)
@@ -112,7 +112,11 @@ class LagrangianPoint(Point):
 
     @cached_property
     def f(self) -> float:
-        return self.form.weight * self.source.f + self.form.penalty(self.source.h)
+        form, source = self.form, self.source
+        if not form.is_quadratic:
+            return float(form.weight * source.f + form.penalty(source.h))
+        with od.fuse():  # one allreduce for both
+            return float(form.penalty(source.h) + form.weight * source.f)
 
     @cached_property
     def y(self) -> Vector:
@@ -163,7 +167,7 @@ class PiecewiseLine(Model):
     def value(self, alpha: float) -> float:
         origin, form = self.origin, self.origin.form
         penalty = form.penalty(origin.source.h + alpha * self._image)
-        return form.weight * self._objective(alpha) + penalty
+        return form.weight * self._objective(alpha) + float(penalty)
 
     def slope(self, alpha: float) -> float:
         return self._derivatives(alpha)[0]

@@ -82,6 +82,7 @@ def newton_steps(
             free = kept(bounds.free(x)) if bounds else None
             p = kept(problem.scaled_gradient(state.point))
             inner, whole = od.dot(masked(p, free), metric * p), od.dot(p, metric * p)
+            size = od.norm(x)
         state.first_norm = state.first_norm or float(whole)
         if free is not None and (inner < eta**2 * whole or not state.met_bound):
             either_way = od.where(g == 0, 1.0, -g)  # where nothing presses, both ways are tried
@@ -89,9 +90,9 @@ def newton_steps(
         progress = (whole / state.first_norm) ** 0.25 if state.first_norm else 0.0
         if problem.is_quadratic:  # the next kink or bound would undo a more exact step
             allowance = _BRIEF * (1 if state.shift >= 1e-4 else 3 + state.iteration // 5)
-            face = Face(problem, state, 0.3, min(max_inner, allowance))
+            face = Face(problem, state, size, 0.3, min(max_inner, allowance))
         else:
-            face = Face(problem, state, min(0.1, max(progress, 1e-3)), max_inner)
+            face = Face(problem, state, size, min(0.1, max(progress, 1e-3)), max_inner)
         shift = state.shift
 
         new, alpha = _search(problem, state, face.direction(free), face)
@@ -119,17 +120,17 @@ def _tight_shift(shift: float, alpha: float) -> float:
 
 
 class Face:
-    """Newton's equations at the present point, on the variables that are still `free`."""
+    """Newton's equations at the present point, whose norm is `size`, on the `free` variables."""
 
     system = NewtonSystem(lambda v: v)
     free: Vector | None = None
 
     def __init__(
-        self, problem: Preconditioned, state: State, forcing: float, max_inner: int
+        self, problem: Preconditioned, state: State, size: float, forcing: float, max_inner: int
     ) -> None:
         self._problem, self._state, self._forcing = problem, state, forcing
         self._max_inner = min(max_inner, 10 * len(state.x))
-        self._radius = (1e3 if problem.is_quadratic else 100) * (1 + float(od.norm(state.x)))
+        self._radius = (1e3 if problem.is_quadratic else 100) * (1 + float(size))
 
     def direction(self, free: Vector | None) -> Vector:
         """Variables that it would push through their bound at once leave the face."""
@@ -146,8 +147,8 @@ class Face:
             with od.fuse():
                 blocked = kept(bounds.is_blocked(state.x, d) & (d != 0))
                 d[:] = od.where(blocked, 0.0, d)
-                count = od.sum(blocked)
-            if not (count and self.system.is_factorised):
+                count = od.sum(blocked) if self.system.is_factorised else 0
+            if not count:
                 break
             free = kept(free & ~blocked)
         return d

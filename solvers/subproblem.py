@@ -105,6 +105,7 @@ def _polished(L: AugmentedLagrangian, state: Any, point: ConstrainedPoint) -> Co
     """The multipliers after one more Newton step. A large penalty magnifies the rounding of x and
     h, whereas this step is never rounded into them."""
     state.met_bound = False
-    d = Face(L, state, 1e-3, 2000).direction(L.bounds.free(state.x).copy() if L.bounds else None)
+    face = Face(L, state, od.norm(state.x), 1e-3, 2000)
+    d = face.direction(L.bounds.free(state.x).copy() if L.bounds else None)
     source = state.point.source
     return point.with_multipliers(L.multipliers(source.h, source.pushed(d)))

@@ -89,9 +89,9 @@ def test_a_tree_goes_on_with_other_ranks(tmp_path):
 
 @pytest.mark.long
 @pytest.mark.parametrize("reproducible", [False, True])
-@pytest.mark.parametrize("name", CASES)
-def test_every_method_goes_on_with_other_ranks(tmp_path, name, reproducible):
-    check_across_ranks(tmp_path, [name], reproducible)
+@pytest.mark.parametrize("first", range(3))
+def test_every_method_goes_on_with_other_ranks(tmp_path, first, reproducible):
+    check_across_ranks(tmp_path, list(CASES)[first::3], reproducible)
 
 
 @pytest.mark.parametrize("name", CASES)

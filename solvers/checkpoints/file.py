@@ -58,6 +58,13 @@ def check_writable(path: Path, comm: Communicator) -> None:
         SharedFile(draft, comm, writing=True, shown_as=path).close()
 
 
+def damaged(path: Path, cause: str) -> FormatError:
+    return FormatError(
+        f"the checkpoint {path} is damaged: {cause}. It is left as it is; to begin anew, remove it "
+        "or name another folder"
+    )
+
+
 class Reader:
     """`content` is the same on every rank. All of its methods are collective."""
 
@@ -81,30 +88,24 @@ class Reader:
         with self._comm.together():
             self._file.read(offset + 8 * first, buffer.array)
         if _checksum(buffer.array, first, self._comm) != checksum:
-            raise self.damaged("a vector does not match its checksum")
+            raise damaged(self._path, "a vector does not match its checksum")
         return stored(buffer, layout)  # type: ignore[no-any-return]
-
-    def damaged(self, cause: str) -> FormatError:
-        return FormatError(
-            f"the checkpoint {self._path} is damaged: {cause}. It is left as it is; to begin anew, "
-            "remove it or name another folder"
-        )
 
     def _text(self) -> tuple[list[tuple[int, int, int]], Any]:
         if self._file.size < _HEADER.size:
-            raise self.damaged("it is cut short")
+            raise damaged(self._path, "it is cut short")
         magic, version, crc, data_bytes, text_bytes = _HEADER.unpack(self._bytes(0, _HEADER.size))
         if magic != _MAGIC:
-            raise self.damaged("it does not begin like one")
+            raise damaged(self._path, "it does not begin like one")
         if version != VERSION:
             raise FormatError(
                 f"the checkpoint {self._path} has format version {version}, and this opdsl reads "
                 f"{VERSION}: it is from a later release, or damaged. It is left as it is"
             )
         if (size := _HEADER.size + data_bytes + text_bytes) != self._file.size:
-            raise self.damaged(f"it has {self._file.size} bytes, not {size}")
+            raise damaged(self._path, f"it has {self._file.size} bytes, not {size}")
         if zlib.crc32(text := self._bytes(size - text_bytes, text_bytes)) != crc:
-            raise self.damaged("its text does not match its checksum")
+            raise damaged(self._path, "its text does not match its checksum")
         try:
             whole, table, end = json.loads(text), [], _HEADER.size
             for length, checksum in whole["vectors"]:
@@ -116,7 +117,7 @@ class Reader:
                 return table, whole["content"]
         except (ValueError, TypeError, KeyError, RecursionError):
             pass
-        raise self.damaged("its text does not describe its vectors")
+        raise damaged(self._path, "its text does not describe its vectors")
 
     def _bytes(self, offset: int, count: int) -> bytes:
         self._file.read(offset, raw := np.empty(count, np.uint8))

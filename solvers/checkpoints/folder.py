@@ -6,8 +6,10 @@ import inspect
 import json
 import numbers
 import os
+import sys
+import traceback
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -78,31 +80,48 @@ class Checkpoint:
         }
         file.write(self.path, self._comm, content, encoder.vectors())
 
+    @contextlib.contextmanager
+    def doubting(self, is_early: Callable[[], bool] = lambda: True) -> Iterator[None]:
+        """Only a method can tell that its own fields make no sense, and it does so by raising."""
+        try:
+            yield
+        except _NONSENSE as error:
+            frames = traceback.walk_tb(error.__traceback__)
+            packages = {frame.f_globals.get("__name__", "").split(".")[0] for frame, _ in frames}
+            is_ours = packages <= {"opdsl", "numpy", *sys.stdlib_module_names}
+            if isinstance(error, Error) or not (is_ours and is_early()):
+                raise
+            raise file.damaged(self.path, f"the method cannot go on from it ({error})") from error
+
     def _read(self, reader: file.Reader) -> Saved:
         content, decoder = reader.content, Decoder(self._form, self._probe, reader.vector)
-        with self._making_sense(reader):
+        with self._making_sense():
             theirs = dict(content["run"])
         for name in {**self._run, **theirs}:
             if (made := theirs.get(name)) != (asked := self._run.get(name)):
                 made, asked = (given or "the default" for given in (made, asked))
                 raise self._foreign(f"its {name} is {made}, and here it is {asked}")
-        with self._making_sense(reader):
+        with self._making_sense():
             probe = decoder.fields(content["probe"])["x"]
             if (probe.layout, probe.dtype) != (self._probe.layout, self._probe.dtype):
                 raise ValueError
         self._probe, self._signature = probe, signature(self._form, probe)
-        with self._making_sense(reader):
+        with self._making_sense():
             trait = first_difference(self._signature, content["signature"], probe)
         if trait:
             raise self._foreign(f"the problems differ in their {trait}")
-        with self._making_sense(reader):
+        with self._making_sense():
             history = [Record(int(k), *map(float, rest)) for k, *rest in content["history"]]
             counts = {name: int(count) for name, count in content["counts"].items()}
             state = decoder.fields(content["state"])
             is_counted = [record.iteration for record in history] == [*range(len(history) or 1)]
             if not (is_counted and all(isinstance(state[n], kind) for n, kind in _STATE.items())):
                 raise ValueError
-            return Saved(**state, history=history, counts=counts)
+            saved = Saved(**state, history=history, counts=counts)
+            for x in saved.point.x, saved.progress.best_x:
+                if x is not None and (len(x), x.dtype) != (len(probe), probe.dtype):
+                    raise ValueError
+            return saved
 
     def _check_shared(self, own: dict[str, Any]) -> None:
         """Only rank 0's numbers are written."""
@@ -121,13 +140,13 @@ class Checkpoint:
         )
 
     @contextlib.contextmanager
-    def _making_sense(self, reader: file.Reader) -> Iterator[None]:
+    def _making_sense(self) -> Iterator[None]:
         try:
             yield
         except (FormatError, FileError):
             raise
         except (*_NONSENSE, Error):
-            raise reader.damaged("its text does not describe a run") from None
+            raise file.damaged(self.path, "its text does not describe a run") from None
 
 
 def _described(method: Method, settings: Settings, x: Vector) -> dict[str, str]:

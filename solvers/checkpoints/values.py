@@ -5,8 +5,9 @@ Reading runs no code that the file names: it builds only the records that are de
 
 import dataclasses
 import numbers
+import types
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args
 
 import numpy as np
 
@@ -121,7 +122,7 @@ class Decoder:
             case {"dict": fields}:
                 return self.fields(fields, spaces)
             case {"record": name, "fields": fields}:
-                return _RECORDS[name](**self.fields(fields, spaces))
+                return _record(_RECORDS[name], self.fields(fields, spaces))
             case {"halt": fields}:
                 return Halt(**self.fields(fields))
             case {"array": list(flat), "type": str(kind), "shape": shape}:
@@ -137,7 +138,9 @@ class Decoder:
                 return self._points.setdefault(number, form.restored(**self.fields(fields, own)))
             case {"point": number}:
                 return self._points[number]
-            case None | bool() | int() | float() | str():
+            case int() if abs(value) <= 2**128:  # a larger one may not fit a float
+                return value
+            case None | float() | str():
                 return value
         raise ValueError(value)
 
@@ -148,6 +151,20 @@ class Decoder:
         if len(vector) != spaces[side].layout.size:
             raise ValueError(side)
         return spaces[side].placed(vector)
+
+
+def _record(kind: type, fields: dict[str, Any]) -> Any:
+    if not all(_fits(value, kind.__annotations__[name]) for name, value in fields.items()):
+        raise TypeError(kind)
+    return kind(**fields)
+
+
+def _fits(value: Any, annotation: Any) -> bool:
+    if isinstance(annotation, types.UnionType):
+        return any(_fits(value, choice) for choice in get_args(annotation))
+    if annotation in (bool, int, float):
+        return isinstance(value, int | float)
+    return annotation not in (Vector, Point, types.NoneType) or isinstance(value, annotation)
 
 
 def _fields_of(record: Any) -> dict[str, Any]:
