@@ -16,6 +16,8 @@ from opdsl.kernels.forms import BOOL, FLOAT64, Form
 
 _AHEAD = 256  # keeps memory busy while a block is folded
 _MAX_FETCHED = 6  # arrays; prefetching more overflows the CPU's buffers, and costs a quarter
+# A loop of its own for whole rows saves a third of an inner product, but compiles the body twice.
+_MAX_COST_OF_TWINS = 6
 _MAX_VARIANTS = 2  # of one loop, that differ in which of its numbers are taken to be the same
 _variants: dict[str, set[str]] = {}
 
@@ -62,21 +64,26 @@ class _Writer:
             self.statement(statement)
 
     def source(self) -> Source:
-        if self.reduces:
-            fetched = self.streams if len(self.streams) <= _MAX_FETCHED else []
-            head = [
-                f"    for row in range(start, stop, {sweep.LANES}):",
-                *(f"        prefetch({array}, {row} + {_AHEAD})" for array, row in fetched),
-                f"        for lane in range(min({sweep.LANES}, stop - row)):",
-                "            i = row + lane",
-            ]
-        else:
-            head = ["    for i in range(start, stop):"]
         body = self.body + [f"{element} = {value}" for element, value in self.stores.items()]
-        indent = " " * (12 if self.reduces else 8)
-        lines = [f"def loop({', '.join(self.parameters)}):", *head, *(indent + b for b in body)]
+        loops = self.in_rows(body) if self.reduces else _for("i in range(start, stop)", *body)
+        lines = [f"def loop({', '.join(self.parameters)}):", *("    " + line for line in loops)]
         text = "\n".join(lines) + "\n"
         return Source(text, tuple(self.parameters.values()), self.functions, self.cost)
+
+    def in_rows(self, body: list[str]) -> list[str]:
+        """The entries of a row go to a lane each."""
+        lanes, body = sweep.LANES, ["i = row + lane", *body]
+        fetched = self.streams if len(self.streams) <= _MAX_FETCHED else []
+        ahead = [f"prefetch({array}, {row} + {_AHEAD})" for array, row in fetched]
+        if self.cost > _MAX_COST_OF_TWINS:
+            row = _for(f"lane in range(min({lanes}, stop - row))", *body)
+            return _for(f"row in range(start, stop, {lanes})", *ahead, *row)
+        whole_row = _for(f"lane in range({lanes})", *body)
+        return [
+            *_for(f"row in range(start, stop - {lanes - 1}, {lanes})", *ahead, *whole_row),
+            f"row = stop - ((stop - start) & {lanes - 1})",
+            *_for("lane in range(stop - row)", *body),
+        ]
 
     def statement(self, form: Form) -> None:
         (value,) = self.arguments(form.children[:1], (form.dtype,))[1]()
@@ -169,6 +176,10 @@ class _Writer:
         self.body.append(f"{name} = {code}")
         self.cost += cost
         return _Value(name, dtype)
+
+
+def _for(head: str, *body: str) -> list[str]:
+    return [f"for {head}:", *("    " + line for line in body)]
 
 
 def _cast(code: str, dtype: np.dtype[Any]) -> str:
