@@ -52,6 +52,7 @@ def load(key: str) -> ObjectCode | None:
 
 def store(key: str, code: ObjectCode) -> None:
     body = " ".join(code.imports).encode() + b"\n" + code.image
+    cause = "no folder is writable"
     for folder in _folders():
         draft = folder / f"{os.urandom(12).hex()}.part"
         try:
@@ -59,8 +60,10 @@ def store(key: str, code: ObjectCode) -> None:
             draft.write_bytes(_checksum(key, body) + body)
             draft.replace(folder / (key + _SUFFIX))
             return
-        except OSError:
+        except OSError as error:
             _remove(draft)
+            cause = f"{folder}: {error.strerror}"
+    _complain(cause)
 
 
 @contextlib.contextmanager
@@ -91,6 +94,13 @@ def describe() -> str:
                 sizes = [file.stat().st_size for file in folder.glob("*" + _SUFFIX)]
                 return f"{folder} ({len(sizes)} kernels, {sum(sizes) / 1e6:.1f} MB)"
     return "none: no folder is writable; set OPDSL_CACHE_DIR"
+
+
+@functools.cache  # to say it once
+def _complain(cause: str) -> None:
+    advice = "each run will compile them again; set OPDSL_CACHE_DIR"
+    with contextlib.suppress(OSError):
+        print(f"opdsl: kernels cannot be kept ({cause}), so {advice}", file=sys.stderr)
 
 
 def _lock(file: IO[bytes], kind: int) -> bool:

@@ -71,9 +71,12 @@ def test_another_cpu_is_a_miss(cache):
     assert compiles(OPDSL_CACHE_DIR=cache, NUMBA_CPU_NAME="generic")
 
 
-def test_an_unwritable_cache_still_computes(tmp_path):
+def test_an_unwritable_cache_still_computes_and_says_so_once(tmp_path):
     (tmp_path / "file").touch()
-    assert compiles(OPDSL_CACHE_DIR=tmp_path / "file" / "cache")
+    folder = tmp_path / "file" / "cache"
+    done = run_python(SCRIPT, env={"OPDSL_CACHE_DIR": folder})
+    assert done.stdout.endswith(" True\n")
+    assert done.stderr.count(f"kernels cannot be kept ({folder}: Not a directory)") == 1
 
 
 def test_without_a_home_the_cache_goes_to_the_temporary_folder(tmp_path):
