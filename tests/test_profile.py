@@ -71,9 +71,10 @@ def test_every_kernel_with_a_byte_count_is_reached_by_it():
     with od.profile() as p:
         for preconditioner in "ilu2", "multigrid":
             solvers.solve(problems.journal_bearing(60, 60, 0.1), preconditioner=preconditioner)
-        data = problems.random_dense(30, 400)
+        data = problems.random_dense(100, 2500)
         solvers.solve(problems.Lasso(data.A, data.b, nu_ratio=0.1), method="spg")
         solvers.solve(problems.capacity_expansion((2,), 3))
+        od.matrix(sp.eye_array(3)) @ np.ones(3)
     rows = by_name(p)
     assert {name for name, row in rows.items() if row["bytes"] and not row["place"]} == set(
         traffic._COUNTS

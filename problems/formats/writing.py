@@ -110,7 +110,7 @@ def _rows(arrays: Arrays) -> Iterator[list[float]]:
 
 def _require_finite(path: Path, A: Matrix, targets: Any) -> None:
     """No reader would take the file."""
-    finite = all(A.comm.collect(np.isfinite(A.block.values).all()))  # this compiles nothing
+    finite = A.comm.everywhere(np.isfinite(A.block.values).all())  # this compiles nothing
     if not finite and (place := A.first_non_finite):
         raise InputError(f"cannot write {path}: A[{place[0]}, {place[1]}] is {place[2]}")
     if targets is not None and len(bad := np.flatnonzero(~np.isfinite(targets))):
