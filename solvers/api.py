@@ -18,11 +18,12 @@ from opdsl.internal import (
 )
 from opdsl.solvers import signals
 from opdsl.solvers.constraints import ConstrainedFunctions, Constraint
-from opdsl.solvers.driver import Controls, drive
+from opdsl.solvers.controls import Controls, check_checkpoint
+from opdsl.solvers.driver import drive
 from opdsl.solvers.fallback import in_turn
 from opdsl.solvers.functions import Functions, HessianProduct, VectorFunction
 from opdsl.solvers.methods import METHODS
-from opdsl.solvers.options import FINITE_NOT_NEGATIVE, FUNCTION, NOT_NEGATIVE, WHOLE, check_options
+from opdsl.solvers.options import check_options
 from opdsl.solvers.protocols import Method, Problem, Settings, Smooth
 from opdsl.solvers.result import Result
 from opdsl.solvers.stopping import Rule
@@ -61,7 +62,7 @@ def solve(
             f"solve takes a problem of opdsl.problems, not a {type(problem).__name__}; "
             "for a function use solvers.minimize"
         )
-    _check_checkpoint(checkpoint, checkpoint_interval)
+    check_checkpoint(checkpoint, checkpoint_interval)
     run = functools.partial(
         solve, problem, x0=x0, tol=tol, callback=callback, stop=stop, reproducible=reproducible,
         norm=norm, verbose=verbose, checkpoint=checkpoint, checkpoint_interval=checkpoint_interval,
@@ -86,13 +87,6 @@ def solve(
         checkpoint=checkpoint,
         checkpoint_interval=_INTERVAL if checkpoint_interval is None else checkpoint_interval,
     )
-    FINITE_NOT_NEGATIVE.check("tol", controls.tol)
-    WHOLE.check("max_iter", controls.max_iter)
-    NOT_NEGATIVE.check("max_time", controls.max_time)
-    if callback is not None:
-        FUNCTION.check("callback", callback)
-    for rule in controls.rules:
-        FUNCTION.check("a stopping rule", rule)
     if norm not in (None, 2, math.inf):
         raise InputError(f"norm must be 2 or math.inf, not {norm!r}")
     settings = Settings(reproducible=bool(reproducible), norm=norm)
@@ -131,17 +125,6 @@ def minimize(
         raise InputError("opal takes no project; state that set by bounds and constraints")
     objective = Functions(f, od.vector(x0, dtype=float), grad, lower, upper, None, hessp)
     return solve(ConstrainedFunctions(objective, constraints), **options)
-
-
-def _check_checkpoint(folder: Any, interval: Any) -> None:
-    if folder is not None:
-        is_path = isinstance(folder, str | os.PathLike) and isinstance(os.fspath(folder), str)
-        if not (is_path and os.fspath(folder)) or "\0" in os.fspath(folder):
-            raise InputError(f"checkpoint must be the path of a folder, not {folder!r}")
-    if interval is not None:
-        NOT_NEGATIVE.check("checkpoint_interval", interval)
-        if folder is None:
-            raise InputError("checkpoint_interval needs a checkpoint, the folder to save in")
 
 
 def _choose(problem: Problem, method: Any) -> Method:

@@ -1,10 +1,11 @@
 """The one loop that runs every method: limits, the log, checkpoints, and the check of `optimal`."""
 
+import contextlib
 import math
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,27 +15,15 @@ from opdsl.internal import compile_seconds
 from opdsl.kernels.errors import FileError
 from opdsl.solvers import signals
 from opdsl.solvers.checkpoints.folder import Checkpoint, Saved
+from opdsl.solvers.controls import Controls
 from opdsl.solvers.monitor import Monitor
 from opdsl.solvers.progress import Progress
-from opdsl.solvers.protocols import Form, Method, Problem, Settings
+from opdsl.solvers.protocols import Form, Method, Problem, Settings, epsilon
 from opdsl.solvers.result import Halt, Record, Result, Solution, Status
 from opdsl.solvers.state import State
-from opdsl.solvers.stopping import Rule
 from opdsl.solvers.watch import Watch
 
 _FAR = 1e20  # an x this large, at a value as low and far below the first, counts as unbounded
-
-
-@dataclass(frozen=True, kw_only=True)
-class Controls:
-    tol: float
-    max_iter: float
-    max_time: float
-    callback: Rule | None
-    rules: Sequence[Rule]
-    verbose: bool
-    checkpoint: Any
-    checkpoint_interval: float
 
 
 def drive(
@@ -53,7 +42,8 @@ def drive(
     signals.notes.is_spoken = is_spoken = controls.verbose and run.comm.rank == 0
     with Monitor(method.name, controls.tol, is_spoken) as monitor:
         try:
-            run.iterate(method.iterate(form, run.state, **options), monitor)
+            with run.doubting():
+                run.iterate(method.iterate(form, run.state, **options), monitor)
         except Halt as halt:
             ending = halt.with_traceback(None)  # its frames would keep the method's vectors
     solution = run.verified or run.progress.best_solution(form, run.state, ending)
@@ -89,11 +79,13 @@ class _Run:
         controls: Controls,
         began: float,
     ) -> None:
-        self.form, self.controls, self.began = form, controls, began
+        self.form, self.began = form, began
         self.state = state = State(form, form.start(x0), controls.tol)
         self.comm, self.progress = state.x.layout.comm, Progress.at_start(form, state.x)
+        self.controls = controls = controls.agreed(self.comm)
         self.history: list[Record] = []
         self.verified: Solution | None = None
+        self.noise = 0.01 * epsilon(state.x)
         self.remark = ""  # on the checkpoint, for the result's message
         self.checkpoint, self.saved_at = None, -1
         interval, is_exact = math.inf, False
@@ -101,8 +93,16 @@ class _Run:
             self.checkpoint = Checkpoint(controls.checkpoint, form, state.x, method, settings)
             interval, is_exact = controls.checkpoint_interval, settings.reproducible
             if self.checkpoint.found:
-                self._resume(vars(self.checkpoint).pop("found"))
+                with self.checkpoint.doubting():
+                    self._resume(vars(self.checkpoint).pop("found"))
         form.watch = self.watch = Watch(self.comm, began, controls.max_time, interval, is_exact)
+
+    def doubting(self) -> contextlib.AbstractContextManager[None]:
+        """What a method stored is first put to use in the iteration after a resume."""
+        if not (self.checkpoint and self.history):
+            return contextlib.nullcontext()
+        first = self.state.iteration
+        return self.checkpoint.doubting(lambda: self.state.iteration <= first + 1)
 
     def iterate(self, steps: Iterator[Any], monitor: Monitor) -> None:
         """Ends by raising `Halt`."""
@@ -168,6 +168,8 @@ class _Run:
                 self._save()
                 raise Halt(Status.OPTIMAL, "")
             state.point = self.form.refreshed(state.point)
+        elif state.point.is_carried and record.optimality < self.noise * self.history[0].optimality:
+            state.point = self.form.refreshed(state.point)  # a recurrence would fall for ever
         elif not math.isfinite(record.optimality):
             raise Halt(Status.NUMERICAL_ERROR, f"the gradient has {record.optimality} at {where}")
         if (
@@ -180,7 +182,7 @@ class _Run:
     def _ask_user(self) -> Halt | None:
         """The user's functions may differ by rank: one rank's yes counts."""
         controls, state = self.controls, self.state
-        if not (controls.callback or controls.rules):
+        if not controls.asks_user:
             return None
         answers = [rule(state) for rule in controls.rules]
         is_new = state.iteration > max(0, self.saved_at)

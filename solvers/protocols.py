@@ -72,6 +72,8 @@ class Point:
     A form whose value and gradient have work in common keeps it in a subclass.
     """
 
+    is_carried = False  # what it holds was updated along a line, and not computed from x
+
     def __init__(self, form: "Form", x: Vector) -> None:
         self.form, self.x = form, kept(x)
 

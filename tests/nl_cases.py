@@ -111,6 +111,3 @@ def check_derivatives(model, x, random):
 
     scale = 1e-11 * (1 + size.max())
     np.testing.assert_allclose(model.hessian_product(x, 0.7, y, v), H @ v, 1e-9, scale)
-    np.testing.assert_allclose(
-        model.lagrangian_gradient(x, 0.7, y), lagrangian_gradient(x), 1e-9, scale
-    )

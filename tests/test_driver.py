@@ -10,10 +10,11 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from quadratic_cases import dense_case
 from support import run_function
 
 import opdsl as od
-from opdsl import solvers
+from opdsl import problems, solvers
 
 CURVATURE, CENTRE = np.linspace(1, 30, 12), np.linspace(-2, 2, 12)
 each_method = pytest.mark.parametrize("method", ["spg", "gradient-descent"])
@@ -228,3 +229,9 @@ def test_a_terminal_gets_a_progress_bar():
             pass
     os.close(screen)
     assert b"spg, iteration" in shown and b"100%" in shown
+
+
+def test_a_recurrence_that_falls_below_rounding_does_not_pass_for_progress():
+    Q, c = dense_case()
+    result = solvers.solve(problems.QuadraticProgram(c, Q=Q), method="spg", tol=0, max_iter=5000)
+    assert result.status == "stalled" and result.optimality < 1e-12

@@ -101,10 +101,9 @@ class LassoForm(Form):
 
 
 class Fit(Point):
-    """A point `is_carried` if its residual was updated along a line, not computed from it."""
+    """A point with its residual `r`."""
 
     form: LassoForm
-    is_carried = False
 
     def carry(self, r: Vector, value: float) -> None:
         self.is_carried, self.r = True, r

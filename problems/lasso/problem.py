@@ -2,6 +2,7 @@
 
 import copy
 import math
+import sys
 from collections.abc import Iterable
 from typing import Any
 
@@ -109,6 +110,8 @@ class Lasso(Problem):
             for step, nu in enumerate(nus, 1):
                 problem = copy.copy(self)
                 problem._nu = nu
+                if options.get("verbose") and self.A.comm.rank == 0:
+                    print(f"nu = {nu:.6g} ({step} of {len(nus)})", file=sys.stderr, flush=True)
                 found.append((float(nu), solve(problem, **options)))
                 if noted.is_heeded:
                     break

@@ -90,10 +90,6 @@ class Model:
             point.jacobian = self._jacobian.entries()
         return point.jacobian.copy()
 
-    def lagrangian_gradient(self, x: Any, weight: float, y: Any) -> Array:
-        """The gradient of weight * f + y'h, in one sweep and without the Jacobian."""
-        return self._adjoints(x, weight, y)[: self.graph.n] + 0.0
-
     def hessian(self, x: Any, weight: float, y: Any) -> Array:
         """The entries of the Hessian of weight * f + y'h."""
         return self._hessian.entries(self._adjoints(x, weight, y), self._point)

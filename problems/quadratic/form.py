@@ -171,10 +171,7 @@ class QuadraticForm(Blockwise):
 
 
 class QuadraticPoint(Point):
-    """A point `is_carried` if its value and gradient were updated along a line."""
-
     form: QuadraticForm
-    is_carried = False
 
     @cached_property
     def f(self) -> float:

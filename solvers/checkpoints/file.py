@@ -13,6 +13,7 @@ import numpy as np
 
 from opdsl import Vector, layouts
 from opdsl.comm import Communicator
+from opdsl.drafts import naming
 from opdsl.expressions import entries, stored
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import FileError, FormatError
@@ -44,16 +45,19 @@ def write(path: Path, comm: Communicator, content: Any, vectors: Iterable[Vector
                     sizes = zlib.crc32(text), end - _HEADER.size, len(text)
                     file.write(end, np.frombuffer(text, np.uint8))
                     file.write(0, np.frombuffer(_HEADER.pack(_MAGIC, VERSION, *sizes), np.uint8))
-        with comm.together(), _naming(path):
+        with comm.together(), naming(path):
             if comm.rank == 0:
                 draft.replace(path)
                 _make_lasting(path.parent)
-                for stale in path.parent.glob(f".{path.name}.*.part"):  # of runs that were killed
-                    stale.unlink(missing_ok=True)
 
 
-def check_writable(path: Path, comm: Communicator) -> None:
-    """That every rank can write beside `path`, in a folder that is made if need be."""
+def prepare(path: Path, comm: Communicator) -> None:
+    """Clear away the drafts of runs that were killed, and see that every rank can write beside
+    `path`, in a folder that is made if need be."""
+    if comm.rank == 0:
+        with contextlib.suppress(OSError):
+            for stale in path.parent.glob(f".{path.name}.*.part"):
+                stale.unlink()
     with _draft(path, comm) as draft:
         SharedFile(draft, comm, writing=True, shown_as=path).close()
 
@@ -143,7 +147,7 @@ def _checksum(part: Array, first: int, comm: Communicator) -> int:
 def _draft(path: Path, comm: Communicator) -> Iterator[Path]:
     draft = path.with_name(f".{path.name}.{comm.broadcast(os.urandom(6).hex())}.part")
     try:
-        with comm.together(), _naming(path):
+        with comm.together(), naming(path):
             if comm.rank == 0:
                 if path.parent.exists() and not path.parent.is_dir():
                     raise FileError(f"checkpoint must name a folder, but {path.parent} is a file")
@@ -164,13 +168,3 @@ def _make_lasting(folder: Path) -> None:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
-
-
-@contextlib.contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except FileError:
-        raise
-    except OSError as error:
-        raise FileError(f"cannot write {path}: {error.strerror or error}") from None

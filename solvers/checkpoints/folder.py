@@ -62,7 +62,7 @@ class Checkpoint:
                 self.found = self._read(reader)
         else:
             self._signature = signature(form, self._probe)
-        file.check_writable(self.path, self._comm)
+        file.prepare(self.path, self._comm)
 
     def save(self, saved: Saved) -> None:
         encoder = Encoder(self._form, self._probe)
