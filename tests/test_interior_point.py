@@ -201,6 +201,13 @@ def test_a_program_that_is_not_convex_is_refused(Q):
         solve([0, 0], Q=-np.array(Q), lower=0, upper=1, maximize=True)
 
 
+@pytest.mark.parametrize("entry", [1e-4, 1e4])
+def test_scaling_does_not_hide_negative_curvature(entry):
+    data = {"row_lower": -1e5, "row_upper": 1e5, "lower": [-INF, -1], "upper": [INF, 1]}
+    with pytest.raises(od.Error, match="not positive semidefinite"):
+        solve([0, 0], Q=[[1, 0], [0, -1]], A=[[entry, 1 / entry]], **data)
+
+
 def test_a_q_that_is_convex_only_up_to_a_file_s_digits_is_named():
     data = {"A": [[1, 1, 1]], "row_lower": 1, "lower": 0, "upper": 1}
     assert "convex" not in solve([1, 2, 3], Q=np.ones((3, 3)), **data).message

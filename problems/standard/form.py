@@ -54,7 +54,9 @@ class StandardProgram(Standard):
             self._system = AugmentedSystem(self.A, self.Q)
         streamed = self._system.entries + 4 * sum(self.A.shape)
         self.factor_cost = 1 + self._system.flops / (16 * streamed + _PYTHON_FLOPS)
-        self._concavity = 0.0 if self.Q is None else concavity(self.Q, self._system, self.sense)
+        self._concavity = 0.0
+        if self.Q is not None:
+            self._concavity = concavity(self.Q, self._equalities.units, self._system, self.sense)
 
     def _reduce(self, users: UsersShare) -> Share:
         self._doubletons = Doubletons(users)
@@ -145,8 +147,7 @@ class StandardProgram(Standard):
         z += np.where(abs(residual) < abs(z), residual, 0.0)
         with np.errstate(all="ignore"):
             found = self._restored(Triple(self.columns.local(point.x), self.rows.local(point.y), z))
-            np.clip(found.x, users.lower, users.upper, out=found.x)
-            return users.solution(found, *users.measure(users.settled(found)))
+            return users.verified(found)
 
     def _restored(self, point: Triple, ray: bool = False) -> Triple:
         reduced = self._presolve.restore(self._equalities.restore(point), ray)

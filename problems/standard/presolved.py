@@ -58,9 +58,7 @@ class PresolvedProgram(ShareForm):
         users, rows, columns = self.users, self.reduced.rows, self.reduced.columns
         own = Triple(columns.local(point.x), rows.local(point.y), columns.local(point.z))
         with np.errstate(all="ignore"):
-            found = self._doubletons.restore(self._presolve.restore(own))
-            np.clip(found.x, users.lower, users.upper, out=found.x)
-            return users.solution(found, *users.measure(users.settled(found)))
+            return users.verified(self._doubletons.restore(self._presolve.restore(own)))
 
 
 class _Point(OperatorPoint):

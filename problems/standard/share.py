@@ -115,8 +115,10 @@ class UsersShare(Share):
         check_finite(x0, "x0")
         return self.columns.from_order(x0, self.column_places)
 
-    def solution(self, point: Triple, f: float, measures: kkt.Measures) -> Solution:
-        m, n = self.shape
+    def verified(self, point: Triple) -> Solution:
+        """The point, moved within the bounds, with its errors. Collective."""
+        np.clip(point.x, self.lower, self.upper, out=point.x)
+        (f, measures), (m, n) = self.measure(self.settled(point)), self.shape
         return Solution(
             x=self.columns.in_order(point.x, self.column_places, n),
             objective=self.sense * f + 0.0,
