@@ -107,6 +107,15 @@ def test_a_damaged_archive_is_refused(tmp_path, module):
     refusal(saved(tmp_path, "a.libsvm", flipped), "damaged or cut short")
 
 
+@pytest.mark.parametrize("module", [gzip, bz2, lzma])
+def test_a_damaged_later_stream_is_not_taken_for_the_end(tmp_path, module):
+    first, second = (
+        module.compress(part.encode()) for part in CLEAN.replace("\n", "\n|", 1).split("|")
+    )
+    assert values(saved(tmp_path, "a.libsvm", first + second)) == MEANING
+    refusal(saved(tmp_path, "a.libsvm", first + b"?" + second[1:]), "damaged or cut short")
+
+
 def test_a_pipe_is_read(tmp_path):
     os.mkfifo(pipe := tmp_path / "pipe")
     writer = threading.Thread(target=pipe.write_text, args=(CLEAN,), daemon=True)

@@ -71,6 +71,11 @@ def test_bad_matrix_market(tmp_path, text, line, cause):
     refusal(saved(tmp_path, "a.mtx", BANNER + text), f"line {line}:", cause, reader=read_matrix)
 
 
+def test_entries_that_add_up_to_infinity_are_refused(tmp_path):
+    text = BANNER + "coordinate real general\n2 3 2\n2 3 1e308\n2 3 1e308\n"
+    refusal(saved(tmp_path, "a.mtx", text), "row 2, column 3 add up to inf", reader=read_matrix)
+
+
 def test_a_matrix_is_a_data_set_once_a_column_is_the_target(tmp_path):
     path = saved(tmp_path, "a.mtx", CLEAN)
     refusal(path, "no targets", "--target")
@@ -118,6 +123,7 @@ def test_bad_npz(tmp_path):
     refusal(archive(tmp_path, A=B, b=B), "must be a matrix")
     refusal(archive(tmp_path, A=A * 1j, b=B), "real numbers")
     refusal(archive(tmp_path, A=np.where(A == 3, np.nan, A), b=B), "nan at [1, 1]")
+    refusal(archive(tmp_path, A=A, b=B, target_name="\ud800"), "not Unicode text")
     refusal(archive(tmp_path, A=A, b=B, feature_names=["p"]), "1 feature_names for 3")
     sparse = {"format": "csr", "data": [1.0], "b": B}
     refusal(archive(tmp_path, shape=(2, 3), indices=[7], indptr=[0, 1, 1], **sparse), "damaged")

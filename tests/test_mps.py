@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from model_files import INF, MPS, MPS_VALUES, changed, contents, references
 from support import DATA, needs_data
 
-from opdsl import problems
+from opdsl import problems, solvers
 from opdsl.comm import world
 from opdsl.problems.formats import FormatWarning, words, write_program
 from opdsl.problems.formats.mps import read_mps
@@ -91,6 +91,37 @@ def test_names_may_have_spaces_be_long_or_look_like_keywords(read):
     text = small(" G 'MARKER'", "\n".join(f" {name} 'MARKER' 2" for name in names))
     assert read(text)["column_names"] == names and read(text)["A"] == [[2] * len(names)]
     assert read(small(columns=" é C 1").encode("cp1252"))["column_names"] == ["é"]
+
+
+@pytest.mark.parametrize("name", ["SETS", "bounds", "RANGES", "QUADS"])
+def test_a_row_called_like_a_section_keeps_a_right_hand_side_that_has_no_set(read, name):
+    text = f"ROWS\n N C\n G {name}\nCOLUMNS\n X C 1 {name} 1\nRHS\n {name} 3\nENDATA\n"
+    assert read(text)["row_lower"] == [3]
+
+
+SQUARES = " X C -3 R 1\n Y C -3"
+
+
+@pytest.mark.parametrize(
+    ("text", "x", "objective"),
+    [
+        ("OBJSENSE MAX\n" + small(" L R", rest="RHS\n B R 5"), [5], 5),
+        ("OBJSENSE\n MAX\n" + small(" L R", rest="RHS\n B R 5 C -2"), [5], 7),
+        (
+            small(rest="RHS\n R 3")
+            .replace(" R ", f" {'R' * 30} ")
+            .replace(" R\n", f" {'R' * 30}\n"),
+            [3],
+            3,
+        ),
+        (small(columns=SQUARES, rest="QUADOBJ\n Y Y 2\n X Y 1\n X X 2"), [1, 1], -3),
+        (small(columns=SQUARES, rest="QMATRIX\n Y X 1\n Y Y 2\n X Y 1\n X X 2"), [1, 1], -3),
+    ],
+    ids=["sense", "constant", "unnamed set", "one triangle", "both triangles"],
+)
+def test_the_conventions_give_the_optimum_that_was_meant(tmp_path, text, x, objective):
+    result = solvers.solve(problems.read(saved(tmp_path, "a.mps", text)))
+    assert [*result.x, result.objective] == pytest.approx([*x, objective], abs=1e-5)
 
 
 def test_objname_picks_the_objective(read):

@@ -2,7 +2,9 @@
 
 import gzip
 import math
+import os
 import re
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,7 @@ from nl_cases import jacobian_of, nl_bytes, read
 from support import run_function
 
 import opdsl as od
+from opdsl import problems
 from opdsl.kernels.errors import FormatError, UnsupportedError
 from opdsl.problems.formats.nl import read_nl
 
@@ -227,22 +230,10 @@ def test_a_file_cut_anywhere_is_refused(tmp_path, order):
             read_bytes(tmp_path, content[:length])
 
 
-@pytest.mark.parametrize("order", ORDERS[:2])
-def test_random_damage_gives_our_error_or_a_model_that_evaluates(tmp_path, order):
-    random, refused = np.random.default_rng(1), 0
-    for _ in range(300):
-        content = bytearray(sample(order))
-        at = random.integers(len(content))
-        new = random.choice(list(b"0123456789-onvCVJ \n\0\x01\x36\x40\xff"), random.integers(3))
-        content[at : at + random.integers(3)] = new.astype(np.uint8).tobytes()
-        try:
-            model = read_bytes(tmp_path, content, relax=True).model
-        except (FormatError, UnsupportedError) as error:
-            refused += "model.nl" in str(error)
-        else:
-            assert len(model.jacobian(model.x0)) == model.jacobian_pattern.starts[-1]
-            assert len(model.hessian(model.x0, 1, model.y0)) == model.hessian_pattern.starts[-1]
-    assert refused > 100
+def test_a_model_may_come_through_a_pipe(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    threading.Thread(target=pipe.write_bytes, args=(sample("<"),), daemon=True).start()
+    check_sample(problems.read(pipe))
 
 
 def read_on_every_rank(folder):

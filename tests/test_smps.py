@@ -203,6 +203,14 @@ def test_a_fault_is_named_with_its_file_and_line(tmp_path, role, text, old, new,
     assert f"order.{role[:3]}, line {line}:" in str(caught.value) and cause in str(caught.value)
 
 
+@pytest.mark.parametrize(
+    "stoch", ["INDEP DISCRETE ADD\n RNG LATE 2 1", "SCENARIOS ADD\n SC A ROOT 1 TWO\n RNG LATE 2"]
+)
+def test_a_term_for_a_range_that_the_core_lacks_is_not_dropped(tmp_path, stoch):
+    with pytest.raises(od.Error, match=r"order\.sto: .* a range that the core lacks"):
+        problems.read(smps(tmp_path, stoch + "\nENDATA\n"))
+
+
 def test_a_huge_tree_is_described_but_not_expanded(tmp_path):
     rows = [f"D{k}" for k in range(1100)]
     core = changed(CORE, " G  LATE", "\n".join(f" G {row}" for row in [*rows, "LATE"]))

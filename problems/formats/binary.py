@@ -86,7 +86,7 @@ def write(
         parts.append((header.targets_at + 8 * (b.layout.contiguous_start or 0), entries(b)))
     if group.rank == 0:
         parts.append((header.names_at, np.frombuffer(names, np.uint8)))
-    checksum = sum(group.collect(word_sum(*[array for _, array in parts]))) % 2**64
+    checksum = group.total(word_sum(*[array for _, array in parts])) % 2**64
     if group.rank == 0:
         parts.append((0, np.frombuffer(replace(header, checksum=checksum).packed(), np.uint8)))
 
@@ -114,7 +114,7 @@ def _parts_of(A: Matrix, header: Header) -> Iterator[tuple[int, Array]]:
         return
     assert not isinstance(A.plan.columns, Scattered)
     rank, block = A.comm.rank, A.block
-    before = sum(A.comm.collect(len(block.values))[:rank])
+    before = int(A.comm.sum_before(np.array([len(block.values)]))[0])
     left, (start, stop) = A.plan.columns.held[0, rank], A.plan.columns.owned[:, rank].tolist()
     yield SIZE + 8 * start, block.offsets[start - left : stop - left] + before
     if rank == 0:

@@ -21,6 +21,7 @@ from opdsl.pieces import Ranges
 from opdsl.plans import Plan, plan_for
 from opdsl.problems.formats.binary_header import SIZE, Header
 from opdsl.problems.formats.limits import BYTES_PER_INDEX, require_memory
+from opdsl.problems.formats.source import is_text
 from opdsl.shared_files import SharedFile
 from opdsl.vectors import Vector
 
@@ -44,7 +45,7 @@ class Reader:
             b = self._targets(A.row_layout) if header.has_targets else None
             names = self._array(header.names_at, np.dtype(np.uint8), 0, header.name_bytes)
         self.checksum += word_sum(names) * (comm.rank == 0)
-        if sum(comm.collect(self.checksum)) % 2**64 != header.checksum:
+        if comm.total(self.checksum) % 2**64 != header.checksum:
             raise self._damaged("its content does not match its checksum")
         return A, b, self._decoded(names.tobytes()) if len(names) else None
 
@@ -203,4 +204,4 @@ def word_sum(*arrays: Array) -> int:
 
 
 def are_names(names: Sequence[Any], count: int) -> bool:
-    return len(names) == count and all(isinstance(name, str) for name in names)
+    return len(names) == count and all(isinstance(name, str) and is_text(name) for name in names)

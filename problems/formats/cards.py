@@ -190,8 +190,10 @@ def _is_header(
     """A row or a column may be called like a section, and its lines need not be indented."""
     if keywords.get(keyword) == TITLE:
         return current.keyword in ("", *_OF_LONE_WORDS)
-    if keyword == current.keyword and keyword in ("RHS", "RANGES"):  # the usual names of sets
-        return len(words) == 1
+    if current.keyword in ("RHS", "RANGES") and len(words) > 1:
+        has_value = is_number(words[-1]) and keyword != "QSECTION"  # which may name the row 1
+        if has_value or keyword == current.keyword:  # a set is often called like its section
+            return False
     return len(words) - 1 <= keywords.get(keyword, -1)
 
 

@@ -17,6 +17,7 @@ from opdsl.problems.formats.scanning import LineError, shown
 NEWLINE, TAB, SPACE, HASH, POINT, COMMA, PLUS, MINUS, ZERO, _LOWER_E = b"\n\t #.,+-0e"
 
 _MAX_DIGITS = 19  # they fit 64 bits
+_FULL = 10 ** (_MAX_DIGITS - 1)  # from here on, no further digit fits
 _LOWEST, _HIGHEST = -307, 288  # between these powers of ten, every result is a normal float
 _NAN = 0x7FF8 << 48
 _EXACT = np.array([float(10**k) for k in range(23)])
@@ -91,7 +92,7 @@ def _leading_digits(text: Any, first: int, stop: int) -> tuple[Any, int]:
     digits, dropped = np.uint64(0), 0
     for at in range(first, stop):
         if is_digit(text[at]):
-            if digits < np.uint64(10 ** (_MAX_DIGITS - 1)):
+            if digits < np.uint64(_FULL):
                 digits = digits * np.uint64(10) + np.uint64(text[at] - ZERO)
             else:
                 dropped += 1

@@ -7,7 +7,6 @@ import numpy as np
 
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.launch import Kernel
-from opdsl.kernels.primitives import bytes_at
 from opdsl.kernels.sparse import SparseBlock
 from opdsl.problems.formats.contents import Contents, Options, Placement
 from opdsl.problems.formats.decimals import (
@@ -21,7 +20,7 @@ from opdsl.problems.formats.decimals import (
     settle,
 )
 from opdsl.problems.formats.limits import BYTES_PER_INDEX, require_memory
-from opdsl.problems.formats.scanning import LineError, scan, shown, thread_edges
+from opdsl.problems.formats.scanning import LineError, pointer_to, scan, shown, thread_edges
 from opdsl.problems.formats.source import Source
 
 MAX_INDEX = 2**32 - 1
@@ -203,7 +202,7 @@ def _parse(
     values: Array,
     reports: Array,
 ) -> None:
-    text: Any = bytes_at(chunk.ctypes.data)
+    text = pointer_to(chunk)
     at, stop = edges[part], edges[part + 1]
     row = first_row = at // 2
     entry = first_entry = row_start = at // 4

@@ -11,13 +11,19 @@ from opdsl.kernels.errors import FormatError
 # A row or a column costs memory even when it is empty: an offset, and an entry in a few vectors.
 BYTES_PER_INDEX = 32
 
+_OWN_LIMITS = {resource.RLIMIT_AS: 0, resource.RLIMIT_DATA: 5}  # with the field that counts the use
 _GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def memory_limit() -> int:
-    """The bytes that a process may use: the machine's, its container's or its own limit."""
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    """The bytes that a process may use: the machine's, its container's, or what `ulimit` leaves."""
+    page = os.sysconf("SC_PAGE_SIZE")
+    limits = [os.sysconf("SC_PHYS_PAGES") * page]
+    for kind, field in _OWN_LIMITS.items():
+        if (limit := resource.getrlimit(kind)[0]) > 0:
+            with contextlib.suppress(OSError):  # libraries alone map some hundred megabytes
+                limit -= int(Path("/proc/self/statm").read_text().split()[field]) * page
+            limits.append(max(limit, 1))
     for file in _GROUP_LIMITS:
         with contextlib.suppress(OSError, ValueError):
             limits.append(int(Path(file).read_text()))

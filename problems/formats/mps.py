@@ -129,6 +129,8 @@ class _Reader:
             self.name = decoded(words[:1] or [b""])[0]
         elif keyword in ("OBJSENSE", "OBJNAME") and words:
             self._read_setting(keyword, words, line)
+        elif keyword == "CSECTION":  # or a column of that name, whose line must not be lost
+            _refuse_section(header)
         elif keyword in _QUADRATIC:
             if keyword == "QSECTION" and words and self.rows.get(words[0]) != self._objective():
                 _refuse(f"QSECTION {quoted(words[0])} gives a quadratic constraint", line)
@@ -147,8 +149,7 @@ class _Reader:
         elif keyword == "BOUNDS":
             self.bounds.read(cards, self._first_set(keyword))
         elif keyword in _REFUSED:  # an empty one does no harm
-            named = " ".join([keyword, *map(quoted, header.words[:1])])
-            _refuse(f"the section {named} gives {_REFUSED[keyword]}", header.line)
+            _refuse_section(header)
         elif keyword in _QUADRATIC:
             cards.expect((3, 5), "two columns and a value")
             pairs, owners = cards.pairs(1)
@@ -381,12 +382,17 @@ class _Reader:
     def _add_long_ranges(self, rhs: Array, lower: Array, upper: Array) -> None:
         """No float64 is the distance between some pairs of bounds, so we write more digits."""
         for row, word in self.long_ranges.items():
-            if np.isfinite(upper[row] - lower[row]) and re.fullmatch(rb"[\d.]{,1100}", word):
+            if np.isfinite([lower[row], upper[row]]).all() and re.fullmatch(rb"[\d.]{,1100}", word):
                 base, width = Fraction(rhs[row]), Fraction(word.decode())
                 if lower[row] < rhs[row]:
                     lower[row] = base - width
                 elif upper[row] > rhs[row]:
                     upper[row] = base + width
+
+
+def _refuse_section(header: Header) -> None:
+    named = " ".join([header.keyword, *map(quoted, header.words[:1])])
+    _refuse(f"the section {named} gives {_REFUSED[header.keyword]}", header.line)
 
 
 def _refuse(cause: str, line: int) -> None:

@@ -22,14 +22,14 @@ _NO_LOGIC = "logical constraints are not supported"
 
 
 def read_nl(
-    path: PathLike, *, relax: bool = False, objective: int | None = 0, comm: Any = None
+    path: PathLike | Source, *, relax: bool = False, objective: int | None = 0, comm: Any = None
 ) -> NonlinearProgram:
     """The model in an .nl file, with the names in the .row and .col files beside it. Collective.
 
     `relax` takes integer variables as continuous. `objective` picks one of several; with None, or
     if the file has none, any feasible point is optimal.
     """
-    source = Source(path, communicator(comm))
+    source = path if isinstance(path, Source) else Source(path, communicator(comm))
     with source.comm.together():
         content = read_content(source)
         header = read_header(source, content)

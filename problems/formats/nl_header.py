@@ -8,7 +8,7 @@ from opdsl.problems.formats.scanning import shown
 from opdsl.problems.formats.source import CHUNK, Source
 
 _BYTES_PER_BYTE = 8  # the least that reading takes
-_LINE = re.compile(rb"([^\n#]*)[^\n]*\n")
+_LINE = re.compile(rb"([^\n#]*+)[^\n]*+\n")
 # From the second line on: how many numbers it must have, and what they count.
 _COUNTS = (
     (3, "variables, constraints and objectives"),

@@ -12,7 +12,7 @@ from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import Error
 from opdsl.problems.formats.contents import Arrays
 from opdsl.problems.formats.limits import BYTES_PER_INDEX, require_memory
-from opdsl.problems.formats.source import Source
+from opdsl.problems.formats.source import Source, is_text
 
 _MATRIX_NAMES, _TARGET_NAMES = ("A", "X", "x", "data", "arr_0"), ("b", "y", "Y", "target", "arr_1")
 
@@ -59,11 +59,9 @@ class _Archive:
             targets = targets.ravel()
             self._check_finite(name, targets, lambda k: f"{k}")
         if "feature_names" in self.names:
-            names = self._member("feature_names").astype(str).ravel().tolist()
-            if len(names) != columns:
-                raise self.source.error(f"it has {len(names)} feature_names for {columns} columns")
+            names = self._texts("feature_names", columns, f"{columns} columns")
         if "target_name" in self.names:
-            target_name = self._member("target_name").astype(str).item()
+            target_name = self._texts("target_name", 1, "one target")[0]
         return Arrays(matrix, targets, names, target_name)
 
     def _matrix(self) -> Any:
@@ -132,11 +130,21 @@ class _Archive:
     def _first_of(self, names: tuple[str, ...]) -> str | None:
         return next((name for name in names if name in self.names), None)
 
+    def _texts(self, name: str, count: int, subject: str) -> list[str]:
+        if (array := self._member(name)).size != count:
+            raise self.source.error(f"it has {array.size} {name} for {subject}")
+        texts: list[str] = array.astype(str).ravel().tolist()
+        if not all(map(is_text, texts)):
+            raise self.source.error(f"{name} is not Unicode text")
+        return texts
+
     def _numbers(self, name: str) -> Array:
         array = self._member(name)
         if array.dtype.kind not in "biuf":
             raise self.source.error(f"{name} must have real numbers, not {array.dtype}")
-        return array.astype(array.dtype.newbyteorder("="), copy=False)
+        with np.errstate(over="ignore"):  # a long double may become infinite, and is then refused
+            wanted = np.dtype(np.float64) if array.itemsize > 8 else array.dtype.newbyteorder("=")
+            return array.astype(wanted, copy=False)
 
     def _indices(self, name: str) -> Array:
         array = self._numbers(name)

@@ -111,7 +111,9 @@ class ProgramFile:
             self.program, self.warnings = files.program, files.warnings
             self.paths += files.files.values()
         elif self.format == "nl":
-            nonlinear = _read_nl(source, relax)
+            from opdsl.problems.formats.nl import read_nl
+
+            nonlinear = read_nl(source, relax=relax)
             self.program = lambda: nonlinear
         else:
             with source.comm.together():
@@ -156,14 +158,6 @@ def _checked_format(source: Source, has_companions: bool) -> str:
     if has_companions and found == "nl":
         raise source.error("it is an .nl model, which takes no time or stoch file")
     return "smps" if has_companions else found
-
-
-def _read_nl(source: Source, relax: bool) -> Any:
-    from opdsl.problems.formats.nl import read_nl
-
-    if source.is_pipe:  # it has been drained
-        raise source.error("an .nl model cannot come through a pipe; save it as a file")
-    return read_nl(source.path, relax=relax, comm=source.comm)
 
 
 def _as_program(model: Model, comm: Communicator) -> QuadraticProgram:

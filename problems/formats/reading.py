@@ -115,7 +115,7 @@ def describe(path: PathLike | Source, **reading: Any) -> dict[str, Any]:
     sizes = {
         "rows": A.shape[0],
         "columns": A.shape[1],
-        "nonzeros": sum(comm.collect(int(np.count_nonzero(A.block.values)))),
+        "nonzeros": comm.total(int(np.count_nonzero(A.block.values))),
         "sparse": isinstance(A.block, SparseBlock),
         "dtype": A.dtype.name,
         "has_targets": b is not None,
@@ -175,9 +175,20 @@ def _read(
             arrays = npz.load(source)
         else:
             arrays = Arrays(matrix_market.load(source))
+        arrays = _with_repeats_summed(source, arrays)
         if options.target is not None:
             arrays = _with_target(source, arrays, options.target)
     return Contents(*placement.of_whole(arrays.matrix, arrays.targets), *arrays[2:])
+
+
+def _with_repeats_summed(source: Source, arrays: Arrays) -> Arrays:
+    if isinstance(arrays.matrix, np.ndarray):
+        return arrays
+    A = arrays.matrix.tocsc()
+    for k in np.flatnonzero(~np.isfinite(A.data)):
+        place = f"row {A.indices[k] + 1}, column {np.searchsorted(A.indptr, k, 'right')}"
+        raise source.error(f"the entries listed for {place} add up to {A.data[k]}")
+    return arrays._replace(matrix=A)
 
 
 def _with_target(source: Source, arrays: Arrays, choice: str | int) -> Arrays:
@@ -189,11 +200,7 @@ def _with_target(source: Source, arrays: Arrays, choice: str | int) -> Arrays:
         raise source.error("it has targets of its own, so it takes no --target")
     j = find_column(source, choice, names, A.shape[1])
     others = np.delete(np.arange(A.shape[1]), j)
-    if isinstance(A, np.ndarray):
-        targets = A[:, j]
-    else:
-        A = A.tocsc()
-        targets = A[:, [j]].toarray().ravel()
+    targets = A[:, j] if isinstance(A, np.ndarray) else A[:, [j]].toarray().ravel()
     return Arrays(
         A[:, others], targets, names and names[:j] + names[j + 1 :], names[j] if names else None
     )

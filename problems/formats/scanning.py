@@ -1,7 +1,7 @@
 """Running a parser over each rank's share of a text file, and agreeing on the first fault."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from opdsl.kernels.buffer import Array
 from opdsl.kernels.cores import thread_count
 from opdsl.kernels.errors import Error
 from opdsl.kernels.pool import parts_for
+from opdsl.kernels.primitives import bytes_at
 from opdsl.problems.formats.limits import memory_limit, require_memory
 from opdsl.problems.formats.source import CHUNK, Source
 
@@ -34,7 +35,7 @@ def scan(source: Source, parse: Callable[[bytearray, int], int], skip: int = 0) 
     """
     comm, lines, kept, limit = source.comm, 0, 0, memory_limit()
     fault: Exception | None = None
-    size = CHUNK * min(16, *comm.collect(thread_count()))  # shares fit only if all cut alike
+    size = CHUNK * comm.combine(min(16, thread_count()), min)  # shares fit only if all cut alike
     blank = _lines_to_blank(source, skip, size)
     try:
         for chunk in source.chunks(comm.rank, comm.size, size):
@@ -47,8 +48,7 @@ def scan(source: Source, parse: Callable[[bytearray, int], int], skip: int = 0) 
                 require_memory(2 * kept, f"{source.path}: the part read so far")
     except (LineError, Error) as error:
         fault = error
-    counts = comm.collect(lines)
-    first_line = 1 + sum(counts[: comm.rank])
+    first_line = 1 + int(comm.sum_before(np.array([lines]))[0])
     with comm.together():  # the lowest rank's fault wins, and the ranks before it counted all
         if isinstance(fault, LineError):
             raise source.error(fault.cause, first_line + lines + fault.line)
@@ -62,6 +62,11 @@ def thread_edges(text: bytearray) -> Array:
     parts = parts_for(len(text) // _GRAIN)
     cuts = [text.index(b"\n", len(text) * k // parts) + 1 for k in range(1, parts)]
     return np.array([0, *cuts, len(text)], np.int64)
+
+
+def pointer_to(chunk: Array) -> Any:
+    """For compiled code: unlike an array, a pointer is not tested for negative indices."""
+    return bytes_at(chunk.ctypes.data)
 
 
 def shown(text: str | bytes | bytearray) -> str:
@@ -81,4 +86,4 @@ def _lines_to_blank(source: Source, skip: int, size: int) -> int:
         for chunk in source.chunks(comm.rank, comm.size, size):
             if (own := own + chunk.count(b"\n")) >= skip:
                 break
-    return skip - sum(comm.collect(own)[: comm.rank])
+    return skip - int(comm.sum_before(np.array([own]))[0])

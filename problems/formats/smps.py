@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from opdsl.kernels.errors import FormatError, InputError
-from opdsl.problems.formats.limits import require_memory
+from opdsl.problems.formats.limits import memory_limit, require_memory
 from opdsl.problems.formats.model import Entries
 from opdsl.problems.formats.mps import read_mps
 from opdsl.problems.formats.scanning import LineError
@@ -26,7 +26,7 @@ from opdsl.problems.trees.program import TreeProgram
 
 # What making the program takes at its peak. Every rank has a few numbers for every node.
 _BYTES_PER_NODE, _BYTES_PER_INDEX, _BYTES_PER_ENTRY, _BYTES_PER_NODE_ON_ALL = 2000, 100, 60, 150
-_COUNTED = 10**8  # up to this many entries, `describe` looks at each
+_COUNTED = 10**8  # up to this many numbers, `describe` looks at each
 
 
 class Smps:
@@ -59,11 +59,14 @@ class Smps:
         """The sizes are those of the deterministic equivalent."""
         sizes = self._sizes()
         if any(datum.kind == Kind.ENTRY for datum in self._data.data):  # it may be zero at a node
-            if sizes["nonzeros"] <= _COUNTED and sizes["nodes"] <= _COUNTED // 1000:
-                sizes["nonzeros"] = sum(stage.nonzeros() for stage in self._stages())
+            numbers = sizes["nonzeros"] + 2 * (sizes["rows"] + sizes["columns"])
+            if max(numbers, 1000 * sizes["nodes"]) <= min(_COUNTED, memory_limit() // 16):
+                with self._in_stoch_file():
+                    sizes["nonzeros"] = sum(stage.nonzeros() for stage in self._stages())
             else:
                 sizes["nonzeros_at_most"] = sizes.pop("nonzeros")
-        return sizes
+        # Python prints no integer of more than 4300 digits.
+        return {name: size if size < 10**4000 else _count(size) for name, size in sizes.items()}
 
     def _sizes(self) -> dict[str, int]:
         periods, counts = self._periods, self._tree.counts
@@ -94,13 +97,15 @@ class Smps:
                 return stages[t].node(k - starts[t])
 
         heights, widths = np.array([stage.shape for stage in stages])[stage_of].T
+        with self._in_stoch_file():
+            constant = stages[-1].expected_constant()
         try:
             return TreeProgram(
                 np.concatenate([[-1], *parents]),
                 node,
                 sizes=(heights, widths),
                 maximize=self.core.maximize,
-                constant=stages[-1].expected_constant(),
+                constant=constant,
                 comm=self._comm,
             )
         except FormatError:

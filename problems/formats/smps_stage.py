@@ -10,7 +10,7 @@ from opdsl.kernels.buffer import Array
 from opdsl.problems.formats.model import FREE, Entries, leaves_no_value, row_limits
 from opdsl.problems.formats.scanning import LineError
 from opdsl.problems.formats.smps_data import Kind, RandomData
-from opdsl.problems.formats.smps_tree import Level
+from opdsl.problems.formats.smps_tree import Level, combined
 from opdsl.problems.trees.node import Node
 
 _NUMBERS_AT_ONCE = 2**15
@@ -128,8 +128,7 @@ class Stage:
         for places, change in zip(self._places, self._level.changes, strict=True):
             values = change.table[nodes // change.stride % len(change.table)]
             if change.operation is not None:
-                with np.errstate(all="ignore"):
-                    values = change.operation(numbers[:, places], values)
+                values = combined(change.operation, numbers[:, places], values)
             numbers[:, places] = values
         return numbers
 

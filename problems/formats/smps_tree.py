@@ -132,8 +132,7 @@ class ScenarioPaths:
             data, lines = np.array(list(scenario.values), np.int64), np.array(scenario.lines)
             values = np.array(list(scenario.values.values()))
             if operation := _OPERATIONS[scenario.operation]:
-                with np.errstate(all="ignore"):
-                    values = operation(self._data.core_values[data], values)
+                values = combined(operation, self._data.core_values[data], values)
             for t in set((needed := stages[data]).tolist()):
                 listed[t][s] = data[needed == t], values[needed == t], lines[needed == t]
         return listed
@@ -158,6 +157,19 @@ class ScenarioPaths:
                     cause = _known_too_late(self._data, numbers[wrong[0]], scenario)
                     raise LineError(int(lines[wrong[0]]), f"in {quoted(scenario.name)}, {cause}")
         return table
+
+
+def combined(operation: Any, old: Array, new: Array) -> Array:
+    """A NaN must not get out: for a range it would mean that there is none."""
+    with np.errstate(all="ignore"):
+        values: Array = operation(old, new)
+    if np.isnan(values).any():
+        raise LineError(
+            0,
+            "ADD or MULTIPLY gives no number: it acts on a range that the core lacks, or on an "
+            "infinite bound",
+        )
+    return values
 
 
 def _known_too_late(data: RandomData, k: int, outcome: Outcome) -> str:

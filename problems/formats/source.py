@@ -14,11 +14,15 @@ from typing import IO, NamedTuple
 
 from opdsl.comm import Communicator
 from opdsl.kernels.errors import FileError, FormatError, InputError, MissingFileError, OperandError
+from opdsl.problems.formats.limits import memory_limit, require_memory
 
 PathLike = str | os.PathLike[str]
 
 CHUNK = 2**20
 MAX_LINE = 2**28
+
+_BYTES_PER_BYTE = 64  # of a line that is split into its words
+_MOST_HEAD_LINES = 2**17
 
 
 class Compression(NamedTuple):
@@ -29,7 +33,10 @@ class Compression(NamedTuple):
         module = importlib.import_module(self.module)
         if self.module == "gzip":  # with no name or time, equal data gives equal files
             return module.GzipFile("", mode, 6, file, mtime=0)  # type: ignore[no-any-return]
-        return module.open(file, mode)  # type: ignore[no-any-return]
+        opened = module.open(file, mode)
+        if mode == "rb":  # Python takes a damaged later stream for the end, and has no switch
+            opened._buffer.raw._trailing_error = ()
+        return opened  # type: ignore[no-any-return]
 
 
 COMPRESSIONS = {
@@ -50,6 +57,11 @@ def as_path(path: PathLike) -> Path:
     if "\0" in str(path):
         raise InputError(f"{str(path)!r} cannot be the name of a file")
     return Path(path)
+
+
+def is_text(name: str) -> bool:
+    """A string with a surrogate cannot be printed or written."""
+    return name.isascii() or not re.search("[\ud800-\udfff]", name)
 
 
 def format_suffix(path: Path) -> str:
@@ -95,11 +107,14 @@ class Source:
     @cached_property
     def head(self) -> str:
         """The first lines: enough to tell the layout. Bytes that are not text become surrogates."""
-        found, lines = bytearray(), 0
+        found, rows, lines = bytearray(), 0, 0
+        room = min(MAX_LINE // 4, memory_limit() // _BYTES_PER_BYTE)
         for chunk in self.chunks(size=CHUNK // 16):
             found += chunk
-            lines += len(re.findall(rb"(?m)^[^#\n\d]*+\d", chunk))
-            if lines >= 200 or (lines >= 8 and len(found) > CHUNK) or len(found) > MAX_LINE // 4:
+            rows += len(re.findall(rb"(?m)^[^#\n\d]*+\d", chunk))
+            lines += chunk.count(b"\n")
+            is_enough = rows >= 200 or (rows >= 8 and len(found) > CHUNK)
+            if is_enough or lines > _MOST_HEAD_LINES or len(found) > room:
                 break
         return found.decode(errors="surrogateescape")
 
@@ -135,6 +150,8 @@ class Source:
             pending += memoryview(block)[cut:]
             if len(pending) > MAX_LINE:
                 raise self.error(f"a line is longer than the limit of {MAX_LINE >> 20} MiB")
+            if len(pending) > CHUNK:
+                require_memory(_BYTES_PER_BYTE * len(pending), f"{self.path}: one of its lines")
         if pending := pending.rstrip(b"\x1a"):  # DOS ends a file with this
             yield _tidied(pending + b"\n")
 
@@ -193,6 +210,8 @@ class Source:
         try:
             with self.compression.open(raw, "rb") as file:
                 yield file
+        except MemoryError:  # an xz stream declares the size of its dictionary
+            raise self.error("there is too little memory to unpack it") from None
         except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
             raise self.error(f"the compressed data is damaged or cut short ({error})") from None
 

@@ -13,7 +13,6 @@ import numpy as np
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.dense import DenseBlock
 from opdsl.kernels.launch import Kernel
-from opdsl.kernels.primitives import bytes_at, floats_at
 from opdsl.problems.formats import cells
 from opdsl.problems.formats.cells import DOUBTFUL_COMMA, DOUBTFUL_POINT, SURE_COMMA, SURE_POINT
 from opdsl.problems.formats.contents import Contents, Options, Placement
@@ -31,11 +30,12 @@ from opdsl.problems.formats.decimals import (
     read_number,
     settle,
 )
-from opdsl.problems.formats.scanning import LineError, scan, shown, thread_edges
+from opdsl.problems.formats.scanning import LineError, pointer_to, scan, shown, thread_edges
 from opdsl.problems.formats.source import Source
 from opdsl.problems.formats.table_layout import EMPTY, IGNORED, NUMBERS, TableLayout, find_layout
 
 _QUOTE = ord('"')
+_REMARK = re.compile(r"\s#(?!N/A|[A-Z/0]+[!?])")
 # A part reports the first place of each kind of evidence for the decimal mark, and then these.
 _ROWS, _UNUSUAL = 4, 5
 
@@ -159,7 +159,7 @@ class _Rows:
         labelled = layout.uses[0] == IGNORED and len(row) == len(layout.uses) and line[1:2] != " "
         if cells.is_comment(line, layout.delimiter) and not labelled:
             return None
-        if remark := re.search(r'\s#(?!N/A|[A-Z/0]+[!?])[^"]*$', line):
+        if remark := _REMARK.search(line, line.rfind('"') + 1):
             bare = cells.trimmed(cells.split(line[: remark.start()], layout.delimiter))
             row = bare if len(bare) >= len(layout.uses) else row
         if not row or row == cells.trimmed(layout.header or []):  # joined files repeat the header
@@ -175,7 +175,8 @@ class _Rows:
 
     def _numbers(self, row: list[str], line: str) -> list[cells.Number]:
         layout, width = self.layout, len(self.layout.uses)
-        if re.search(rf'(^|{re.escape(layout.delimiter)}) *"(?:[^"]|"")*+$', line):
+        padding = "" if layout.delimiter == " " else " *+"
+        if re.search(rf'(^|{re.escape(layout.delimiter)}){padding}"(?:[^"]|"")*+$', line):
             raise ValueError("a quote is not closed on this line; only names may span lines")
         size = max(len(row), min(width, len(cells.split(line, layout.delimiter))))
         if size > width or size <= self.used[-1]:
@@ -256,10 +257,16 @@ def _evidence(text: Any, start: int, mark: int, end: int) -> int:
 
 
 def _parse_row(
-    text: Any, at: int, uses: Array, out: Any, marks: Any, delimiter: int, decimal: int
+    text: Any,
+    at: int,
+    uses: Array,
+    values: Array,
+    filled: int,
+    marks: Any,
+    delimiter: int,
+    decimal: int,
 ) -> int:
     """Where the line ends, or -1 if it is not an ordinary one."""
-    filled = 0
     for j in range(len(uses)):
         at = _after_blanks(text, at, delimiter)
         quoted = text[at] == _QUOTE
@@ -269,7 +276,7 @@ def _parse_row(
             value, end, mark = read_number(text, start, comma)
             if end == start or (mark >= 0 and decimal == COMMA and text[mark] == POINT):
                 return -1
-            out[filled] = value
+            values[np.uint64(filled)] = value
             filled += 1
             if mark >= 0 and marks[_evidence(text, start, mark, end)] < 0:
                 marks[_evidence(text, start, mark, end)] = start
@@ -302,7 +309,7 @@ def _parse(
     decimal: int,
 ) -> None:
     """Lists in `unusual` each line that it leaves out, with the number of rows before it."""
-    text: Any = bytes_at(chunk.ctypes.data)
+    text = pointer_to(chunk)
     at, stop, report = edges[part], edges[part + 1], reports[part]
     first = at // 2
     width = rows = left_out = 0
@@ -313,8 +320,8 @@ def _parse(
         if text[at] != NEWLINE:
             end = -1
             if text[at] != HASH:
-                out = floats_at(np.int64(values.ctypes.data) + 8 * (first + rows * width))
-                end = _parse_row(text, at, uses, out, report, delimiter, decimal)
+                filled = first + rows * width
+                end = _parse_row(text, at, uses, values, filled, report, delimiter, decimal)
             if end >= 0:
                 rows += 1
             else:

@@ -9,8 +9,9 @@ from functools import cached_property
 
 from opdsl.problems.formats import cells
 from opdsl.problems.formats.contents import Options
+from opdsl.problems.formats.limits import require_memory
 from opdsl.problems.formats.scanning import shown
-from opdsl.problems.formats.source import Source
+from opdsl.problems.formats.source import Source, is_text
 
 NUMBERS, IGNORED, EMPTY = range(3)
 TARGET_NAMES = ("target", "label", "y", "response", "outcome", "class")
@@ -18,6 +19,7 @@ TARGET_NAMES = ("target", "label", "y", "response", "outcome", "class")
 _DELIMITERS = "\t;|, "  # one that is rare inside cells goes before one that is common
 _DECLARATION = re.compile(r'"?sep=([^"])"?[,;\t ]*', re.IGNORECASE)
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 30, 20_000
+_BYTES_PER_ROW, _BYTES_PER_CELL = 1000, 200  # as Python objects
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,10 @@ def find_layout(source: Source, options: Options, needs_target: bool) -> TableLa
     delimiter = options.delimiter or (declared[1] if declared else _find_delimiter(lines))
     if len(delimiter) != 1 or not delimiter.isascii() or re.match(r'[\w"#.+\r\n-]', delimiter):
         raise source.error(f"{delimiter!r} cannot be the delimiter; give one such as , ; | or tab")
+    count = sum(map(source.head.count, " \t" if delimiter == " " else delimiter))
+    require_memory(
+        _BYTES_PER_ROW * len(lines) + _BYTES_PER_CELL * count, f"{source.path}: its first rows"
+    )
     sample = _Sample(source, list(_records(lines, delimiter)))
     header, skip = sample.header(options.header)
     names = sample.names(header) if header else None
@@ -184,7 +190,7 @@ class _Sample:
         if len(header.all_cells) == self.width - 1 and labelled:
             names.insert(0, "")  # R leaves out the name of its row labels
         names += [""] * (min(self.width, len(header.all_cells)) - len(names))
-        if re.search("[\ud800-\udfff]", "".join(names)):
+        if not all(map(is_text, names)):
             raise self.source.error(
                 "the names are not UTF-8 text; give the file's --encoding (Excel's is often "
                 "cp1252), or save it as UTF-8",
