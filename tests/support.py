@@ -58,5 +58,18 @@ def run_function(function, *arguments, **options):
     return run_python(f"from {module} import {name}; {name}(*{arguments!r})", **options)
 
 
+def call_on_ranks(function, *arguments, ranks):
+    """The same, for a check that on one rank needs no process of its own."""
+    if ranks == 1:
+        function(*arguments)
+    else:
+        run_function(function, *arguments, ranks=ranks)
+
+
+def long(*values):
+    """A case of a parametrised test that is left to `make test-long`."""
+    return pytest.param(*values, marks=pytest.mark.long)
+
+
 def run_opdsl(*arguments, **options):
     return run([BIN / "opdsl", *arguments], **options)

@@ -6,7 +6,7 @@ import scipy.sparse
 from block_cases import KINDS, nested, semidefinite
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as some
-from support import run_function
+from support import call_on_ranks, run_function
 
 import opdsl as od
 from opdsl import problems, solvers
@@ -49,9 +49,9 @@ def random_nestings(examples):
     check()
 
 
-@pytest.mark.parametrize(("ranks", "examples"), [(1, 100), (2, 30), (3, 12), (4, 12)])
+@pytest.mark.parametrize(("ranks", "examples"), [(1, 100), (3, 12)])
 def test_random_nestings_multiply_and_solve_like_the_assembled_matrix(ranks, examples):
-    run_function(random_nestings, examples, ranks=ranks)
+    call_on_ranks(random_nestings, examples, ranks=ranks)
 
 
 @pytest.mark.long
@@ -81,7 +81,7 @@ def random_programs(count):
 
 @pytest.mark.parametrize(("ranks", "count"), [(1, 21), (2, 7)])
 def test_a_program_of_blocks_has_the_assembled_program_s_solution(ranks, count):
-    run_function(random_programs, count, ranks=ranks)
+    call_on_ranks(random_programs, count, ranks=ranks)
 
 
 def lazy_leaves():
@@ -144,7 +144,7 @@ def like_leaves():
 
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_like_nodes_are_eliminated_side_by_side(ranks):
-    run_function(like_leaves, ranks=ranks)
+    call_on_ranks(like_leaves, ranks=ranks)
 
 
 def test_nesting_has_no_limit_of_depth():

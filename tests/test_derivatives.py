@@ -8,7 +8,7 @@ import scipy.sparse
 from derivative_cases import check, check_source, rosenbrock, sources
 from hypothesis import HealthCheck, Phase, given, settings
 from interpreter import interpreted
-from support import run_function
+from support import call_on_ranks
 
 import opdsl as od
 from opdsl.derivatives import differentiate
@@ -52,7 +52,7 @@ def random_functions_agree_with_differences(examples):
 
 @pytest.mark.parametrize(("ranks", "examples"), [(1, 25), (3, 5)])
 def test_random_functions_agree_with_differences(ranks, examples):
-    run_function(random_functions_agree_with_differences, examples, ranks=ranks)
+    call_on_ranks(random_functions_agree_with_differences, examples, ranks=ranks)
 
 
 REAL_UFUNCS = [ufunc for ufunc in BY_UFUNC if "d" * ufunc.nin + "->d" in ufunc.types]

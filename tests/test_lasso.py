@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from lasso_cases import METHODS, instance, objective_and_gap, references, stationarity
-from support import needs_data, run_function
+from support import call_on_ranks, long, needs_data, run_function
 
 import opdsl as od
 from opdsl import problems, solvers
@@ -41,6 +41,7 @@ def test_every_method_matches_the_references():
 
 
 @needs_data
+@pytest.mark.long
 def test_every_method_and_partition_matches_the_references_on_two_ranks():
     run_function(match_references_on_every_partition, ranks=2)
 
@@ -64,7 +65,7 @@ def solve_on_every_partition():
             assert len(set(result.x.layout.comm.collect(result.iterations))) == 1
 
 
-@pytest.mark.parametrize("ranks", [3, 4])
+@pytest.mark.parametrize("ranks", [long(3), 4])
 def test_every_partition_with_shared_columns_and_empty_ranks(ranks):
     run_function(solve_on_every_partition, ranks=ranks)
 
@@ -257,4 +258,4 @@ def refuse_bad_input():
 
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_bad_input_is_named_on_every_rank(ranks):
-    run_function(refuse_bad_input, ranks=ranks)
+    call_on_ranks(refuse_bad_input, ranks=ranks)

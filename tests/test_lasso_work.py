@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from lasso_cases import METHODS, instance
-from support import run_function
+from support import call_on_ranks, long, run_function
 
 import opdsl as od
 from opdsl import problems, solvers
@@ -46,7 +46,7 @@ def count_the_work_of_spg():
 
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_an_spg_iteration_has_a_fixed_cost_and_allocates_no_vector(ranks):
-    run_function(count_the_work_of_spg, ranks=ranks)
+    call_on_ranks(count_the_work_of_spg, ranks=ranks)
 
 
 def print_reproducible_runs():
@@ -74,10 +74,12 @@ def print_a_reproducible_minimum(A, b):
     od.print(result.objective.hex(), result.optimality.hex())
 
 
-def test_a_reproducible_solve_has_the_same_bits_on_any_number_of_ranks():
-    runs = [run_function(print_reproducible_runs, ranks=ranks).stdout for ranks in (1, 2, 3, 4)]
-    assert len(runs[0].splitlines()) == 2 * (len(PARTITIONS) + 3)
-    assert runs[1:] == [runs[0]] * 3
+@pytest.mark.parametrize("ranks", [long(2), long(3), 4])
+def test_a_reproducible_solve_has_the_same_bits_on_any_number_of_ranks(ranks, capsys):
+    print_reproducible_runs()
+    alone = capsys.readouterr().out
+    assert len(alone.splitlines()) == 2 * (len(PARTITIONS) + 3)
+    assert run_function(print_reproducible_runs, ranks=ranks).stdout == alone
 
 
 def print_threaded_runs():

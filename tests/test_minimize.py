@@ -1,6 +1,5 @@
 """Every smooth method on standard functions, and what an iteration costs."""
 
-import functools
 import itertools
 import math
 import time
@@ -166,7 +165,7 @@ def print_bits():
         od.print(result.iterations, result.objective.hex(), math.fsum(result.x).hex())
 
 
-def test_the_same_bits_on_three_ranks():
-    run = functools.partial(run_function, print_bits)
-    alone = run().stdout
-    assert len(alone.splitlines()) == 6 and run(ranks=3).stdout == alone
+def test_the_same_bits_on_three_ranks(capsys):
+    print_bits()
+    alone = capsys.readouterr().out
+    assert len(alone.splitlines()) == 6 and run_function(print_bits, ranks=3).stdout == alone

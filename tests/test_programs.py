@@ -6,7 +6,7 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from programs import Program
-from support import run_function
+from support import long, run_function
 
 randoms = st.integers(0, 2**32).map(random.Random)
 no_shrinking = [Phase.generate]  # a smaller seed is no simpler, and each costs compilations
@@ -52,6 +52,6 @@ def check_programs():
         Program(random.Random(seed), statements=8, depth=1, plain=seed > 0).check()
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("ranks", [long(2), 3])
 def test_random_programs_on_several_ranks(ranks):
     run_function(check_programs, ranks=ranks)

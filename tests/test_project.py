@@ -8,7 +8,7 @@ import sys
 import zipfile
 
 import pytest
-from support import ROOT, run, run_function
+from support import ROOT, long, run, run_function
 
 LAYERS = ["kernels", "opdsl", "solvers", "problems", "frontends"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -44,7 +44,7 @@ def test_numba_and_mpi_are_imported_in_one_place():
         return {path for path, names in files if any(n.split(".")[0] == package for n in names)}
 
     assert importers("mpi4py") == {"opdsl/comm.py"}
-    assert importers("numba") == {"kernels/compiler.py", "kernels/lowering.py"}
+    assert importers("numba") == {f"kernels/{n}.py" for n in ("compiler", "lowering", "pipeline")}
 
 
 def test_subpackages_are_reached_from_a_plain_import():
@@ -62,10 +62,20 @@ def run_examples(name):
         exec(compile(source, f"{page.name}, example {number}", "exec"), namespace)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if examples_of(p)], ids=lambda p: p.name)
-def test_the_examples_of_the_manual_run_on_one_rank_and_two(page, tmp_path):
-    for ranks in (1, 2):
-        run_function(run_examples, str(page.relative_to(ROOT)), ranks=ranks, cwd=tmp_path)
+WITH_EXAMPLES = [str(page.relative_to(ROOT)) for page in PAGES if examples_of(page)]
+ON_RANKS = ["README.md", "docs/mpi.md"]
+
+
+@pytest.mark.parametrize(
+    ("page", "ranks"),
+    [
+        (page, ranks) if ranks == 1 or page in ON_RANKS else long(page, ranks)
+        for page in WITH_EXAMPLES
+        for ranks in (1, 2)
+    ],
+)
+def test_the_examples_of_the_manual_run(page, ranks, tmp_path):
+    run_function(run_examples, page, ranks=ranks, cwd=tmp_path)
 
 
 def test_the_manual_links_to_files_that_exist_and_the_readme_to_every_page():

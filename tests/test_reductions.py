@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import run_function
+from support import long, run_function
 
 import opdsl as od
 from opdsl.kernels import cores
@@ -97,9 +97,10 @@ def print_bits(threads):
         od.print(*alone)
 
 
-def test_the_same_bits_on_any_number_of_ranks_and_threads():
+@pytest.mark.parametrize("others", [[(1, 2), (3, 1)], long([(2, 1), (2, 2), (4, 1)])], ids=str)
+def test_the_same_bits_on_any_number_of_ranks_and_threads(others):
     outputs = {
         run_function(print_bits, threads, ranks=ranks, env={"OPDSL_NUM_THREADS": threads}).stdout
-        for ranks, threads in [(1, 1), (1, 2), (2, 1), (2, 2), (3, 1), (4, 1)]
+        for ranks, threads in [(1, 1), *others]
     }
     assert [output.count("0x") for output in outputs] == [44]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from matrix_cases import as_array, awkward, random_sparse
-from support import run_function
+from support import long, run_function
 
 import opdsl as od
 from opdsl.partitions import PARTITIONS
@@ -59,7 +59,7 @@ def serial():
     return run_function(print_fingerprints, env={"OPDSL_NUM_THREADS": 1}).stdout.splitlines()
 
 
-@pytest.mark.parametrize(("ranks", "threads"), [(1, 2), (2, 1), (3, 1), (4, 1)])
+@pytest.mark.parametrize(("ranks", "threads"), [(1, 2), long(2, 1), long(3, 1), (4, 1)])
 def test_same_bits(serial, ranks, threads):
     run = run_function(print_fingerprints, ranks=ranks, env={"OPDSL_NUM_THREADS": threads})
     assert len(serial) == 36
