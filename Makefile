@@ -1,18 +1,28 @@
 PYTHON ?= python3
+FUZZ_LENGTH ?= 50
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet
+PYTEST := $(BIN)/pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-long lint bench clean
+.PHONY: demo test test-long test-tcp fuzz lint bench clean
 
 demo: .venv/.runs
 	$(BIN)/opdsl demo
 	$(BIN)/mpiexec -n 2 $(BIN)/opdsl demo
 
 test: .venv/.tests
-	$(BIN)/pytest -n 2 -m "not long" $(PYTEST_OPTIONS)
+	$(PYTEST) -m "not long" $(PYTEST_OPTIONS)
 
 test-long: .venv/.tests
-	$(BIN)/pytest -n 2 -m long $(PYTEST_OPTIONS)
+	$(PYTEST) -m long $(PYTEST_OPTIONS)
+
+test-tcp: .venv/.tests
+	MPIR_CVAR_NOLOCAL=1 MPIR_CVAR_CH4_NETMOD=ofi FI_PROVIDER=tcp FI_TCP_IFACE=lo \
+		$(PYTEST) -m "not long" $(PYTEST_OPTIONS)
+
+fuzz: .venv/.tests
+	NUMBA_BOUNDSCHECK=1 FUZZ_LENGTH=$(FUZZ_LENGTH) \
+		$(BIN)/pytest tests/fuzz/fuzz_*.py $(PYTEST_OPTIONS)
 
 lint: .venv/.tests
 	$(BIN)/ruff check .
