@@ -34,9 +34,11 @@ def outlive_the_log() -> None:
     """From now on, what cannot be written to standard error is dropped."""
     if sys.stderr is None:
         sys.stderr = open(os.devnull, "w")  # noqa: SIM115
-    elif sys.stderr is sys.__stderr__:
+        return
+    encoding = sys.stderr.encoding
+    if sys.stderr is sys.__stderr__:
         log = io.BufferedWriter(_Log(2, "w", closefd=False))
-        sys.stderr = io.TextIOWrapper(log, sys.stderr.encoding, "backslashreplace", None, True)
+        sys.stderr = io.TextIOWrapper(log, encoding, "backslashreplace", None, True)
 
 
 def announce_compiling() -> None:

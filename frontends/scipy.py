@@ -19,6 +19,7 @@ import numpy as np
 import opdsl as od
 from opdsl import Vector, solvers
 from opdsl.comm import Communicator
+from opdsl.frontends.adapting import solve_or_raise
 from opdsl.frontends.scipy_constraints import ArrayConstraint, ArrayRows, read_constraints
 from opdsl.internal import InputError, OperandError, ShapeError, UnsupportedError
 from opdsl.kernels.buffer import Array
@@ -67,7 +68,7 @@ def _method(name: str) -> Callable[..., Any]:
                 options[ours] = value
         problem = _Arrays(fun, x0, args, jac, hess, hessp, bounds, options.get("tol"))
         posed = problem.constrained(rows) if name == "opal" else problem
-        result = solvers.solve(posed, method=name, callback=_reporting(callback), **options)
+        result = solve_or_raise(posed, method=name, callback=_reporting(callback), **options)
         report = problem.report(result)
         if name == "opal":
             report.update(_multipliers(result, rows))

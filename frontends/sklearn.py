@@ -5,16 +5,22 @@ from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
-from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
-from opdsl import problems, solvers
+from opdsl import problems
 from opdsl.comm import Communicator
+from opdsl.frontends.adapting import solve_or_raise
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import InputError
 from opdsl.partitions import as_matrix
 from opdsl.solvers.options import FINITE_NOT_NEGATIVE, UP_TO_ONE
+
+try:
+    from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
+except ImportError as error:
+    error.add_note("These estimators need scikit-learn 1.6 or later: pip install -U scikit-learn")
+    raise
 
 __all__ = ["ElasticNet", "Lasso"]
 
@@ -95,7 +101,7 @@ class ElasticNet(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: igno
             positive=self.positive,
             intercept=samples.intercept,
         )
-        result = solvers.solve(
+        result = solve_or_raise(
             problem, method=self.method, x0=x0, tol=self.tol, max_iter=self.max_iter
         )
         if result.status != "optimal":

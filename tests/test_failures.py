@@ -1,6 +1,7 @@
 """Faults from outside: each ends in a message, and none in a hang or in a file half written."""
 
 import contextlib
+import functools
 import os
 import resource
 import shutil
@@ -88,6 +89,37 @@ def test_an_exit_that_is_caught_or_in_a_thread_or_with_zero_is_no_failure():
     assert (done.stdout, done.stderr) == ("done\n", "")
 
 
+def solve_with_limits_of_rank_one():
+    A = np.random.default_rng(0).standard_normal((5, 8))
+    solve = functools.partial(od.solvers.solve, od.problems.Lasso(A, np.ones(5), nu=0.01))
+    for limit, status in (
+        ({"max_iter": 2}, "iteration_limit"),
+        ({"max_time": 0}, "time_limit"),
+        ({"callback": lambda state: True}, "stopped"),
+    ):
+        assert solve(method="spg", **(limit if od.rank() == 1 else {})).status == status
+    with pytest.raises(od.Error, match="tol"):
+        solve(method="spg", tol=0.1 / (1 + od.rank()))
+
+
+def test_limits_that_differ_by_rank_end_all_ranks_alike():
+    run_function(solve_with_limits_of_rank_one, ranks=2, timeout=120)
+
+
+def test_ctrl_c_reaches_the_caller_of_an_adapter():
+    from scipy.optimize import minimize, rosen
+
+    def interrupt(_):
+        signal.raise_signal(signal.SIGINT)
+
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            minimize(rosen, [-1.2, 1.0], method=od.frontends.scipy.spg, callback=interrupt)
+    finally:
+        signal.signal(signal.SIGINT, usual)
+
+
 def test_a_launcher_of_another_mpi_is_named_before_a_file_is_written(lasso):
     launched = {"SLURM_STEP_NUM_TASKS": 4}
     done = run_opdsl(*lasso, "--output", "x.csv", env=launched, **LIMIT)
@@ -150,7 +182,8 @@ def test_a_full_cache_costs_only_time(tmp_path):
         resource.setrlimit(resource.RLIMIT_FSIZE, (8, 8))
         print(od.sum(od.vector([1.0, 2.0])))
     """
-    assert run_python(source, env={"OPDSL_CACHE_DIR": tmp_path}).stdout == "3.0\n"
+    done = run_python(source, env={"OPDSL_CACHE_DIR": tmp_path})
+    assert done.stdout == "3.0\n" and done.stderr.count("kernels cannot be kept") == 1
     assert list(tmp_path.rglob("*.*")) == []
 
 
