@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 K = TypeVar("K")
 
 _SHOWN = 15  # rows of each kind
+_WIDTH, _GAP = 100, "  "
 _PARTS = {
     "kernels": "kernels",
     "collectives": "collectives",
@@ -160,16 +161,20 @@ def _imbalance(entry: dict[str, Any]) -> str:
 
 
 def _label(entry: dict[str, Any]) -> str:
-    if entry["name"] != "loop":
-        return ", ".join(filter(None, [entry["name"], entry["place"]]))
-    statement = entry["statement"] or ""
-    statement = statement if len(statement) <= 48 else statement[:45] + "..."
-    return f"{entry['place']}  {statement}"
+    place = (entry["place"] or "").removeprefix("opdsl/")
+    if entry["name"] == "loop":
+        return f"{place}{_GAP}{entry['statement'] or ''}"
+    return ", ".join(filter(None, [entry["name"], place]))
 
 
 def _aligned(lines: list[list[str]]) -> str:
-    """All columns to the right, but the last."""
+    """All columns to the right, but the last. There a statement is cut to fit, but no name."""
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)][:-1]
-    return "\n".join(
-        "  ".join([*map(str.rjust, line, widths), line[-1]]).rstrip() for line in lines
-    )
+    texts = []
+    for line in lines:
+        name, _, statement = line[-1].partition(_GAP)
+        start = _GAP.join([*map(str.rjust, line, widths), name, ""])
+        if len(statement) > (room := _WIDTH - len(start)):
+            statement = statement[: room - 3] + "..." if room > 10 else ""
+        texts.append((start + statement).rstrip())
+    return "\n".join(texts)

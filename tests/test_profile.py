@@ -79,6 +79,7 @@ def test_every_kernel_with_a_byte_count_is_reached_by_it():
     assert {name for name, row in rows.items() if row["bytes"] and not row["place"]} == set(
         traffic._COUNTS
     )
+    assert max(map(len, str(p).splitlines())) <= 100
     assert any(name.startswith("ldl.") for name in rows)
     assert any(name.startswith("opdsl/solvers/spg.py:") for name in rows)
 
