@@ -9,6 +9,7 @@ from opdsl.kernels.buffer import Array
 from opdsl.kernels.sparse import SparseBlock
 from opdsl.structured.scan import Scan
 from opdsl.structured.spread import Spread
+from opdsl.symmetric import rounding_of
 from opdsl.vectors import Vector
 
 
@@ -98,3 +99,10 @@ class NestedMatrix:
         starts, indices = held.indptr.astype(np.uint64), held.indices
         indices = indices.view(f"u{indices.itemsize}")
         return SparseBlock(held.shape[1], starts, indices, held.data), scan
+
+
+def asymmetric_entry(Q: Any) -> tuple[int, int] | None:
+    """The first entry of a SciPy matrix that differs from its mirror by more than rounding."""
+    gaps = abs(Q - Q.T).tocoo()
+    bad = np.flatnonzero(gaps.data > rounding_of(Q.dtype) * abs(Q).sum(1)[gaps.row])
+    return (gaps.row[bad[0]], gaps.col[bad[0]]) if len(bad) else None

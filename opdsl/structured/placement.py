@@ -14,10 +14,9 @@ from opdsl.kernels.ldl.routine import offset_type
 from opdsl.kernels.sparse import offsets_of
 from opdsl.structured.block import Block, Leaf, LowRank, Outline
 from opdsl.structured.entries import Entries, multiplied_out, of_leaves
-from opdsl.structured.matrix import NestedMatrix
+from opdsl.structured.matrix import NestedMatrix, asymmetric_entry
 from opdsl.structured.nesting import Nesting
 from opdsl.structured.spread import Spread
-from opdsl.symmetric import rounding_of
 from opdsl.vectors import Vector
 
 
@@ -161,9 +160,8 @@ def _is_square(term: LowRank, sense: float) -> bool:
 
 
 def _symmetric(Q: Any, columns: _Held) -> Any:
-    gaps = abs(Q - Q.T).tocoo()
-    if len(bad := np.flatnonzero(gaps.data > rounding_of(Q.dtype) * abs(Q).sum(1)[gaps.row])):
-        i, j = gaps.row[bad[0]], gaps.col[bad[0]]
+    if entry := asymmetric_entry(Q):
+        i, j = entry
         row, column = columns.indices[[i, j]]
         raise InputError(
             f"Q is not symmetric: Q[{row}, {column}] is {Q[i, j]} but Q[{column}, {row}] is "

@@ -48,7 +48,7 @@ class Spread:
     def places(self) -> Array:
         """Of this rank's entries, in that order. Collective."""
         shifts = self.starts[self.nesting.held] - self.offsets[:-1]
-        return np.arange(self.count) + np.repeat(shifts, self.sizes)
+        return np.arange(self.count) + np.repeat(shifts, self.sizes)  # type: ignore[no-any-return]
 
     def ordered(self, x: Vector) -> Vector:
         """In that order and the default layout. The order of `layout` depends on the number of

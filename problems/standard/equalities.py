@@ -100,7 +100,7 @@ def _scales(A: NestedMatrix) -> tuple[Array, Array]:
 
 def _power_of_2(squares: Array) -> Array:
     """Ties are common, and the last bits of a sum over the ranks must not decide them."""
-    return np.exp2(np.rint((np.log2(squares) / 2).round(9)))  # type: ignore[no-any-return]
+    return np.exp2(np.rint((np.log2(squares) / 2).round(9)))
 
 
 def _length(squares: Array) -> Array:

@@ -44,11 +44,15 @@ class Presolve:
             if not A.rows.nesting.anywhere(self.kept_columns.sum() < before):
                 break
         self._drop_idle_rows()
-        self.reduced = self._reduced()
+        drops = not (self.kept_rows.all() and self.kept_columns.all())
+        self._keeps_all = not A.rows.nesting.anywhere(drops)
+        self.reduced = original if self._keeps_all else self._reduced()
 
     def restore(self, point: Triple, ray: bool = False) -> Triple:
         """A point of `reduced` as one of `original`. In a `ray` the data of neither has a part."""
         original = self.original
+        if self._keeps_all:
+            return Triple(*map(np.copy, point))
         x = np.zeros_like(self._fixed) if ray else self._fixed.copy()
         y = np.zeros(len(self.kept_rows))
         x[self.kept_columns], y[self.kept_rows] = point.x, point.y

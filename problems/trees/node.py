@@ -12,8 +12,8 @@ import numpy as np
 from opdsl.internal import InputError, OperandError, ShapeError
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.sparse import offsets_of
+from opdsl.structured.matrix import asymmetric_entry
 from opdsl.structured.nesting import Nesting
-from opdsl.symmetric import rounding_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,11 +135,10 @@ class HeldNodes:
 
     def _symmetric(self, parts: list[_Placed]) -> Any:
         Q = self._assembled(parts, self.widths, "Q")
-        gaps = abs(Q - Q.T).tocoo()
-        if len(bad := np.flatnonzero(gaps.data > rounding_of(Q.dtype) * abs(Q).sum(1)[gaps.row])):
-            k, row = self._locate(self.widths, gaps.row[bad[0]])
+        if entry := asymmetric_entry(Q):
+            k, row = self._locate(self.widths, entry[0])
             raise InputError(f"node {k}: Q is not symmetric in row {row}; give both triangles")
-        return (Q + Q.T) / 2 if gaps.nnz else Q
+        return (Q + Q.T) / 2
 
     def _bounds(self, nodes: list[Node], prefix: str, sizes: Array) -> tuple[Array, Array]:
         lower, upper = (
