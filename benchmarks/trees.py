@@ -188,7 +188,9 @@ def resident_bytes(field):
 def work(model, branching, width, method, tol):
     """Solve when told to, so that processes which compete for memory do so at the same time."""
     make, comm = getattr(problems, model), od.zeros(1).layout.comm
-    solvers.solve(make([2] * len(branching), min(width, 200)), method=method, tol=tol)
+    # A small tree runs other kernels, but only after a small one does the peak of memory tell.
+    first = (branching, width) if ARGUMENTS.warm else ([2] * len(branching), min(width, 200))
+    solvers.solve(make(*first), method=method, tol=tol)
     idle = resident_bytes("VmRSS")
     od.print("ready", flush=True)
     comm.broadcast(sys.stdin.readline() if od.rank() == 0 else None)
@@ -209,11 +211,11 @@ def work(model, branching, width, method, tol):
         print(json.dumps([result.status, found]))
 
 
-def at_once(jobs, count=1):
+def at_once(jobs, count=1, warm=True):
     """The report of the slowest job. Each runs on `count` ranks."""
     launcher = [Path(sys.executable).with_name("mpiexec"), "-n", str(count)] * (count > 1)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    command = [*launcher, sys.executable, __file__, "--work"]
+    command = [*launcher, sys.executable, __file__, *["--warm"] * warm, "--work"]
     processes = [subprocess.Popen([*command, json.dumps(job)], **pipes) for job in jobs]
     for process in processes:
         process.stdout.readline()
@@ -259,7 +261,7 @@ def ranks():
 def growth():
     costs = []
     for branching in ARGUMENTS.million, ARGUMENTS.ten_million:
-        found = at_once([["asset_liability", branching, 20, "auto", None]])
+        found = at_once([["asset_liability", branching, 20, "auto", None]], warm=False)
         print(
             f"asset-liability, {found['variables']:,} variables: {found['seconds']:.3g} s, "
             f"{found['steps']} iterations, {found['memory'] / 1e9:.3g} GB"
@@ -288,6 +290,7 @@ for flag, default in BRANCHINGS.items():
 parser.add_argument("--resources", type=int, default=1500)
 parser.add_argument("--rounds", type=int, default=3)
 parser.add_argument("--work", type=json.loads, help=argparse.SUPPRESS)
+parser.add_argument("--warm", action="store_true", help=argparse.SUPPRESS)
 ARGUMENTS = parser.parse_args()
 if unknown := set(ARGUMENTS.cases) - set(CASES):
     parser.error(f"there is no case {unknown.pop()!r}")
