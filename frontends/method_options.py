@@ -51,11 +51,11 @@ class Given(NamedTuple):
 
 
 def from_text(text: str) -> Any:
-    """A number, a truth value, None, or else a word."""
+    """A number, a truth value, or else a word."""
     for kind in (int, float):
         with contextlib.suppress(ValueError):
             return kind(text)
-    return {"true": True, "false": False, "none": None}.get(text.lower(), text)
+    return {"true": True, "false": False}.get(text.lower(), text)
 
 
 def keywords(
@@ -63,6 +63,7 @@ def keywords(
 ) -> dict[str, Any]:
     """Refuses what no method that may run would take. `flags` are further choices to name."""
     found: dict[str, Any] = {}
+    options = {name: given for name, given in options.items() if not _is_unset(name, given.value)}
     for name, given in options.items():
         if name in _SHARED:
             with _blaming(given):
@@ -81,6 +82,12 @@ def keywords(
             _check_own(name, given.value, methods, [*flags, *_SHARED])
         found[name] = given.value
     return found
+
+
+def _is_unset(name: str, value: Any) -> bool:
+    """The word "none" asks for a default of None. For a preconditioner it is a name."""
+    defaults = (p.default for m in METHODS for p in _parameters(m).values() if p.name == name)
+    return str(value).lower() == "none" and (name == "norm" or None in defaults)
 
 
 def _candidates(method: str, problem: Problem | None) -> list[str]:

@@ -49,7 +49,7 @@ def fail_on_rank_one(statement, when):
     ("statement", "when", "status", "message"),
     [
         ("raise KeyError('the cause')", "before start", None, "KeyError: 'the cause'"),
-        ("raise KeyError('the cause')", "in a callback", 1, "KeyError: 'the cause'"),
+        pytest.param("1 / 0", "in a callback", 1, "ZeroDivisionError", marks=pytest.mark.long),
         ("sys.exit(3)", "after start", 3, "rank 1 exited with status 3"),
         ("raise SystemExit(3)", "after start", 3, "rank 1 exited with status 3"),
         ("raise SystemExit", "in a callback", 1, "rank 1 exited with status 0"),
@@ -136,6 +136,7 @@ def test_so_is_one_that_tells_only_the_rank(monkeypatch):
         launchers.check_after_start(alone)
 
 
+@pytest.mark.long
 @pytest.mark.skipif(
     not (shutil.which("mpiexec.openmpi") and (BIN / "mpiexec.hydra").exists()),
     reason="it needs both MPICH and Open MPI",
@@ -164,7 +165,7 @@ def test_a_file_that_does_not_fit_leaves_the_old_one(lasso, name):
         "x.png": (*lasso, "--plot", name),
         "x.opd": ("convert", "data.csv", name),
         "x.libsvm.gz": ("convert", "data.csv", name),
-        "x.sol": ("x.nl", "-AMPL", "max_iter=none"),
+        "x.sol": ("x.nl", "-AMPL", "tol=-1"),  # a refusal is written too, and compiles nothing
     }.get(name, (*lasso, "--output", name))
     assert opdsl(*command)[0] == 0
     old = Path(name).read_bytes()
@@ -210,7 +211,7 @@ def test_a_solve_outlives_its_log(lasso):
     assert "optimal" in done.stdout
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.long)])
 def test_ctrl_c_while_reading(tmp_path, ranks):
     """Rank 0 waits for the rest of a pipe, and any other in a collective."""
     os.mkfifo(pipe := tmp_path / "data")

@@ -77,6 +77,14 @@ def test_the_command_line_wins(asked):
     assert keywords["line_search"] == solvers.ApproximateWolfe()
 
 
+def test_none_is_a_default_or_a_name(asked):
+    flags = "--method", "opal", "--set", "rho=None", "--set", "preconditioner=none"
+    _, keywords = asked(
+        "rho = 5\nassets = 2\nbranching = [2]", *flags, command=("demo", "portfolio")
+    )
+    assert "rho" not in keywords and keywords["preconditioner"] == "none"
+
+
 def test_a_demo_takes_its_own_flags_from_the_file(asked):
     text = "branching = [2, 3]\nassets = 2\nshortfall_limit = 1\ncorrectors = 1"
     problem, keywords = asked(text, "--risk", 3, command=("demo", "portfolio"))

@@ -58,6 +58,7 @@ def look_on_one_rank(path):
     assert od.sum(result.x) == 2
 
 
+@pytest.mark.long
 def test_one_rank_may_look_and_draw_alone(tmp_path):
     done = run_function(look_on_one_rank, str(tmp_path / "run.svg"), ranks=2)
     assert done.stdout.count("2 entries on 2 ranks") == 2 and (tmp_path / "run.svg").exists()
