@@ -77,13 +77,13 @@ def _iterate(
         p, r = L.scaled_gradient(state.point), L.residual(state.point.source.h)
         with od.fuse():
             gradient, residual = od.dot(p, L.metric * p), od.dot(r, weights * r)
-            size = od.norm(state.x, math.inf)
+            size, error = od.norm(state.x, math.inf), state.point.optimality
 
         if state.f < -evidence.FAR and state.f < -1e6 * abs(origin.f):
             return End.RAN_AWAY
         if L.is_quadratic and L.weight and size > far and evidence.is_ray(origin, state.x):
             return End.RAN_AWAY
-        if state.optimality <= state.tol:
+        if error <= state.tol:
             return End.ACCURATE
         if gradient <= sigma**2 * residual:
             return End.ENOUGH
@@ -91,9 +91,9 @@ def _iterate(
         if is_settled and state.decrement <= min(sigma, 0.1) ** 2 * rho * residual:
             return End.ENOUGH
 
-        is_lower = state.optimality < 0.9 * lowest_error
+        is_lower = error < 0.9 * lowest_error
         idle = 0 if is_lower or state.f < lowest_f - 1e-14 * state.point.size else idle + 1
-        lowest_f, lowest_error = min(lowest_f, state.f), min(lowest_error, state.optimality)
+        lowest_f, lowest_error = min(lowest_f, state.f), min(lowest_error, float(error))
         if idle > method.patience:
             return End.STALLED
         if state.iteration >= method.stint or L.watch.is_up():

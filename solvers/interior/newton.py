@@ -45,7 +45,8 @@ class Newton:
         point, (primal, dual), (wx, wy) = self.point, d.steps(share), self.solver.weights
         rows = reached.row_error - (1 - primal * aim.primal) * point.row_error
         stationarity = reached.dual_error - (1 - dual * aim.dual) * point.dual_error
-        if point.model.Q is not None:  # unequal steps leave a part of Q dx
+        if point.model.Q is not None and wx * stationarity > 0.3 * dual:
+            # Unequal steps leave a part of Q dx.
             stationarity -= abs(1 - dual / primal) * od.norm(reached.model.g - point.model.g)
         if wy * rows <= 0.3 * primal and wx * stationarity <= 0.3 * dual:
             return True
