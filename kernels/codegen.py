@@ -5,6 +5,7 @@ and equal subexpressions share one. Arrays that the pattern keeps apart must not
 written: the compiler is told so.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -73,7 +74,7 @@ class _Writer:
     def in_rows(self, body: list[str]) -> list[str]:
         """The entries of a row go to a lane each."""
         lanes, body = sweep.LANES, ["i = row + lane", *body]
-        fetched = self.streams if len(self.streams) <= _MAX_FETCHED else []
+        fetched = self.streams if len(self.streams) <= _MAX_FETCHED and _prefetch_pays() else []
         ahead = [f"prefetch({array}, {row} + {_AHEAD})" for array, row in fetched]
         if self.cost > _MAX_COST_OF_TWINS:
             row = _for(f"lane in range(min({lanes}, stop - row))", *body)
@@ -176,6 +177,14 @@ class _Writer:
         self.body.append(f"{name} = {code}")
         self.cost += cost
         return _Value(name, dtype)
+
+
+@functools.cache
+def _prefetch_pays() -> bool:
+    """It does on a Xeon. On an EPYC it costs an inner product a fifth."""
+    import llvmlite.binding as llvm
+
+    return not llvm.get_host_cpu_name().startswith("znver")
 
 
 def _for(head: str, *body: str) -> list[str]:

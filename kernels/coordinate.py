@@ -15,6 +15,7 @@ from opdsl.kernels.launch import Kernel
 from opdsl.kernels.pool import parts_for
 from opdsl.kernels.primitives import add_in_any_order, bytes_at, prefetch
 from opdsl.kernels.sparse import SparseBlock
+from opdsl.kernels.sparse_products import add_column
 
 _SPARSE, _DENSE, _GRAM = range(3)
 _GRAIN = 50_000  # the entries that pay for a thread
@@ -111,11 +112,9 @@ def _add(
     stride = np.uint64(_STRIDE)
     while start + stride <= stop:
         _prefetch(rows, values, start)
-        for k in range(start, start + stride):
-            carrier[rows[k]] += step * values[k]
+        add_column(rows, values, start, start + stride, step, carrier)
         start += stride
-    for k in range(start, stop):
-        carrier[rows[k]] += step * values[k]
+    add_column(rows, values, start, stop, step, carrier)
 
 
 def _prefetch(rows: Array, values: Array, position: Any) -> None:

@@ -45,6 +45,23 @@ def first_column(starts: Array, part: int, parts: int) -> Any:
     return np.uint64(low)
 
 
+def add_column(rows: Array, values: Array, start: Any, stop: Any, factor: Any, y: Array) -> None:
+    """y += factor times a column, whose rows are distinct. So four can be read before any is
+    written, which is twice as fast on a CPU that holds a load back behind a store."""
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    while start + four <= stop:
+        a, b, c, d = rows[start], rows[start + one], rows[start + two], rows[start + three]
+        y[a], y[b], y[c], y[d] = (
+            y[a] + values[start] * factor,
+            y[b] + values[start + one] * factor,
+            y[c] + values[start + two] * factor,
+            y[d] + values[start + three] * factor,
+        )
+        start += four
+    for k in range(start, stop):
+        y[rows[k]] += values[k] * factor
+
+
 def first_from_row(rows: Array, start: Any, stop: Any, row: int) -> Any:
     """The first position in `start:stop` whose row is at least `row`."""
     low, high = np.int64(start), np.int64(stop)
@@ -86,8 +103,7 @@ def multiply(
                 if by_rows:
                     start = first_from_row(rows, start, stop, top)
                     stop = first_from_row(rows, start, stop, bottom)
-                for k in range(start, stop):
-                    y[rows[k]] += values[k] * factor
+                add_column(rows, values, start, stop, factor, y)
 
 
 @Kernel
