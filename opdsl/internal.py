@@ -1,9 +1,12 @@
 """What the layers above need of the language beyond its public names."""
 
 from opdsl.expressions import evaluated, snapshot
+from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import (
     Error,
     FactorTooLargeError,
+    FileError,
+    FormatError,
     InputError,
     OperandError,
     ShapeError,
@@ -16,8 +19,11 @@ from opdsl.selection import kth_smallest
 from opdsl.vectors import Vector
 
 __all__ = [
+    "Array",
     "Error",
     "FactorTooLargeError",
+    "FileError",
+    "FormatError",
     "InputError",
     "OperandError",
     "ShapeError",

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 import opdsl as od
-from opdsl.internal import compile_seconds
-from opdsl.kernels.errors import FileError
+from opdsl.internal import FileError, compile_seconds
 from opdsl.solvers import signals
 from opdsl.solvers.checkpoints.folder import Checkpoint, Saved
 from opdsl.solvers.controls import Controls

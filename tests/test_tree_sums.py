@@ -98,7 +98,7 @@ def test_a_limit_that_is_too_low_gets_a_certificate():
 
 
 def test_the_line_search_takes_over_where_the_correctors_fail(monkeypatch):
-    monkeypatch.setattr(interior, "_predict_and_correct", lambda *_: ())
+    monkeypatch.setattr(interior, "_optimum", lambda *_: ())
     check_two_sums_and_presolve("interior-point")
 
 

@@ -15,9 +15,7 @@ from opdsl import Vector, layouts
 from opdsl.comm import Communicator
 from opdsl.drafts import naming
 from opdsl.expressions import entries, stored
-from opdsl.kernels.buffer import Array
-from opdsl.kernels.errors import FileError, FormatError
-from opdsl.kernels.forms import FLOAT64
+from opdsl.internal import Array, FileError, FormatError
 from opdsl.shared_files import SharedFile
 
 VERSION = 1
@@ -88,7 +86,7 @@ class Reader:
     def vector(self, number: int) -> Vector:
         offset, size, checksum = self._table[number]
         layout = layouts.split(self._comm, size)
-        buffer, first = layout.allocate(FLOAT64), _first(layout)
+        buffer, first = layout.allocate(np.dtype(float)), _first(layout)
         with self._comm.together():
             self._file.read(offset + 8 * first, buffer.array)
         if _checksum(buffer.array, first, self._comm) != checksum:

@@ -16,8 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from opdsl import Vector
-from opdsl.internal import Error, InputError
-from opdsl.kernels.errors import FileError, FormatError
+from opdsl.internal import Error, FileError, FormatError, InputError
 from opdsl.solvers.checkpoints import file
 from opdsl.solvers.checkpoints.signature import first_difference, probe_near, signature
 from opdsl.solvers.checkpoints.values import Decoder, Encoder
