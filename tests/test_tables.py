@@ -170,3 +170,8 @@ def test_numbers_survive_chunks_and_threads(tmp_path, shape):
     data = read_data(tmp_path / "a.csv", target=1)
     assert np.array_equal(dense(data.A), numbers[:, 1:])
     assert np.array_equal(data.b.gather(), numbers[:, 0])
+
+
+def test_a_tab_may_stand_before_a_quote_on_a_line_that_python_reads(tmp_path):
+    path = saved(tmp_path, "a.csv", 'a,\t"b",y\n1,\t"2.5",3 # note\n')
+    assert values(path) == ([[1, 2.5]], [3]) and read_data(path).feature_names == ["a", "b"]

@@ -29,6 +29,8 @@ def split(line: str, delimiter: str) -> list[str]:
     """The cells, unquoted and trimmed. A space as the delimiter stands for any run of blanks."""
     if delimiter == " ":
         line = line.replace("\t", " ").strip()
+    elif delimiter != "\t" and "\t" in line:  # before a quote, `csv` skips only spaces
+        line = re.sub(rf'(^|{re.escape(delimiter)})[ \t]++(?=")', r"\1", line)
     if '"' in line:
         try:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
