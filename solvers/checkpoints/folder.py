@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from opdsl import Vector
-from opdsl.internal import Error, FileError, FormatError, InputError
+from opdsl.internal import Error, FileError, FormatError, InputError, OperandError, ShapeError
 from opdsl.solvers.checkpoints import file
 from opdsl.solvers.checkpoints.signature import first_difference, probe_near, signature
 from opdsl.solvers.checkpoints.values import Decoder, Encoder
@@ -88,7 +88,10 @@ class Checkpoint:
             frames = traceback.walk_tb(error.__traceback__)
             packages = {frame.f_globals.get("__name__", "").split(".")[0] for frame, _ in frames}
             is_ours = packages <= {"opdsl", "numpy", *sys.stdlib_module_names}
-            if isinstance(error, Error) or not (is_ours and is_early()):
+            is_verdict = isinstance(error, Error) and not isinstance(
+                error, OperandError | ShapeError
+            )
+            if is_verdict or not (is_ours and is_early()):
                 raise
             raise file.damaged(self.path, f"the method cannot go on from it ({error})") from error
 
