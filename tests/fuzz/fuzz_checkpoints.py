@@ -61,9 +61,9 @@ def resealed(content, edits):
     return header + content[HEADER.size :][:size] + packed
 
 
-def resumed(folder, method, content):
+def resumed(folder, method, content, by_name=True):
     (path := folder / "state.checkpoint").write_bytes(content)
-    if (result := outcome(solve, path, method=method)) is None:
+    if (result := outcome(solve, path, by_name=by_name, method=method)) is None:
         assert path.read_bytes() == content
     return result
 
@@ -80,7 +80,8 @@ EDITS = st.tuples(st.sampled_from(range(1009)), st.just("nothing") | st.sampled_
 @pytest.mark.parametrize("method", METHODS)
 @fuzzed(40 // len(METHODS), st.lists(EDITS, min_size=1, max_size=2))
 def test_a_sealed_checkpoint(folder, method, edits):
-    result = resumed(folder, method, resealed(whole(folder, method), edits))
+    """A vector in place of a number is refused by the language, which knows no file."""
+    result = resumed(folder, method, resealed(whole(folder, method), edits), by_name=False)
     if result is not None and result.status == "optimal":
         x = result.x.gather()
         assert np.clip(x - (Q @ x + np.arange(6.0) - 4), 0, 1) == pytest.approx(x)

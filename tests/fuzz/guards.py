@@ -33,7 +33,7 @@ def fuzzed(examples, *strategies):
     return lambda test: chosen(given(*strategies)(test))
 
 
-def outcome(read, path, seconds=SECONDS, **options):
+def outcome(read, path, seconds=SECONDS, by_name=True, **options):
     """What `read` returns, or None if it refuses the file by its name."""
     test = re.search(r"::(\w+)", os.environ["PYTEST_CURRENT_TEST"])[1]
     try:
@@ -41,7 +41,7 @@ def outcome(read, path, seconds=SECONDS, **options):
             warnings.simplefilter("ignore", FormatWarning)
             found = read(path, **options)
     except od.Error as error:
-        if isinstance(error, KernelError) or str(path.parent) not in str(error):
+        if isinstance(error, KernelError) or (by_name and str(path.parent) not in str(error)):
             raise
         outcomes[test, "refused"] += 1
         return None
