@@ -164,6 +164,8 @@ class QuadraticForm(Blockwise):
         return {"x": point.x, "downward": self.curvature.seen, **carried}
 
     def restored(self, x: Vector, **carried: Any) -> Point:
+        if not isinstance(carried["downward"], Vector | None):
+            raise TypeError("downward")
         point, self.curvature.seen = self.at(x), carried["downward"]
         if "g" in carried:
             point.is_carried, point.f, point.g = True, carried["f"], carried["g"]
