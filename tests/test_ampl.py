@@ -70,6 +70,7 @@ def test_options_come_from_the_environment_and_the_command_line_wins(answer, mon
     assert answer(ROSENBROCK, "max_iter=500", "max_time=0").code == 401
 
 
+@pytest.mark.long
 def test_a_file_of_options_a_checkpoint_and_a_plot(answer, tmp_path, capsys):
     (tmp_path / "a.toml").write_text(f"max_iter = 2\ncheckpoint = '{tmp_path / 'saved'}'")
     options = f"options={tmp_path / 'a.toml'}"

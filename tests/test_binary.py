@@ -145,6 +145,7 @@ def test_on_two_ranks(tmp_path):
     run_function(run_checks, str(tmp_path), ranks=2)
 
 
+@pytest.mark.long
 def test_on_four_ranks(tmp_path):
     run_function(run_some_round_trips, str(tmp_path), ranks=4)
 

@@ -232,10 +232,12 @@ def with_a_slow_rank():
     assert users.wait() == "the user's"
 
 
+@pytest.mark.long
 def test_a_fast_rank_does_not_wait_for_a_slow_one_and_leaves_no_message():
     assert run_function(with_a_slow_rank, ranks=2).stderr == ""
 
 
+@pytest.mark.long
 def test_the_example_comes_near_the_counts_of_the_thesis(tmp_path):
     pytest.importorskip("matplotlib")
     script = ROOT / "examples" / "distributed_descent.py"

@@ -153,11 +153,11 @@ def test_auto_falls_back_within_the_same_limits(tmp_path):
         return solvers.solve(program, method=method, max_iter=max_iter)
 
     first, names = fails_at_first("interior-point", None), ["interior-point", "opal"]
-    result = in_turn(fails_at_first, names, None, None, {})
+    result = in_turn(fails_at_first, names, None, None, None, {})
     assert (result.status, result.method) == ("optimal", "opal")
     assert "interior-point ended stalled" in result.message
     assert [r.iteration for r in result.history] == [*range(result.iterations + 1)]
-    result = in_turn(fails_at_first, names, first.iterations + 1, None, {})
+    result = in_turn(fails_at_first, names, first.iterations + 1, None, None, {})
     assert (result.status, result.iterations) == ("iteration_limit", first.iterations + 1)
     assert solvers.solve(program, inner="spg").method == "opal"
     assert solvers.solve(program, max_iter=2).iterations == 2
@@ -168,6 +168,7 @@ def solves_file(path):
     od.print(result.status, result.iterations, result.x.gather().tolist())
 
 
+@pytest.mark.long
 def test_three_ranks_give_the_same_bits(tmp_path):
     result = solved(tmp_path, 2, SUM, [(CIRCLE, ("4", 2.0))], extra=start(1, 1))
     printed = run_function(solves_file, str(tmp_path / "model.nl"), ranks=3).stdout

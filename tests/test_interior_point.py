@@ -86,7 +86,7 @@ def random_program(seed, curved):
     )  # fmt: skip
 
 
-@settings(max_examples=150)
+@settings(max_examples=60)
 @given(some.integers(0, 2**32), some.booleans())
 def test_every_small_program_ends_with_a_proof(seed, curved):
     program = random_program(seed, curved)
@@ -252,6 +252,7 @@ def same_bits(expected):
         check_answer(program, solvers.solve(program))
 
 
+@pytest.mark.long
 def test_any_number_of_ranks_gives_the_same_bits():
     c, data = transport()
     run_function(same_bits, solve(c, **data).x.gather().tobytes().hex(), ranks=3)

@@ -36,6 +36,12 @@ def match_references(methods, partitions, every=1):
 
 
 @needs_data
+def test_every_method_matches_some_references():
+    match_references(METHODS, ["auto"], every=5)
+
+
+@needs_data
+@pytest.mark.long
 def test_every_method_matches_the_references():
     match_references(METHODS, ["auto"])
 

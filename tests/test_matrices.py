@@ -11,7 +11,7 @@ from matrix_cases import (
     distinct_partitions,
     random_sparse,
 )
-from support import run_function
+from support import long, run_function
 
 import opdsl as od
 from opdsl import comm, partitions, shuffle
@@ -216,7 +216,7 @@ def test_on_one_rank(check):
     check()
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 4])
+@pytest.mark.parametrize("ranks", [long(2), long(3), 4])
 def test_on_ranks(ranks):
     run_function(run_checks, ranks=ranks)
 

@@ -47,6 +47,7 @@ def test_standard_functions(function, method, bounded):
 
 @needs_data
 @pytest.mark.parametrize("name", ["heart_scale.libsvm", "a1a.libsvm.gz"])
+@pytest.mark.long
 def test_logistic_regression(name):
     case = library.logistic(name)
     for method, bounded in PAIRINGS:

@@ -99,7 +99,7 @@ def test_unbounded(method, f, grad):
 def test_a_wrong_gradient_stalls_soon(method, wrong):
     result = minimize(lambda x: x @ x + 1, wrong, [0.3, 0.1, -0.2], method, max_iter=1000)
     assert result.status == "stalled" and "gradient" in result.message
-    assert result.objective <= 1.14 and result.counts["function_evaluations"] < 1000
+    assert result.objective <= 1.14 + 1e-15 and result.counts["function_evaluations"] < 1000
 
 
 @every

@@ -55,6 +55,7 @@ def print_planted(preconditioner):
 
 
 @pytest.mark.parametrize("route", [pytest.param("factor", marks=pytest.mark.long), "diagonal"])
+@pytest.mark.long
 def test_ranks_give_the_same_bits(route):
     alone = opal(route, {"reproducible": True}, **planted()[0])
     found = json.loads(run_function(print_planted, route, ranks=2).stdout)

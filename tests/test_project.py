@@ -1,6 +1,7 @@
 """The layers, the manual's examples, and the package as it is installed."""
 
 import ast
+import functools
 import json
 import re
 import shutil
@@ -14,7 +15,12 @@ LAYERS = ["kernels", "opdsl", "solvers", "problems", "frontends"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@functools.cache
 def imports_by_file(layer):
+    return list(read_imports(layer))
+
+
+def read_imports(layer):
     for path in (ROOT / layer).rglob("*.py"):
         if path.resolve().relative_to(ROOT).parts[0] == layer:
             names = set()
@@ -63,19 +69,17 @@ def run_examples(name):
 
 
 WITH_EXAMPLES = [str(page.relative_to(ROOT)) for page in PAGES if examples_of(page)]
-ON_RANKS = ["README.md", "docs/mpi.md"]
 
 
-@pytest.mark.parametrize(
-    ("page", "ranks"),
-    [
-        (page, ranks) if ranks == 1 or page in ON_RANKS else long(page, ranks)
-        for page in WITH_EXAMPLES
-        for ranks in (1, 2)
-    ],
-)
-def test_the_examples_of_the_manual_run(page, ranks, tmp_path):
-    run_function(run_examples, page, ranks=ranks, cwd=tmp_path)
+@pytest.mark.parametrize("page", WITH_EXAMPLES)
+def test_the_examples_of_the_manual_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_examples(page)
+
+
+@pytest.mark.parametrize("page", [p if p == "docs/mpi.md" else long(p) for p in WITH_EXAMPLES])
+def test_the_examples_of_the_manual_run_on_two_ranks(page, tmp_path):
+    run_function(run_examples, page, ranks=2, cwd=tmp_path)
 
 
 def test_the_manual_links_to_files_that_exist_and_the_readme_to_every_page():

@@ -238,6 +238,7 @@ def check_on_every_rank():
     check_three_stages({"quadratic": True, "maximize": True})
 
 
-@pytest.mark.parametrize("ranks", [2, pytest.param(7, marks=pytest.mark.long)])
+@pytest.mark.parametrize("ranks", [2, 7])
+@pytest.mark.long
 def test_each_rank_builds_its_share_and_hears_of_faults(ranks):
     run_function(check_on_every_rank, ranks=ranks)

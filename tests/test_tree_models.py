@@ -65,6 +65,7 @@ def test_the_models_have_their_stated_entries_and_objectives():
     check_models()
 
 
+@pytest.mark.long
 def test_the_models_on_three_ranks():
     run_function(check_models, ranks=3)
 

@@ -75,6 +75,7 @@ def on_all_ranks():
     od.print(solvers.solve(program, reproducible=True).objective.hex())
 
 
+@pytest.mark.long
 def test_on_one_rank_and_on_three(capfd):
     on_all_ranks()
     assert run_function(on_all_ranks, ranks=3).stdout == capfd.readouterr().out

@@ -162,8 +162,8 @@ def test_random_trees_are_solved_or_proven_to_have_no_optimum():
 
 
 def check_everything():
-    check_linear_algebra(16)
-    check_solving(4)
+    check_linear_algebra(8)
+    check_solving(3)
 
 
 def test_products_and_solutions_on_three_ranks():

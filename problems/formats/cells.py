@@ -30,7 +30,7 @@ def split(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         line = line.replace("\t", " ").strip()
     elif delimiter != "\t" and "\t" in line:  # before a quote, `csv` skips only spaces
-        line = re.sub(rf'(^|{re.escape(delimiter)})[ \t]++(?=")', r"\1", line)
+        line = re.sub(rf'(^|{re.escape(delimiter)})[ \t]*+("(?:[^"]++|"")*+)', r"\1\2", line)
     if '"' in line:
         try:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
