@@ -29,6 +29,7 @@ Parcels = list[tuple[int, Array]]  # each with the rank that it goes to, or come
 
 PIECE = 2**26  # entries per message: MPI counts in 32 bits
 _PATIENCE = 1e-4  # seconds for which a rank polls before it sleeps, and for which it sleeps
+IN_STEP, AT_WILL, _SWAPPING, *_ANNOUNCING = range(5)  # the tags of `Communicator.private`
 
 
 def _whole(name: str, comm: "Communicator", array: Array) -> Call:
@@ -65,7 +66,7 @@ class Communicator:
         self.size: int = 1 if mpi is None else mpi.Get_size()
         self.layouts: weakref.WeakValueDictionary[Any, Any] = weakref.WeakValueDictionary()
         self._subgroups: dict[tuple[int, ...], Communicator] = {}
-        self._tags = itertools.cycle((1, 2))
+        self._tags = itertools.cycle(_ANNOUNCING)
 
     def __repr__(self) -> str:
         name = "world" if self is world() else "a communicator"
@@ -109,9 +110,9 @@ class Communicator:
     @collective(_swap)
     def swap(self, sent: Parcels, received: Parcels) -> None:
         """Send contiguous arrays to some ranks and fill others from some. No other rank waits."""
-        own = self._for_messages
+        own = self.private
         requests = [
-            begin([array[start : start + PIECE], _mpi().BYTE], peer, 0)
+            begin([array[start : start + PIECE], _mpi().BYTE], peer, _SWAPPING)
             for begin, parcels in ((own.Irecv, received), (own.Isend, sent))
             for peer, array in parcels
             for start in range(0, len(array), PIECE)
@@ -134,7 +135,7 @@ class Communicator:
 
     def _announce(self, numbers: dict[int, int]) -> dict[int, int]:
         """A rank joins a barrier once its own messages are taken, and listens until that ends."""
-        own, mpi = self._for_messages, _mpi()
+        own, mpi = self.private, _mpi()
         tag = next(self._tags)  # a quick rank may begin the next round while another listens
         sends = [own.Issend(np.array([number]), peer, tag) for peer, number in numbers.items()]
         barrier, status, heard, inbox = None, mpi.Status(), {}, np.array([0])
@@ -148,11 +149,6 @@ class Communicator:
             elif time.perf_counter() > impatient:  # the rank that is late may need this core
                 time.sleep(_PATIENCE)
         return heard
-
-    @functools.cached_property
-    def _for_messages(self) -> Any:
-        """A duplicate, so that our messages never meet a receive of the user's."""
-        return self.mpi.Dup()
 
     def assemble(self, array: Array) -> None:
         """Fill in a contiguous array of which each entry is zero on all ranks but one."""
@@ -202,7 +198,7 @@ class Communicator:
 
     @functools.cached_property
     def private(self) -> Any:
-        """A duplicate for the messages of halos, which then cannot meet the user's."""
+        """A duplicate, so that our messages never meet a receive of the user's."""
         return self._duplicate()
 
     @collective(lambda comm: Call("duplication", comm))
@@ -376,7 +372,7 @@ def _attribute_key() -> Any:
 
 def _free_duplicate(_comm: Any, _key: int, ours: Communicator) -> None:
     """Called when the user frees a communicator. MPI has only a few thousand."""
-    if duplicate := vars(ours).pop("_for_messages", None):
+    if duplicate := vars(ours).pop("private", None):
         duplicate.Free()
 
 

@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 
 from opdsl.collectives import Call, collective
-from opdsl.comm import Communicator
+from opdsl.comm import AT_WILL, IN_STEP, Communicator
 from opdsl.kernels.buffer import Array
-
-_IN_STEP, _AT_WILL = range(2)  # tags
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,10 +72,10 @@ class Halo:
             target[:], values = 0, np.empty(len(wanted))
             partial.append((target, wanted, values))
             if len(values):
-                requests.append(self.mpi.Irecv(values, link.rank, _IN_STEP))
+                requests.append(self.mpi.Irecv(values, link.rank, IN_STEP))
         for link in self.links:
             if len(sent := link.sent[moved[self.own][link.sent]]):
-                requests.append(self.send(own[sent], link, _IN_STEP, counts))
+                requests.append(self.send(own[sent], link, IN_STEP, counts))
         self.wait(requests, is_partial=True)
         for target, wanted, values in partial:
             target[wanted] = values
@@ -92,9 +90,9 @@ class Halo:
         requests = []
         for link in self.links:
             if len(target := extended[link.received]):
-                requests.append(self.mpi.Irecv(target, link.rank, _IN_STEP))
+                requests.append(self.mpi.Irecv(target, link.rank, IN_STEP))
             if len(link.sent):
-                requests.append(self.send(own[link.sent], link, _IN_STEP, counts))
+                requests.append(self.send(own[link.sent], link, IN_STEP, counts))
         return requests
 
     @collective(_exchange)
@@ -159,7 +157,7 @@ class Round:
         header = np.zeros(_header_bytes(len(flags)), np.uint8)
         header[: -(-len(flags) // 8)] = np.packbits(flags)
         message = np.concatenate([header, values.view(np.uint8)])
-        self._sends.append(self._halo.send(message, lane.link, _AT_WILL, self._counts))
+        self._sends.append(self._halo.send(message, lane.link, AT_WILL, self._counts))
 
 
 class _Lane:
@@ -176,7 +174,7 @@ class _Lane:
         self.request: Any = None
 
     def listen(self) -> None:
-        self.request = self._mpi.Irecv(self._inbox, self.link.rank, _AT_WILL)
+        self.request = self._mpi.Irecv(self._inbox, self.link.rank, AT_WILL)
 
     def unpack(self, extended: Array) -> None:
         self.request = None

@@ -114,7 +114,7 @@ def shifts_leave_the_users_communicator_alone():
     assert od.sum(x[1:] - x[:-1]) == 39**2 and not waiting.Test()
     comm.Send(np.ones(1), comm.rank)
     waiting.Wait()
-    duplicate = x.layout.comm._for_messages
+    duplicate = x.layout.comm.private
     comm.Free()
     assert duplicate == MPI.COMM_NULL
 
