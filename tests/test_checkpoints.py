@@ -45,6 +45,16 @@ def test_a_resumed_run_has_the_bits_of_an_uninterrupted_one(tmp_path, name, most
     assert outcome(in_stints(CASES[name], tmp_path, stops)) == outcome(whole)
 
 
+def test_a_point_of_a_side_problem_comes_back_as_one(tmp_path):
+    def restoration_has_ended(state):
+        restoration = getattr(getattr(state, "path", None), "restoration", None)
+        return restoration is not None and restoration.last is not None
+
+    case = CASES["locally-infeasible"]
+    assert case(checkpoint=tmp_path, callback=restoration_has_ended).status == "stopped"
+    assert outcome(case(checkpoint=tmp_path)) == outcome(case())
+
+
 def go_on(folder, share, names, reproducible):
     """Up to this share of the iterations that one rank took."""
     for name in names:

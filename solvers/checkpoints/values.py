@@ -106,7 +106,7 @@ class Decoder:
     """Raises a built-in error where the text makes no sense. Collective."""
 
     def __init__(self, form: Form, x: Vector, read: Callable[[int], Vector]) -> None:
-        self._form, self._spaces, self._read = form, form.spaces_of(x), read
+        self._form, self._x, self._spaces, self._read = form, x, form.spaces_of(x), read
         self._vectors: dict[int, Vector] = {}
         self._points: dict[int, Point] = {}
 
@@ -134,8 +134,8 @@ class Decoder:
                 return self._vectors[number]
             case {"point": number, "form": name, "fields": fields}:
                 form = self._form.variant(name) if name else self._form
-                own = form.spaces_of(form.start(None)) if name else self._spaces
-                return self._points.setdefault(number, form.restored(**self.fields(fields, own)))
+                carried = self.fields(fields, form.spaces_of(self._x))
+                return self._points.setdefault(number, form.restored(**carried))
             case {"point": number}:
                 return self._points[number]
             case int() if abs(value) <= 2**128:  # a larger one may not fit a float
