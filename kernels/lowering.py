@@ -96,6 +96,35 @@ def _short_dot(builder: Any, int8s: Any, int16s: Any, strips: Any) -> Any:
     return builder.sext(builder.call(add_up, [builder.load(sums)]), WORD)
 
 
+def _fold(join: Callable[[Any, Any, Any], Any]) -> Any:
+    """In vectors of 8. The vectoriser would unroll such short loops, and leave them scalar."""
+
+    def emit(builder: Any, address: Any) -> Any:
+        first = builder.inttoptr(address, ir.VectorType(DOUBLE, 8).as_pointer())
+        rows = [builder.load(builder.gep(first, [WORD(k)]), align=8) for k in range(8)]
+        a, b, c, d = (join(builder, rows[k], rows[k + 4]) for k in range(4))
+        row = join(builder, join(builder, a, b), join(builder, c, d))
+        for half in 4, 2, 1:
+            places = ir.VectorType(ir.IntType(32), half)
+            low, high = (places([*range(start, start + half)]) for start in (0, half))
+            row = join(builder, *(builder.shuffle_vector(row, row, part) for part in (low, high)))
+        return builder.extract_element(row, WORD(0))
+
+    return _instruction(_float(_word), emit)
+
+
+def _fill(builder: Any, address: Any, value: Any) -> None:
+    row = ir.VectorType(DOUBLE, 64)
+    one = builder.insert_element(row(None), value, WORD(0))
+    all_alike = builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), 64)(None))
+    builder.store(all_alike, builder.inttoptr(address, row.as_pointer()), align=8)
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    wins = builder.or_(builder.fcmp_ordered(">", a, b), builder.fcmp_unordered("uno", a, a))
+    return builder.select(wins, a, b)
+
+
 def _compare_and_swap(builder: Any, address: Any, expected: Any, value: Any) -> Any:
     outcome = builder.cmpxchg(_cell(builder, address), expected, value, "seq_cst", "seq_cst")
     return builder.extract_value(outcome, 1)
@@ -181,6 +210,9 @@ add_in_any_order = _instruction(
     _float(_float, _float), lambda b, total, term: b.fadd(total, term, flags=["reassoc"])
 )
 short_dot = _instruction(_word(_word, _word, _word), _short_dot)
+fill_64 = _instruction(types.none(_word, _float), _fill)
+sum_of_64 = _fold(lambda builder, a, b: builder.fadd(a, b))
+largest_of_64 = _fold(_larger)
 words_at = _pointer_to(_word, WORD)
 floats_at = _pointer_to(_float, DOUBLE)
 bytes_at = _pointer_to(types.uint8, ir.IntType(8))

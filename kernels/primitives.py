@@ -39,6 +39,21 @@ def short_dot(int8s: int, int16s: int, strips: int) -> int:
     raise NotImplementedError
 
 
+def fill_64(address: int, value: float) -> None:
+    """Set the 64 floats at this address."""
+    raise NotImplementedError
+
+
+def sum_of_64(address: int) -> float:
+    """The sum of the 64 floats at this address, pairwise, in one order on every CPU."""
+    raise NotImplementedError
+
+
+def largest_of_64(address: int) -> float:
+    """The largest of the 64 floats at this address, or NaN if one is."""
+    raise NotImplementedError
+
+
 def words_at(address: int) -> Any:
     """A pointer to int64."""
     raise NotImplementedError

@@ -14,9 +14,11 @@ from opdsl.kernels.primitives import (
     atomic_max,
     bits_of,
     call,
+    fill_64,
     floats_at,
+    largest_of_64,
     on_stack,
-    select,
+    sum_of_64,
     words_at,
 )
 from opdsl.kernels.totals import MAXIMUM, WIDTH, add_to, raise_to
@@ -57,16 +59,17 @@ def reducing(frame: int, part: int, parts: int) -> int:
         blocks = (stop - origin + block - 1) // block
         for b in range(blocks * part // parts, blocks * (part + 1) // parts):
             for r in range(count):
-                _clear(floats_at(lanes + 8 * LANES * r), -math.inf if maxima >> r & 1 else 0.0)
+                fill_64(lanes + 8 * LANES * r, -math.inf if maxima >> r & 1 else 0.0)
             edge = origin + b * block
             if call(loop, frame, max(start, edge), min(stop, edge + block), lanes) == FAILED:
                 return FAILED
             for r in range(count * runs[row + 4]):
-                lane, total = floats_at(lanes + 8 * LANES * r), words_at(own + 8 * WIDTH * r)
+                at, total = lanes + 8 * LANES * r, words_at(own + 8 * WIDTH * r)
+                lane = floats_at(at)
                 if maxima >> r & 1:
-                    raise_to(total, _largest(lane))
+                    raise_to(total, largest_of_64(at))
                 elif not exactly:
-                    add_to(total, _sum(lane))
+                    add_to(total, sum_of_64(at))
                 elif _any_nonzero(lane):
                     for j in range(LANES):
                         if lane[j] != 0.0:
@@ -82,36 +85,8 @@ def reducing(frame: int, part: int, parts: int) -> int:
     return 0
 
 
-def _clear(lane: Any, value: float) -> None:
-    for j in range(LANES):
-        lane[j] = value
-
-
 def _any_nonzero(lane: Any) -> bool:
     bits = 0
     for j in range(LANES):
         bits |= bits_of(lane[j])
     return bits != 0
-
-
-def _sum(lane: Any) -> Any:
-    for j in range(32):
-        lane[j] += lane[j + 32]
-    for j in range(8):
-        lane[j] = (lane[j] + lane[j + 8]) + (lane[j + 16] + lane[j + 24])
-    return ((lane[0] + lane[4]) + (lane[2] + lane[6])) + ((lane[1] + lane[5]) + (lane[3] + lane[7]))
-
-
-def _largest(lane: Any) -> Any:
-    for j in range(32):
-        lane[j] = _larger(lane[j], lane[j + 32])
-    for j in range(8):
-        lane[j] = _larger(_larger(lane[j], lane[j + 8]), _larger(lane[j + 16], lane[j + 24]))
-    largest = lane[0]
-    for j in range(1, 8):
-        largest = _larger(largest, lane[j])
-    return largest
-
-
-def _larger(a: float, b: float) -> float:
-    return select((a > b) | (a != a), a, b)
