@@ -3,6 +3,9 @@
 A cheap bound rules a column out. For a sparse one it is |a|_1 |r|_inf, which suits short columns.
 For a dense one it is the product of 8-bit and 16-bit roundings of a and r, plus all that rounding
 can have lost; that reads an eighth of the bytes.
+
+An entry that is known, or bounded, can since have grown by at most |a|_2 times the distance that r
+has travelled. That rules out most columns once the steps are short.
 """
 
 import math
@@ -15,7 +18,14 @@ from opdsl.kernels.coordinate import Columns, column_dot
 from opdsl.kernels.dense import DenseBlock
 from opdsl.kernels.launch import Kernel
 from opdsl.kernels.pool import parts_for
-from opdsl.kernels.primitives import bits_of, bytes_at, float_of, prefetch, short_dot
+from opdsl.kernels.primitives import (
+    add_in_any_order,
+    bits_of,
+    bytes_at,
+    float_of,
+    prefetch,
+    short_dot,
+)
 from opdsl.kernels.sparse import SparseBlock
 
 _GRAIN = 100_000  # the entries that pay for a thread
@@ -23,6 +33,7 @@ _COLUMN_LEVELS, _RESIDUAL_LEVELS = 127, 32767
 _STRIP = 32  # sketches are padded to whole strips of `short_dot`
 _STRIPS_PER_SUM = 16  # more could overflow 32 bits
 _SAFETY = 1 + 1e-9  # for the rounding of the bounds themselves
+_TINY = 1e-290
 _CHUNK = 512
 _AHEAD = 4096  # bytes between a prefetch and its use
 
@@ -37,33 +48,40 @@ class LargeEntries:
         self._sketch = np.zeros((width, padded), np.int8)
         self._sizes = np.empty(width)  # a sparse column's 1-norm, or what a sketch counts in
         self._coarse = np.zeros(padded, np.int16)
+        self._lengths = np.empty(width)
+        self._known = np.zeros(width)  # plus length times travelled, it bounds the entry
+        self._last, self._bounds = np.zeros(rows), np.zeros(3)
         self._parts = parts_for(len(columns.values) // _GRAIN)
-        _prepare.in_parts(self._parts, columns.starts, columns.values, self._sketch, self._sizes)
+        _prepare.in_parts(
+            self._parts, columns.starts, columns.values, self._sketch, self._sizes, self._lengths
+        )
 
     def find(self, r: Array, limits: Array, watched: Array, out: Array) -> None:
         """out = A'r in the columns that are `watched`, or whose size may reach their limit, and
         else 0. Those that reach it become watched. One limit may stand for all."""
-        columns, bounds = self._columns, np.empty(2)
-        _round_residual(r, self._coarse, bounds)
+        columns, bounds = self._columns, self._bounds
+        _take_residual(r, self._last, self._coarse, bounds)
         arrays = columns.kind, columns.starts, columns.rows, columns.values, self._sketch
+        of_columns = self._sizes, self._lengths, self._known
         _find.in_parts(
-            self._parts, *arrays, self._sizes, r, self._coarse, bounds, limits, watched, out
+            self._parts, *arrays, *of_columns, r, self._coarse, bounds, limits, watched, out
         )
 
 
 @Kernel
 def _prepare(
-    part: int, parts: int, starts: Array, values: Array, sketch: Array, sizes: Array
+    part: int, parts: int, starts: Array, values: Array, sketch: Array, sizes: Array, lengths: Array
 ) -> None:
     for j in range(len(sizes) * part // parts, len(sizes) * (part + 1) // parts):
         start, stop = starts[j], starts[j + 1]
+        total, squares = 0.0, _TINY  # for what underflows
+        for k in range(start, stop):
+            total = add_in_any_order(total, np.float64(abs(values[k])))
+            squares = add_in_any_order(squares, np.float64(values[k]) * values[k])
+        sizes[j], lengths[j] = total, math.sqrt(squares)
         if sketch.shape[1] == 0:
-            total = 0.0
-            for k in range(start, stop):
-                total += abs(values[k])
-            sizes[j] = total
             continue
-        largest = bits_of(1e-290)  # so that its reciprocal is finite
+        largest = bits_of(_TINY)  # so that its reciprocal is finite
         for k in range(start, stop):
             largest = max(largest, bits_of(abs(values[k])))
         sizes[j] = float_of(largest) / _COLUMN_LEVELS
@@ -73,11 +91,15 @@ def _prepare(
 
 
 @Kernel
-def _round_residual(r: Array, coarse: Array, bounds: Array) -> None:
-    """A column's bound is its size times (bounds[0] + bounds[1] |sketch . coarse|)."""
-    largest, total = 1e-290, 0.0
+def _take_residual(r: Array, last: Array, coarse: Array, bounds: Array) -> None:
+    """A column's bound is its size times (bounds[0] + bounds[1] |sketch . coarse|). bounds[2] is
+    the distance travelled, from zero."""
+    largest, total, squares = _TINY, 0.0, _TINY
     for i in range(len(r)):
         largest, total = max(largest, abs(r[i])), total + abs(r[i])
+        squares += (r[i] - last[i]) * (r[i] - last[i])
+        last[i] = r[i]
+    bounds[2] += math.sqrt(squares)
     step = largest / _RESIDUAL_LEVELS
     for i in range(min(len(r), len(coarse))):
         coarse[i] = np.int32(np.rint(r[i] / step))
@@ -96,6 +118,8 @@ def _find(
     values: Array,
     sketch: Array,
     sizes: Array,
+    lengths: Array,
+    known: Array,
     r: Array,
     coarse: Array,
     bounds: Array,
@@ -104,15 +128,27 @@ def _find(
     out: Array,
 ) -> None:
     slack, step, stride = bounds[0], bounds[1], np.uint64(len(limits) > 1)
+    travelled, at_most = bounds[2], _SAFETY * bounds[2]
     for first in range(_CHUNK * part, len(out), _CHUNK * parts):  # long columns may lie together
-        for j in range(np.uint64(first), np.uint64(min(first + _CHUNK, len(out)))):
-            bound, limit = slack, limits[j * stride]
-            if len(coarse):
-                bound += step * abs(_sketch_dot(sketch, j, coarse))
+        chunk = range(np.uint64(first), np.uint64(min(first + _CHUNK, len(out))))
+        doubts = len(coarse)
+        for j in chunk:  # without a branch, since most chunks need no more
             out[j] = 0.0
-            if watched[j] or not sizes[j] * bound < limit:
+            doubts += watched[j] | (not sizes[j] * slack < limits[j * stride])
+        if not doubts:
+            continue
+        for j in chunk:
+            bound, limit = sizes[j] * slack, limits[j * stride]
+            if not watched[j]:
+                if (bound < limit and not len(coarse)) or known[j] + lengths[j] * at_most < limit:
+                    continue
+                if len(coarse):
+                    bound += sizes[j] * step * abs(_sketch_dot(sketch, j, coarse))
+            if watched[j] or not bound < limit:
                 out[j] = column_dot(kind, starts, rows, values, np.int64(j), r)
-                watched[j] |= abs(out[j]) >= limit
+                bound = abs(out[j])
+                watched[j] |= bound >= limit
+            known[j] = bound - lengths[j] * travelled
 
 
 def _sketch_dot(sketch: Array, j: Any, coarse: Array) -> int:

@@ -104,11 +104,12 @@ def _sparse_transposed_product(
 def _large_entries(
     _: int, starts: Array, rows: Array, values: Array, sketch: Array, sizes: Array, *rest: Array
 ) -> int:
-    """The columns that were computed are those with a result."""
+    """The columns that were computed are those with a result. Skipped sketches count too."""
+    _lengths, _known, *others = rest  # read for few columns
     used = np.flatnonzero(rest[-1] != 0)
     entries = int((starts[used + 1] - starts[used]).sum())
     index = 0 if sketch.size else rows.itemsize
-    return entries * (index + values.itemsize) + _all_of(sketch, sizes, *rest)
+    return entries * (index + values.itemsize) + _all_of(sketch, sizes, *others)
 
 
 def _incomplete_solve(edges: Array, firsts: Array, *arrays: Array) -> int:

@@ -128,3 +128,21 @@ def test_no_large_entry_is_skipped_and_most_small_ones_are(shape, dtype, sparse)
             assert found[needed] == pytest.approx(exact[needed], rel=1e-9, abs=0)
             assert watched[needed].all()
         assert np.count_nonzero(found) < 0.3 * shape[1]
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("unit", [1.0, 1e-170])
+def test_an_entry_that_creeps_up_to_its_limit_is_found_and_skipped_until_then(sparse, unit):
+    rng = np.random.default_rng(1)
+    A = rng.standard_normal((200, 600))
+    large = LargeEntries(od.matrix(sp.csc_array(A) if sparse else A, partition="columns").block)
+    r, found, computed = unit * rng.standard_normal(200), np.empty(600), []
+    limit = 1.5 * abs(A.T @ r).max()
+    for _ in range(300):
+        r = r + unit * 0.002 * A[:, 7]  # the direction in which the bound is sharp
+        large.find(r, np.array([limit]), np.zeros(600, bool), found)
+        needed = abs(A.T @ r) >= limit
+        assert found[needed] == pytest.approx((A.T @ r)[needed], rel=1e-9, abs=0)
+        computed.append(np.count_nonzero(found))
+    assert needed[7]
+    assert unit < 1 or np.mean(computed) < 20
