@@ -101,8 +101,7 @@ class _Writer:
         if form.operation is forms.SUM:
             self.body.append(f"{lane} += {value}")
         else:
-            wins = f"({value} > {lane}) | ({value} != {value})"
-            self.body.append(f"{lane} = select({wins}, {value}, {lane})")
+            self.body.append(f"{lane} = larger({value}, {lane})")
 
     def value(self, form: Form) -> _Value:
         if not form.children:

@@ -1,5 +1,6 @@
 """The machine form of each stub in `primitives`, under the same name. Imports Numba."""
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -121,8 +122,10 @@ def _fill(builder: Any, address: Any, value: Any) -> None:
 
 
 def _larger(builder: Any, a: Any, b: Any) -> Any:
-    wins = builder.or_(builder.fcmp_ordered(">", a, b), builder.fcmp_unordered("uno", a, a))
-    return builder.select(wins, a, b)
+    """With a NaN of its own. A choice between just a and b, stored to b, would become a masked
+    store, which is slow on AMD's CPUs."""
+    greater = builder.select(builder.fcmp_ordered(">", a, b), a, b)
+    return builder.select(builder.fcmp_unordered("uno", a, a), a.type(math.nan), greater)
 
 
 def _compare_and_swap(builder: Any, address: Any, expected: Any, value: Any) -> Any:
@@ -205,6 +208,7 @@ call_c = Intrinsic(_call_c)
 call = _instruction(_word(*[_word] * 5), _call)
 bits_of = _instruction(_word(_float), lambda b, value: b.bitcast(value, WORD))
 float_of = _instruction(_float(_word), lambda b, bits: b.bitcast(bits, DOUBLE))
+larger = _instruction(_float(_float, _float), _larger)
 multiply_add = _instruction(_float(_float, _float, _float), _multiply_add)
 add_in_any_order = _instruction(
     _float(_float, _float), lambda b, total, term: b.fadd(total, term, flags=["reassoc"])

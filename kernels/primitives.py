@@ -14,6 +14,11 @@ def select(condition: Any, if_true: T, if_false: T) -> T:
     raise NotImplementedError
 
 
+def larger(a: float, b: float) -> float:
+    """The larger, or NaN if one is."""
+    raise NotImplementedError
+
+
 def bits_of(value: float) -> int:
     """The bit pattern of a float64, as an int64."""
     raise NotImplementedError
