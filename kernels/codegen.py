@@ -60,16 +60,23 @@ class _Writer:
         self.held: dict[str, _Value] = {}  # "x0[i]" -> its value so far
         self.streams: list[tuple[str, str]] = []  # arrays read in order, and where their row begins
         self.stores: dict[str, str] = {}
+        self.loaded: set[str] = set()
+        self.choices: set[str] = set()  # floats that are one of two others
         self.computed: dict[tuple[Any, ...], _Value] = {}
         for statement in statements:
             self.statement(statement)
 
     def source(self) -> Source:
-        body = self.body + [f"{element} = {value}" for element, value in self.stores.items()]
+        body = self.body + [self.store(element, value) for element, value in self.stores.items()]
         loops = self.in_rows(body) if self.reduces else _for("i in range(start, stop)", *body)
         lines = [f"def loop({', '.join(self.parameters)}):", *("    " + line for line in loops)]
         text = "\n".join(lines) + "\n"
         return Source(text, tuple(self.parameters.values()), self.functions, self.cost)
+
+    def store(self, element: str, value: str) -> str:
+        """A choice that may keep an entry would become a masked store: slow on AMD's CPUs."""
+        may_keep = value in self.choices and element in self.loaded
+        return f"{element} = {f'unchanged({value}, start)' if may_keep else value}"
 
     def in_rows(self, body: list[str]) -> list[str]:
         """The entries of a row go to a lane each."""
@@ -109,6 +116,7 @@ class _Writer:
             if element not in self.held:
                 load = f"{element} != 0" if form.dtype == BOOL else element
                 self.held[element] = self.assign(load, form.dtype, 2)
+                self.loaded.add(element)
             return self.held[element]
         identity, spell = self.arguments(form.children, form.inputs)
         key = form.operation, form.dtype, form.inputs, identity
@@ -119,6 +127,8 @@ class _Writer:
             if form.dtype != FLOAT64 or operation.functions:  # Numba may have widened it
                 code = _cast(code, form.dtype)
             self.computed[key] = self.assign(code, form.dtype, operation.cost)
+            if form.dtype != BOOL and operation.code.startswith("select("):
+                self.choices.add(self.computed[key].code)
         return self.computed[key]
 
     def arguments(

@@ -24,7 +24,7 @@ _MAX_REMEMBERED = 10_000
 _GRAIN = 100_000  # the work, in additions, that pays for a thread
 _COST_OF_AN_ARRAY = 10  # the additions that fit into the wait for one entry
 _NAMES: dict[str, Any] = {"math": math, "np": np, "float32": np.float32, "float64": np.float64}
-_NAMES |= {name: getattr(primitives, name) for name in ("select", "larger", "prefetch")}
+_NAMES |= {p: getattr(primitives, p) for p in ("select", "larger", "unchanged", "prefetch")}
 
 
 class Loop:

@@ -143,6 +143,15 @@ def _select(context: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
     return kind(types.boolean, kind, kind), lambda c, builder, s, args: builder.select(*args)
 
 
+def _unchanged(context: Any, value: Any, natural: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        (number, word), bits = arguments, ir.IntType(value.bitwidth)
+        zero = builder.trunc(builder.lshr(word, WORD(63)), bits)
+        return builder.bitcast(builder.xor(builder.bitcast(number, bits), zero), number.type)
+
+    return value(value, _word), generate
+
+
 def _on_stack(context: Any, words: Any) -> Any:
     def generate(context: Any, builder: Any, *_: Any) -> Any:
         space = cgutils.alloca_once(builder, WORD, size=words.literal_value)
@@ -202,6 +211,7 @@ def _int(context: Any, value: Any) -> Any:
 BUILT_INS = {"min": _extreme(operator.lt), "max": _extreme(operator.gt), "int": Intrinsic(_int)}
 
 select = Intrinsic(_select)
+unchanged = Intrinsic(_unchanged)
 prefetch = Intrinsic(_prefetch)
 on_stack = Intrinsic(_on_stack)
 call_c = Intrinsic(_call_c)

@@ -19,6 +19,11 @@ def larger(a: float, b: float) -> float:
     raise NotImplementedError
 
 
+def unchanged(value: T, natural: int) -> T:
+    """The same float, given any int that is not negative. The optimiser cannot tell."""
+    raise NotImplementedError
+
+
 def bits_of(value: float) -> int:
     """The bit pattern of a float64, as an int64."""
     raise NotImplementedError

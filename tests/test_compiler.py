@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 import pytest
-from support import run_function
+from support import run_function, run_python
 
 import opdsl as od
 from opdsl.kernels.errors import KernelError
@@ -76,3 +76,25 @@ def test_only_a_users_function_takes_numbas_long_way(tmp_path):
     run_function(
         compile_before_and_after_a_function_of_the_users, env={"OPDSL_CACHE_DIR": tmp_path}
     )
+
+
+def test_a_choice_in_place_and_a_maximum_have_no_masked_store(tmp_path):
+    source = """
+        import numpy as np
+        import opdsl as od
+        from opdsl.kernels.pipeline import Library
+
+        def printing(library, *names, object_code=Library.object_code):
+            code = object_code(library, *names)
+            print(library.codegen._tm.emit_assembly(library._final_module))
+            return code
+
+        Library.object_code = printing
+        for dtype in np.float64, np.float32:
+            x, y = (od.vector(np.arange(100) * sign, dtype=dtype) for sign in (-1, 1))
+            x[:] = od.maximum(x, y - 50)
+            assert od.norm(x / (1 + y * y) * (1 + y * y), np.inf) > 48
+            assert x.gather().tolist() == [max(-k, k - 50) for k in range(100)]
+    """
+    machine_code = run_python(source, env={"OPDSL_CACHE_DIR": tmp_path}).stdout
+    assert "loop" in machine_code and "vmaskmov" not in machine_code
