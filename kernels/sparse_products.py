@@ -191,13 +191,16 @@ def multiply_transposed(
 ) -> None:
     first, last = first_column(starts, part, parts), first_column(starts, part + 1, parts)
     for window in range(np.int64(first) // WINDOW, -(-np.int64(last) // WINDOW)):
-        left, right, sums = _window(window, first, last, out)
+        left, right = _window(window, first, last)
         if flat[window]:
+            sums = _cleared(window, left, right, out)
             for k in range(starts[left], starts[right]):
                 sums[labels[k]] += values[k] * r[rows[k]]
         else:
+            start = starts[left]
             for j in range(left, right):
-                out[j] = _dot(rows, values, starts[j], starts[j + np.uint64(1)], r)
+                stop = starts[j + np.uint64(1)]
+                out[j], start = _dot(rows, values, start, stop, r), stop
 
 
 @Kernel
@@ -206,8 +209,9 @@ def column_squares(
 ) -> None:
     first, last = first_column(starts, part, parts), first_column(starts, part + 1, parts)
     for window in range(np.int64(first) // WINDOW, -(-np.int64(last) // WINDOW)):
-        left, right, sums = _window(window, first, last, out)
+        left, right = _window(window, first, last)
         if flat[window]:
+            sums = _cleared(window, left, right, out)
             for k in range(starts[left], starts[right]):
                 sums[labels[k]] += np.float64(values[k]) * values[k]
         else:
@@ -215,13 +219,16 @@ def column_squares(
                 out[j] = _squares(values, starts[j], starts[j + np.uint64(1)])
 
 
-def _window(window: int, first: Any, last: Any, out: Array) -> tuple[Any, Any, Any]:
-    """Clears its columns within `first:last`. Gives their range, and `out` from its start on."""
-    left = max(first, np.uint64(window * WINDOW))
-    right = min(last, np.uint64((window + 1) * WINDOW))
+def _window(window: int, first: Any, last: Any) -> tuple[Any, Any]:
+    """The range of its columns within `first:last`."""
+    return max(first, np.uint64(window * WINDOW)), min(last, np.uint64((window + 1) * WINDOW))
+
+
+def _cleared(window: int, left: Any, right: Any, out: Array) -> Any:
+    """`out` from the window's start on."""
     for j in range(left, right):
         out[j] = 0.0
-    return left, right, floats_at(out.ctypes.data + 8 * WINDOW * window)
+    return floats_at(out.ctypes.data + 8 * WINDOW * window)
 
 
 def _dot(rows: Array, values: Array, start: Any, stop: Any, r: Array) -> float:
@@ -236,10 +243,15 @@ def _dot(rows: Array, values: Array, start: Any, stop: Any, r: Array) -> float:
                 odd += values[start + one] * r[rows[start + one]]
                 start += np.uint64(2)
         total += odd
-    while start < stop:
-        total += values[start] * r[rows[start]]
-        start += one
-    return total
+    while start + np.uint64(4) <= stop:
+        for _ in range(4):
+            total += values[start] * r[rows[start]]
+            start += one
+    if start + np.uint64(2) <= stop:
+        for _ in range(2):
+            total += values[start] * r[rows[start]]
+            start += one
+    return total + values[start] * r[rows[start]] if start < stop else total
 
 
 def _squares(values: Array, start: Any, stop: Any) -> float:
