@@ -24,6 +24,7 @@ from opdsl.kernels.primitives import bytes_at, call, call_c, on_stack, words_at
 # Words of the context that is bound to each built-in: addresses differ between processes.
 _ENTRY, _BOUND, _POOL, _SWITCH, _DETOUR, _ERROR, _FLOAT, _INT, _TUPLE, _BUFFER = range(10)
 _FASTCALL = 0x80
+_PART_OF_PARTS = abi.words(3)[1:]
 
 # Told of each launch: the kernel's subject, its arguments, and the clock before and after.
 Watcher = Callable[[Any, tuple[Any, ...], float, float], None]
@@ -181,7 +182,7 @@ class Kernel:
 
     def in_parts(self, parts: int, *arguments: Any) -> None:
         """Run the parts on threads; `parts` comes from `pool.parts_for`."""
-        self._variant(arguments, abi.words(3)[1:])(parts, arguments)
+        self._variant(arguments, _PART_OF_PARTS)(parts, arguments)
 
     def _variant(
         self, arguments: tuple[Any, ...], leading: tuple[Parameter, ...]

@@ -90,11 +90,13 @@ class SplitRows:
 
 def renumbered(rows: SparseBlock, start: int, stop: int) -> tuple[SparseBlock, Array]:
     """The block with its indices counted among `start:stop` and those in use, and all of these."""
-    outside = np.flatnonzero((rows.rows < start) | (rows.rows >= stop))
+    indices = rows.rows - rows.rows.dtype.type(start)  # those before it wrap around
+    outside = np.flatnonzero(indices >= stop - start)
     others, places = np.unique(rows.rows[outside].astype(np.int64), return_inverse=True)
     before = int(np.searchsorted(others, start))
     needed = np.concatenate([others[:before], np.arange(start, stop), others[before:]])
-    indices = rows.rows - rows.rows.dtype.type(start - before)
+    if before:
+        indices += before
     indices[outside] = places + (places >= before) * (stop - start)
     indices = indices.astype(index_type(len(needed)), copy=False)
     return replace(rows, height=len(needed), rows=indices), needed
