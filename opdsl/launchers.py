@@ -39,7 +39,10 @@ def library(mpi: Any) -> str:
 
 
 def _mismatch(sign: str, mpi: Any) -> LaunchError:
+    launcher = "that MPI's own mpiexec"
+    if "SLURM_STEP_ID" in os.environ:
+        launcher += " or the `srun --mpi=...` that suits it"
     return LaunchError(
         f"{sign}: the launcher belongs to another MPI than mpi4py uses ({library(mpi)}). Start the "
-        "job with that MPI's own mpiexec, or set OPDSL_MPI=0 to run each process alone"
+        f"job with {launcher}, or set OPDSL_MPI=0 to run each process alone"
     )
