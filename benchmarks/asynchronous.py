@@ -74,8 +74,7 @@ def main() -> None:
     for blocks in 2, 10:
         compare(f"{blocks} blocks, dense", dense, delays, method="block-descent", blocks=blocks)
     compare("10 blocks, sparse", sparse, delays, method="block-descent", blocks=10)
-    if od.rank() == 0:
-        timing.finish()
+    sys.exit(int(od.from_local([float(timing.any_missed())]).gather()[0]))  # rank 0 has judged
 
 
 if __name__ == "__main__":

@@ -84,7 +84,7 @@ def timed(name, solve, t, sums, *more):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="*", default=[5000, 10_000, 20_000, 30_000])
+    parser.add_argument("--sizes", type=int, nargs="*", default=[5000 * 2**k for k in range(8)])
     parser.add_argument("--limit", type=float, default=120.0)
     parser.add_argument("--alone", type=int, default=0)
     arguments = parser.parse_args()

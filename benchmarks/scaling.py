@@ -52,7 +52,7 @@ CASES = {
     "dense": Case(
         lambda n: lasso(problems.random_dense(ROWS, n, partition="columns")),
         {"method": "spg", "max_iter": 8, "tol": 0},
-        (32, 1500, 4000),
+        (32, 6000, 12_000),  # from fewer columns the 8-bit sketch would fit in a cache
         (2_500_000,),
     ),
     "bearing": Case(

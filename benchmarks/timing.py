@@ -57,9 +57,13 @@ def check(claim: str, ratio: float, *, at_least: float = 0.0, at_most: float = 0
         _missed.append(claim)
 
 
+def any_missed() -> bool:
+    return bool(_missed)
+
+
 def finish() -> None:
     """Exit with 1 if a target was missed."""
-    sys.exit(bool(_missed))
+    sys.exit(int(any_missed()))
 
 
 def _time(contender: Callable[[], object], calls: int) -> float:

@@ -60,7 +60,7 @@ def _note_exits() -> None:
         global _exit_status
         value = code.__get__(ending)
         if sys._getframe().f_back is None:  # the interpreter itself asks
-            status = value if isinstance(value, int) else int(value is not None)
+            status = int(value if isinstance(value, int) else value is not None)
             _exit_status = status if status or _cuts_a_solve_short(ending) else None
         return value
 
