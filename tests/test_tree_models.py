@@ -70,6 +70,13 @@ def test_the_models_on_three_ranks():
     run_function(check_models, ranks=3)
 
 
+@pytest.mark.long
+def test_the_papers_576_scenarios_take_few_iterations():
+    result = solvers.solve(problems.capacity_expansion((24, 24)))
+    assert result.status == "optimal" and result.objective == pytest.approx(20650.80693, rel=1e-7)
+    assert result.iterations <= 33
+
+
 def test_opal_reaches_the_objective_of_the_portfolio():
     check_objective("asset_liability", "opal", 1e-4)
 

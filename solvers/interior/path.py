@@ -12,7 +12,7 @@ from opdsl.solvers.interior.newton import Aim, Newton
 from opdsl.solvers.interior.refinement import Regularisation
 from opdsl.solvers.interior.standard import Direction, Iterate
 
-_TO_BOUNDARY = 0.9995
+_TO_BOUNDARY, _CAUTION = 0.9995, 0.2
 _WIDER, _BETA_MIN, _BETA_MAX, _LONG_ENOUGH = 0.3, 0.1, 10.0, 0.9  # Gondzio's correctors
 _SHORT, _INFLATION = 0.5, 100.0
 _PATIENCE = 15
@@ -82,11 +82,11 @@ class CentralPath:
 
         newton = Newton(point, regularisation)
         d, aim = _corrected(newton, self.first, correctors, attempt.lead)
-        new = point.moved(d, *d.steps(_TO_BOUNDARY))
-        if not (regularisation.is_critical or newton.is_accurate(d, aim, new, _TO_BOUNDARY)):
+        new = point.moved(d, *d.steps(_to_boundary(d)))
+        if not (regularisation.is_critical or newton.is_accurate(d, aim, new, _to_boundary(d))):
             regularisation.is_critical = True
             d, aim = _corrected(newton, self.first, correctors, attempt.lead)
-            new = point.moved(d, *d.steps(_TO_BOUNDARY))
+            new = point.moved(d, *d.steps(_to_boundary(d)))
         regularisation.is_critical = newton.solver.worst_error > 0.3
 
         self.point, self.before, self.dx, self.dy = new, Sizes.of(self.point), d.x, d.y
@@ -106,6 +106,11 @@ class CentralPath:
             if measure < 0.8 * self.lows[k]:
                 self.lows[k], self.idle = measure, 0
         return self.idle < _PATIENCE
+
+
+def _to_boundary(d: Direction) -> float:
+    """How much of the way to go. A short step that ended on the boundary would block the next."""
+    return min(_TO_BOUNDARY, 1 - _CAUTION * (1 - min(d.steps())) ** 2)
 
 
 def _inflated(point: Iterate, short_steps: int) -> Iterate | None:
