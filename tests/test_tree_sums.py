@@ -93,9 +93,31 @@ def test_asset_liability(case, ranks):
 @pytest.mark.long
 def test_a_limit_that_is_too_low_gets_a_certificate():
     program = problems.asset_liability((20, 20, 20), assets=4, shortfall_limit=0.003)
-    result = solvers.solve(program, max_iter=45)
+    result = solvers.solve(program, max_iter=75)
     assert result.status == "infeasible"
     assert result.certificate[program.shape[0] - 1] < 0
+
+
+@pytest.mark.parametrize("margin", [1e-1, 1e-4, -1e-4, -1e-1])
+def test_two_sums_that_conflict_only_together(margin):
+    """The geometric mean is at least 2, so the mean square is at least 4."""
+    sums = [NodeSum(square, 28 * (1 + margin)), NodeSum(lambda x: -od.log(x), -7 * math.log(2))]
+    result = solvers.solve(on_nodes(sums, [[1.0], [1.0]], lower=0.0), max_iter=100)
+    assert result.status == ("optimal" if margin > 0 else "infeasible")
+
+
+def check_a_limit_that_is_barely_too_low(checkpoint):
+    program = problems.asset_liability((3, 2), assets=2, shortfall_limit=0.002)
+    for limit in range(5, 100, 5):
+        result = solvers.solve(program, max_iter=limit, checkpoint=checkpoint)
+        if result.status != "iteration_limit":
+            break
+    assert result.status == "infeasible" and result.certificate[program.shape[0] - 1] < 0
+
+
+@pytest.mark.parametrize("ranks", [1, pytest.param(3, marks=pytest.mark.long)])
+def test_a_limit_that_is_barely_too_low_is_refuted_across_checkpoints(ranks, tmp_path):
+    run_function(check_a_limit_that_is_barely_too_low, str(tmp_path), ranks=ranks)
 
 
 def test_the_line_search_takes_over_where_the_correctors_fail(monkeypatch):

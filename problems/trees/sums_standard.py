@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from opdsl.problems.standard.presolve import Presolve
 from opdsl.problems.standard.share import Share, Triple, UsersShare
 from opdsl.problems.trees.sums import Bordered, Sums, SumsAt, inside, root_rows, with_root_rows
 from opdsl.solvers.interior.curved import Curved
-from opdsl.solvers.interior.standard import Iterate, Model
+from opdsl.solvers.interior.standard import Iterate, Model, Side
 from opdsl.solvers.interior.start import starting_point
 from opdsl.solvers.result import Halt, Solution
 
@@ -157,6 +157,9 @@ class StandardSums(StandardProgram, Curved):
         rays.counts, rays.tol, rays._proven_for = self.counts, 1e-12, self._proven_for
         return rays
 
+    def least_excess(self) -> "_LeastExcess":
+        return _LeastExcess(cast(StandardSums, self.without_objective()))
+
     def infeasibility_proof(self, y: Vector, x: Vector) -> Halt | None:
         """What no point can meet of the tangents, none can of the sums. The slopes have moved since
         y was found, which somewhat larger multipliers of the sums may make up for."""
@@ -207,6 +210,45 @@ class StandardSums(StandardProgram, Curved):
         slopes = at.slopes[self._moving] * self._units * self._factors[self._i]
         J = root_rows(self.rows, self.columns, self._k, self._i, self._j, slopes)
         return Bordered(self.A, J)
+
+
+class _LeastExcess(StandardSums):
+    """Half the sum of the squared excesses over the limits, in place of the slacks' bounds.
+
+    Where the limits cannot be met, Newton's method on `strict` has no point to tend to, so the
+    tangents never settle. This problem has an optimum, and its multipliers are the proof.
+    """
+
+    def __init__(self, strict: StandardSums) -> None:
+        vars(self).update(vars(strict))
+        self._strict, self.tol = strict, 1e-14
+        self._limits = self._equalities.scaled.lower[-self._k :]
+        lower, *upper = strict.sides
+        present = lower.present & ~self._on_slacks(np.ones(self._k, bool))
+        self.sides = [Side(1.0, kept(od.where(present, lower.bound, 0.0)), kept(present)), *upper]
+        self.pairs = sum(od.sum(side.only(self.weights)) for side in self.sides)
+
+    def model(self, x: Vector, y: Vector) -> Model:
+        model = super().model(x, y)
+        excess = np.maximum(self._limits - self.columns.local(x)[-self._k :], 0)
+        Q = _Hessian(None, kept(model.Q.diagonal + self._on_slacks(np.sign(excess))))
+        return model._replace(f=excess @ excess / 2, g=self._on_slacks(-excess), Q=Q)
+
+    def mehrotras_point(self, near: Iterate, boldness: float) -> Iterate:
+        """The slacks' duals become their excesses, which is what they are at the optimum."""
+        first = self._strict.mehrotras_point(self._strict.at(near.x), boldness)
+        x, k, lower = self.columns.local(first.x).copy(), self._k, self.sides[0]
+        beyond = self._limits - self.columns.local(first.z[0])[-k:]
+        x[-k:] = np.where(np.isfinite(beyond), beyond, x[-k:])
+        t = [od.where(lower.present, first.t[0], 1.0), *first.t[1:]]
+        z = [lower.only(first.z[0]), *first.z[1:]]
+        return Iterate(self, self.columns.vector(x), first.y, t, z)
+
+    def infeasibility_proof(self, y: Vector, x: Vector) -> Halt | None:
+        return self._strict.infeasibility_proof(y, x)
+
+    def _on_slacks(self, values: Array) -> Vector:
+        return self.columns.vector(np.pad(values, (self.columns.count - self._k, 0)))
 
 
 def _solved(schur: Array, right: Array) -> Array:

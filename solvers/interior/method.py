@@ -23,7 +23,7 @@ def interior_point(
 
     An iteration takes one factorisation, two solves, and one more for each of Gondzio's
     `correctors`; by default there are more of those where a factorisation is dear. If the path
-    leads nowhere, two simpler problems decide whether there is a feasible point, and a ray.
+    leads nowhere, simpler problems decide whether there is a feasible point, and a ray.
 
     A nonlinear program takes the line search of `barrier` instead, unless it is known to be
     convex and the correctors succeed.
@@ -38,7 +38,10 @@ def interior_point(
             correctors = min(4, 1 + int(math.log(form.factor_cost, 3)))
         k = int(min(correctors, 100))
         first, *others = (partial(_optimum, k, attempt) for attempt in ATTEMPTS)
-        stages += first, partial(_feasible_point, k), partial(_ray, k), *others
+        stages.append(first)
+        if isinstance(form, Curved):
+            stages.append(partial(_feasible_point, k, "excess"))
+        stages += partial(_feasible_point, k, "feasibility"), partial(_ray, k), *others
     if isinstance(form, Curved):
         stages += BARRIER_STAGES
 
@@ -73,9 +76,11 @@ def _optimum(correctors: int, attempt: Attempt, state: State) -> Iterator[None]:
         yield
 
 
-def _feasible_point(correctors: int, state: State) -> Iterator[None]:
+def _feasible_point(correctors: int, variant: str, state: State) -> Iterator[None]:
+    if state.feasible is not None:
+        return
     if state.path is None:
-        start = state.start.form.variant("feasibility").at(state.start.x)
+        start = state.start.form.variant(variant).at(state.start.x)
         state.path = CentralPath.starting_at(_first(start))
     path = state.path
     while True:

@@ -96,6 +96,10 @@ class Standard(Form):
         """The problem of finding the steepest direction in which f falls for ever."""
         raise NotImplementedError
 
+    def least_excess(self) -> "Standard":
+        """Of a convex problem: that of exceeding the limits of its nonlinear rows the least."""
+        raise NotImplementedError
+
     def infeasibility_proof(self, y: Vector, x: Vector) -> Halt | None:
         """The verdict, if these multipliers show that no point meets the constraints."""
         return None
@@ -115,7 +119,12 @@ class Standard(Form):
         return point
 
     def variant(self, name: str) -> "Standard":
-        other = {"feasibility": self.without_objective, "rays": self.rays}[name]()
+        makers = {
+            "feasibility": self.without_objective,
+            "rays": self.rays,
+            "excess": self.least_excess,
+        }
+        other = makers[name]()
         other.variant_name = name
         return other
 
