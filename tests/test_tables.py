@@ -175,3 +175,19 @@ def test_numbers_survive_chunks_and_threads(tmp_path, shape):
 def test_a_tab_may_stand_before_a_quote_on_a_line_that_python_reads(tmp_path):
     path = saved(tmp_path, "a.csv", 'a,\t"b",y\n1,\t"2.5",3 # note\n')
     assert values(path) == ([[1, 2.5]], [3]) and read_data(path).feature_names == ["a", "b"]
+
+
+@pytest.mark.parametrize("delimiter", ", ;\t")
+def test_a_quoted_cell_may_end_with_the_delimiter(tmp_path, delimiter):
+    text = 'name|a|y\n"first"|1|2\n"second|"|3|4 # note\nthird|5|6\n'.replace("|", delimiter)
+    assert values(saved(tmp_path, "a.csv", text), ignore=[1]) == ([[1], [3], [5]], [2, 4, 6])
+
+
+def test_a_row_that_equals_a_header_of_numbers_is_kept(tmp_path):
+    path = saved(tmp_path, "a.csv", "1,2\n1,2\n1,2 # note\n")
+    assert values(path, header=1) == ([[1], [1]], [2, 2])
+
+
+def test_every_row_between_blanks_may_end_with_a_remark(tmp_path):
+    path = saved(tmp_path, "a.csv", "a y\n1 2 # first run\n3 4 # run 2\n")
+    assert values(path) == ([[1], [3]], [2, 4])

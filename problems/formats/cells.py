@@ -17,6 +17,7 @@ _DOUBTFUL = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _OTHER_MARK = {".": ",", ",": "."}
 _MISSING = re.compile(r"(?i)[-+]?(nan|inf|infinity)|n/?a|null|none|[-?.]*")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|[A-Z/0]+!|#+$)")
+_REMARK = re.compile(r"\s#(?!N/A|[A-Z/0]+[!?])")
 _FORMULA = re.compile(r"'*\s*[-=+@]|'*[\t\r]")
 
 
@@ -39,6 +40,20 @@ def split(line: str, delimiter: str) -> list[str]:
     else:
         cells = line.split(None if delimiter == " " else delimiter)
     return [cell.strip() for cell in cells]
+
+
+def before_remark(line: str, delimiter: str) -> list[str] | None:
+    """The cells in front of a remark that ends the line, if one does."""
+    remark = _REMARK.search(line, line.rfind('"') + 1)
+    return trimmed(split(line[: remark.start()], delimiter)) if remark else None
+
+
+def has_open_quote(line: str, delimiter: str) -> bool:
+    """Found cell by cell, since a delimiter may stand inside quotes."""
+    ends = " \t" if delimiter == " " else re.escape(delimiter)
+    padding, opened = " *+" if delimiter == "\t" else "[ \t]*+", '"(?:[^"]|"")*+'
+    cell = f'{padding}(?:{opened}"|(?!"))[^{ends}]*+[{ends}]'
+    return re.fullmatch(f"(?:{cell})*+{padding}{opened}", line) is not None
 
 
 def trimmed(cells: list[str]) -> list[str]:

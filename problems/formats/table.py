@@ -35,7 +35,6 @@ from opdsl.problems.formats.source import Source
 from opdsl.problems.formats.table_layout import EMPTY, IGNORED, NUMBERS, TableLayout, find_layout
 
 _QUOTE = ord('"')
-_REMARK = re.compile(r"\s#(?!N/A|[A-Z/0]+[!?])")
 # A part reports the first place of each kind of evidence for the decimal mark, and then these.
 _ROWS, _UNUSUAL = 4, 5
 
@@ -159,14 +158,15 @@ class _Rows:
         labelled = layout.uses[0] == IGNORED and len(row) == len(layout.uses) and line[1:2] != " "
         if cells.is_comment(line, layout.delimiter) and not labelled:
             return None
-        if remark := _REMARK.search(line, line.rfind('"') + 1):
-            bare = cells.trimmed(cells.split(line[: remark.start()], layout.delimiter))
-            row = bare if len(bare) >= len(layout.uses) else row
-        if not row or row == cells.trimmed(layout.header or []):  # joined files repeat the header
+        if len(bare := cells.before_remark(line, layout.delimiter) or []) >= len(layout.uses):
+            row = bare
+        if not row:
             return None
         try:
             numbers = self._numbers(row, line)
         except ValueError as error:
+            if row == cells.trimmed(layout.header or []):  # joined files repeat the header
+                return None
             raise LineError.at(text, at, str(error)) from None
         for j, (_, kind) in zip(self.used, numbers, strict=True):
             if kind is not None and (kind not in evidence or at < evidence[kind][0]):
@@ -175,8 +175,7 @@ class _Rows:
 
     def _numbers(self, row: list[str], line: str) -> list[cells.Number]:
         layout, width = self.layout, len(self.layout.uses)
-        padding = "" if layout.delimiter == " " else " *+"
-        if re.search(rf'(^|{re.escape(layout.delimiter)}){padding}"(?:[^"]|"")*+$', line):
+        if cells.has_open_quote(line, layout.delimiter):
             raise ValueError("a quote is not closed on this line; only names may span lines")
         size = max(len(row), min(width, len(cells.split(line, layout.delimiter))))
         if size > width or size <= self.used[-1]:
