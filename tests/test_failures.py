@@ -50,6 +50,7 @@ def fail_on_rank_one(statement, when):
     [
         ("raise KeyError('the cause')", "before start", None, "KeyError: 'the cause'"),
         pytest.param("1 / 0", "in a callback", 1, "ZeroDivisionError", marks=pytest.mark.long),
+        ("sys.exit(3)", "after start", 3, "rank 1 exited with status 3"),
         ("sys.exit(True)", "after start", 1, "rank 1 exited with status 1,"),
         ("raise SystemExit(3)", "after start", 3, "rank 1 exited with status 3"),
         ("raise SystemExit", "in a callback", 1, "rank 1 exited with status 0"),

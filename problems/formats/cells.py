@@ -42,10 +42,10 @@ def split(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def before_remark(line: str, delimiter: str) -> list[str] | None:
-    """The cells in front of a remark that ends the line, if one does."""
+def before_remark(line: str, delimiter: str) -> list[str]:
+    """The cells in front of a remark that ends the line; none if there is no remark."""
     remark = _REMARK.search(line, line.rfind('"') + 1)
-    return trimmed(split(line[: remark.start()], delimiter)) if remark else None
+    return trimmed(split(line[: remark.start()], delimiter)) if remark else []
 
 
 def has_open_quote(line: str, delimiter: str) -> bool:

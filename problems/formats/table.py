@@ -158,7 +158,7 @@ class _Rows:
         labelled = layout.uses[0] == IGNORED and len(row) == len(layout.uses) and line[1:2] != " "
         if cells.is_comment(line, layout.delimiter) and not labelled:
             return None
-        if len(bare := cells.before_remark(line, layout.delimiter) or []) >= len(layout.uses):
+        if len(bare := cells.before_remark(line, layout.delimiter)) >= len(layout.uses):
             row = bare
         if not row:
             return None

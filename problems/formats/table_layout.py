@@ -54,7 +54,7 @@ class _Record:
     @cached_property
     def all_cells(self) -> list[str]:
         # Between blanks, the words of a remark after the numbers would pass for cells.
-        bare = cells.before_remark(self.text, " ") if self.delimiter == " " else None
+        bare = cells.before_remark(self.text, " ") if self.delimiter == " " else []
         return bare if bare and cells.number(bare[-1]) else cells.split(self.text, self.delimiter)
 
     @cached_property
