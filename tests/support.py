@@ -13,6 +13,7 @@ import pytest
 ROOT = Path(__file__).resolve().parent.parent
 BIN = Path(sys.executable).parent
 DATA = ROOT.parent / "shared" / "data"
+SEARCH_PATH = os.pathsep.join(map(str, [ROOT / "tests", ROOT / "tests" / "release"]))
 TIME_LIMIT = 300
 # Tests crowd more processes onto the machine than it has cores, where a spinning rank costs the
 # others a whole time slice for each collective.
@@ -27,7 +28,7 @@ def run(command, *, ranks=1, env=None, check=True, timeout=TIME_LIMIT, **options
     if ranks > 1:
         mpiexec = shutil.which("mpiexec", path=f"{BIN}{os.pathsep}{os.environ['PATH']}")
         command = [mpiexec, "-n", str(ranks), *command]
-    merged = {**os.environ, **_SLEEP_WHILE_WAITING, "PYTHONPATH": ROOT / "tests", **(env or {})}
+    merged = {**os.environ, **_SLEEP_WHILE_WAITING, "PYTHONPATH": SEARCH_PATH, **(env or {})}
     stdin = options.pop("input", "")
     with subprocess.Popen(
         command,
