@@ -23,7 +23,7 @@ import numpy as np
 
 import opdsl as od
 from opdsl import problems, solvers
-from opdsl.kernels import totals
+from opdsl.kernels.fused import exact_sums
 
 ROWS, REPEATS, RANKS = 10_000, 3, (256, 4096)
 
@@ -137,8 +137,8 @@ class Model:
         # What a collective costs in Python and in MPI, with next to no way to go.
         extra = two[0]["seconds"] - self.fixed - tiny * self.unit_seconds / 2
         self.call = max(0, extra) / sum(calls for _, calls, _ in two[0]["collectives"])
-        rows = np.zeros((2, 3, totals.WIDTH), np.int64)
-        self.merge = min(timeit.repeat(lambda: totals.merge(*rows), number=100)) / 100
+        rows = np.zeros((2, 3, exact_sums.WIDTH), np.int64)
+        self.merge = min(timeit.repeat(lambda: exact_sums.merge(*rows), number=100)) / 100
 
     def parts(self, size, ranks, machine):
         """The seconds that every rank spends alike, on its share, and on communication."""

@@ -6,8 +6,9 @@ from typing import Any
 
 import opdsl as od
 from opdsl import comm
-from opdsl.kernels import cache, cores
+from opdsl.kernels.compiler import cache
 from opdsl.kernels.errors import LaunchError
+from opdsl.kernels.runtime import cores
 
 _PACKAGES = ("numpy", "numba", "llvmlite", "scipy", "mpi4py")
 _SIMD = ("avx512f", "avx2", "fma", "avx", "sse4.2", "sve", "neon", "vsx")

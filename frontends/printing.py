@@ -10,7 +10,7 @@ import sys
 from typing import Any
 
 from opdsl.comm import world
-from opdsl.kernels import linker
+from opdsl.kernels.compiler import linker
 from opdsl.kernels.errors import FileError
 
 OPTIMAL, NOT_OPTIMAL, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130

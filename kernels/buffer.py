@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from opdsl.kernels.tally import tally
+from opdsl.kernels.counters import tally
 
 Array = NDArray[Any]
 

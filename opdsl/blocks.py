@@ -9,9 +9,9 @@ import numpy as np
 
 from opdsl.expressions import stored
 from opdsl.halo import Round
-from opdsl.kernels.block_factors import BlockFactors
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.forms import FLOAT64
+from opdsl.kernels.factors.block_factors import BlockFactors
+from opdsl.kernels.fused.forms import FLOAT64
 from opdsl.symmetric import Symmetric
 from opdsl.vectors import Vector
 

@@ -18,11 +18,11 @@ from opdsl import launchers
 from opdsl.collective_check import check_if_asked
 from opdsl.collectives import Call, collective
 from opdsl.failures import end_job_on_failure
-from opdsl.kernels import totals as exact
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.cores import launched_ranks
+from opdsl.kernels.counters import tally
 from opdsl.kernels.errors import Error, LaunchError, OperandError
-from opdsl.kernels.tally import tally
+from opdsl.kernels.fused import exact_sums as exact
+from opdsl.kernels.runtime.cores import launched_ranks
 
 T = TypeVar("T")
 Parcels = list[tuple[int, Array]]  # each with the rank that it goes to, or comes from

@@ -11,7 +11,7 @@ from opdsl.comm import Communicator, communicator
 from opdsl.expressions import Term, as_array, first_traced, on_layout, stored
 from opdsl.kernels.buffer import Buffer
 from opdsl.kernels.errors import InputError, OperandError, ShapeError
-from opdsl.kernels.forms import FLOAT64
+from opdsl.kernels.fused.forms import FLOAT64
 from opdsl.layouts import Layout
 from opdsl.vectors import Vector, checked_dtype, checked_number
 

@@ -14,11 +14,11 @@ import numpy as np
 
 from opdsl import edges, fusion
 from opdsl.fusion import Operands
-from opdsl.kernels import forms
 from opdsl.kernels.buffer import Array, Buffer
+from opdsl.kernels.counters import tally
 from opdsl.kernels.errors import OperandError, ShapeError
-from opdsl.kernels.forms import BOOL, FLOAT32, FLOAT64, Form, form_of
-from opdsl.kernels.tally import tally
+from opdsl.kernels.fused import forms
+from opdsl.kernels.fused.forms import BOOL, FLOAT32, FLOAT64, Form, form_of
 from opdsl.layouts import Layout
 from opdsl.operations import Elementwise
 from opdsl.pending import Pending, known, when_known

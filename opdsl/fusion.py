@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from opdsl.comm import Communicator
-from opdsl.kernels import forms, loops, totals
 from opdsl.kernels.buffer import Array, Buffer
-from opdsl.kernels.forms import Form
+from opdsl.kernels.fused import exact_sums, forms, loops
+from opdsl.kernels.fused.forms import Form
 from opdsl.layouts import Layout
 from opdsl.pending import Pending
 
@@ -184,7 +184,7 @@ def reduce(statement: Form, operands: Operands, layout: Layout, then: Callable[[
     rows, has_maximum = loops.reduce((statement,), operands, layout.local_size, layout.runs)
     if not layout.replicated:
         layout.comm.merge(rows, has_maximum)
-    return then(totals.rounded(rows)[0])
+    return then(exact_sums.rounded(rows)[0])
 
 
 def run_waiting_loops() -> None:
@@ -235,5 +235,5 @@ def _in_turn(parts: list[_Partial]) -> _Partial:
 
 
 def _settle(rows: Array, awaited: _Awaited) -> None:
-    for (number, then, _), value in zip(awaited, totals.rounded(rows), strict=True):
+    for (number, then, _), value in zip(awaited, exact_sums.rounded(rows), strict=True):
         number.settle(then(value))

@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 from opdsl.expressions import STORED, Term, assignment
+from opdsl.kernels.counters import tally
 from opdsl.kernels.errors import OperandError
-from opdsl.kernels.loops import source_for
-from opdsl.kernels.tally import tally
+from opdsl.kernels.fused.loops import source_for
 
 
 class Counters(NamedTuple):

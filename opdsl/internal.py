@@ -2,6 +2,7 @@
 
 from opdsl.expressions import evaluated, snapshot
 from opdsl.kernels.buffer import Array
+from opdsl.kernels.counters import tally
 from opdsl.kernels.errors import (
     Error,
     FactorTooLargeError,
@@ -12,7 +13,6 @@ from opdsl.kernels.errors import (
     ShapeError,
     UnsupportedError,
 )
-from opdsl.kernels.tally import tally
 from opdsl.matrices import reproducible_products
 from opdsl.pending import when_known
 from opdsl.selection import kth_smallest

@@ -4,8 +4,8 @@ import ctypes
 import os
 from typing import Any
 
-from opdsl.kernels.cores import launched_ranks
 from opdsl.kernels.errors import LaunchError
+from opdsl.kernels.runtime.cores import launched_ranks
 
 _RANK = ("PMIX_RANK", "PMI_RANK")
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from opdsl.comm import Communicator
 from opdsl.kernels.buffer import Array, Buffer
-from opdsl.kernels.forms import DTYPES
+from opdsl.kernels.fused.forms import DTYPES
 from opdsl.pieces import Piece, Ranges, default_edges
 
 _MAX_REMEMBERED_SLICES = 64

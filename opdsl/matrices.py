@@ -12,12 +12,12 @@ from opdsl import reductions
 from opdsl.comm import Communicator
 from opdsl.expressions import Term, Traced, as_array, entries, on_layout, stored
 from opdsl.functions import isfinite
-from opdsl.kernels.binned import Sums, Window, largest_bits
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.dense import DenseBlock
 from opdsl.kernels.errors import InputError, RangeError, ShapeError
-from opdsl.kernels.forms import FLOAT64
-from opdsl.kernels.sparse import SparseBlock
+from opdsl.kernels.fused.forms import FLOAT64
+from opdsl.kernels.products.dense import DenseBlock
+from opdsl.kernels.products.reproducible_sums import Sums, Window, largest_bits
+from opdsl.kernels.products.sparse import SparseBlock
 from opdsl.overlap import Overlap
 from opdsl.plans import Plan
 from opdsl.scattered import Scattered

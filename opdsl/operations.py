@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from opdsl.kernels import elementary, forms
 from opdsl.kernels.errors import OperandError
-from opdsl.kernels.forms import BOOL, FLOAT32, FLOAT64, Form, Operation, form_of
+from opdsl.kernels.fused import exp_log, forms
+from opdsl.kernels.fused.forms import BOOL, FLOAT32, FLOAT64, Form, Operation, form_of
 
 DType = np.dtype[Any]
 Typing = Callable[[list[Any]], tuple[DType, ...]]  # argument types -> their casts, then the result
@@ -47,7 +47,7 @@ BY_UFUNC: dict[np.ufunc, Elementwise] = {}
 
 def _like(ufunc: np.ufunc, code: str, cost: int = 1, masks: str = "") -> Elementwise:
     """The operation that is this ufunc. `code` may call the functions of `elementary`."""
-    functions = {name: getattr(elementary, name) for name in elementary.__all__}
+    functions = {name: getattr(exp_log, name) for name in exp_log.__all__}
     BY_UFUNC[ufunc] = Elementwise(
         ufunc.__name__,
         code,

@@ -6,7 +6,7 @@ import numpy as np
 
 from opdsl.comm import Communicator
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.sparse import SparseBlock, offsets_of
+from opdsl.kernels.products.sparse import SparseBlock, offsets_of
 from opdsl.plans import Plan
 from opdsl.shuffle import all_gathered
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from opdsl import shuffle
 from opdsl.comm import Communicator, communicator
-from opdsl.kernels.dense import DenseBlock
 from opdsl.kernels.errors import InputError, OperandError, ShapeError
-from opdsl.kernels.forms import FLOAT32, FLOAT64
-from opdsl.kernels.sparse import SparseBlock, offsets_of
+from opdsl.kernels.fused.forms import FLOAT32, FLOAT64
+from opdsl.kernels.products.dense import DenseBlock
+from opdsl.kernels.products.sparse import SparseBlock, offsets_of
 from opdsl.matrices import Block, Matrix, Transposed
 from opdsl.plans import PARTITIONS, check_name, plan_for
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.sweep import EXACT
+from opdsl.kernels.fused.drivers import EXACT
 from opdsl.scattered import Scattered
 
 _MAX_BLOCK = 1024

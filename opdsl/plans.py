@@ -10,8 +10,8 @@ from opdsl import layouts
 from opdsl.comm import Communicator
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import InputError
-from opdsl.kernels.launch import Kernel
-from opdsl.kernels.sweep import EXACT
+from opdsl.kernels.fused.drivers import EXACT
+from opdsl.kernels.runtime.launch import Kernel
 from opdsl.layouts import Layout
 from opdsl.pieces import Piece, Ranges, block_for, default_edges
 from opdsl.scattered import Scattered

@@ -9,8 +9,9 @@ import numpy as np
 from opdsl import collectives, places
 from opdsl.collectives import Call
 from opdsl.comm import communicator
-from opdsl.kernels import bandwidth, launch, traffic
-from opdsl.kernels.tally import tally
+from opdsl.kernels import byte_counts
+from opdsl.kernels.counters import tally
+from opdsl.kernels.runtime import bandwidth, launch
 from opdsl.profile_tables import Row, Table
 
 _Key = tuple[str, str, places.Place | None]  # kernel or collective, its name, where it was called
@@ -38,10 +39,10 @@ class _Recorder(collectives.Watcher):
     ) -> None:
         if isinstance(subject, tuple):
             key: _Key = "kernel", "loop", places.caller()
-            moved = traffic.of_loop(subject[0], subject[1], arguments)
+            moved = byte_counts.of_loop(subject[0], subject[1], arguments)
         else:
-            key = "kernel", traffic.name_of(subject), None
-            moved = traffic.of_function(subject, arguments)
+            key = "kernel", byte_counts.name_of(subject), None
+            moved = byte_counts.of_function(subject, arguments)
         self._add(key, moved, True, began, ended)
 
     def after(self, call: Call, began: float, ended: float) -> None:

@@ -10,9 +10,9 @@ from opdsl import fusion
 from opdsl import operations as op
 from opdsl.comm import world
 from opdsl.expressions import Term, Traced, apply, as_array, node, stored
-from opdsl.kernels import forms
 from opdsl.kernels.errors import InputError
-from opdsl.kernels.forms import BOOL, FLOAT64, Form, Operation, form_of
+from opdsl.kernels.fused import forms
+from opdsl.kernels.fused.forms import BOOL, FLOAT64, Form, Operation, form_of
 from opdsl.layouts import replicated
 
 T = TypeVar("T")

@@ -9,8 +9,8 @@ import numpy as np
 
 from opdsl.comm import Communicator
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.dense import DenseBlock
-from opdsl.kernels.sparse import SparseBlock, index_type, offsets_of
+from opdsl.kernels.products.dense import DenseBlock
+from opdsl.kernels.products.sparse import SparseBlock, index_type, offsets_of
 from opdsl.pieces import Ranges
 from opdsl.plans import Plan
 

@@ -11,8 +11,8 @@ import numpy as np
 from opdsl.comm import Communicator
 from opdsl.halo import Halo
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.dense import DenseBlock
-from opdsl.kernels.sparse import SparseBlock, index_type, offsets_of
+from opdsl.kernels.products.dense import DenseBlock
+from opdsl.kernels.products.sparse import SparseBlock, index_type, offsets_of
 from opdsl.matrices import Block
 
 _RIM_SHARE = 0.25  # of the work: a larger rim costs more to do twice than overlapping saves

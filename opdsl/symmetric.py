@@ -11,13 +11,13 @@ from opdsl import layouts, partitions
 from opdsl.comm import Communicator, communicator
 from opdsl.creation import vector
 from opdsl.expressions import entries, on_layout, stored
-from opdsl.kernels import submatrices
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.dense import DenseBlock
 from opdsl.kernels.errors import InputError, ShapeError
-from opdsl.kernels.forms import FLOAT32, FLOAT64
-from opdsl.kernels.sparse import SparseBlock
-from opdsl.kernels.sweep import EXACT
+from opdsl.kernels.fused.drivers import EXACT
+from opdsl.kernels.fused.forms import FLOAT32, FLOAT64
+from opdsl.kernels.products import submatrices
+from opdsl.kernels.products.dense import DenseBlock
+from opdsl.kernels.products.sparse import SparseBlock
 from opdsl.matrices import Block, Matrix
 from opdsl.pieces import Ranges, default_edges
 from opdsl.split_rows import SplitRows, dealt_rows

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from opdsl.expressions import STORED, Handle, apply, assignment
-from opdsl.kernels.capture import captured, fingerprint, python_function, rebuilt
+from opdsl.kernels.compiler.fingerprint import captured, fingerprint, python_function, rebuilt
 from opdsl.kernels.errors import CompileError, OperandError
-from opdsl.kernels.forms import BOOL, FLOAT64
-from opdsl.kernels.loops import Loop
+from opdsl.kernels.fused.forms import BOOL, FLOAT64
+from opdsl.kernels.fused.loops import Loop
 from opdsl.operations import Elementwise, common_type
 from opdsl.pending import known
 

@@ -21,10 +21,10 @@ from opdsl.expressions import (
     stored,
 )
 from opdsl.fusion import Operands, run_waiting_loops, start_and_step
-from opdsl.kernels import forms
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import InputError, OperandError, RangeError, UnsupportedError
-from opdsl.kernels.forms import BOOL, form_of
+from opdsl.kernels.fused import forms
+from opdsl.kernels.fused.forms import BOOL, form_of
 from opdsl.layouts import Layout
 from opdsl.pending import known
 from opdsl.transfer import transfer

@@ -21,9 +21,9 @@ from opdsl.expressions import (
     term,
 )
 from opdsl.fusion import Operands, current
-from opdsl.kernels import forms, loops
 from opdsl.kernels.buffer import Buffer
-from opdsl.kernels.forms import Form
+from opdsl.kernels.fused import forms, loops
+from opdsl.kernels.fused.forms import Form
 from opdsl.layouts import Layout
 
 

@@ -14,12 +14,12 @@ import numpy as np
 from opdsl import creation, partitions, reductions, shuffle
 from opdsl.comm import Communicator, communicator
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.dense import DenseBlock
 from opdsl.kernels.errors import FormatError, InputError
-from opdsl.kernels.forms import FLOAT32, FLOAT64
-from opdsl.kernels.launch import Kernel
-from opdsl.kernels.pool import parts_for
-from opdsl.kernels.sparse import SparseBlock, offsets_of
+from opdsl.kernels.fused.forms import FLOAT32, FLOAT64
+from opdsl.kernels.products.dense import DenseBlock
+from opdsl.kernels.products.sparse import SparseBlock, offsets_of
+from opdsl.kernels.runtime.launch import Kernel
+from opdsl.kernels.runtime.thread_pool import parts_for
 from opdsl.matrices import Matrix
 from opdsl.plans import plan_for
 from opdsl.problems.dataset import Dataset

@@ -12,7 +12,7 @@ import opdsl as od
 from opdsl.comm import Communicator, communicator
 from opdsl.internal import InputError
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.sparse import SparseBlock, index_type, offsets_of
+from opdsl.kernels.products.sparse import SparseBlock, index_type, offsets_of
 from opdsl.pieces import default_edges
 from opdsl.problems.formats.limits import require_memory
 from opdsl.problems.quadratic import QuadraticProgram

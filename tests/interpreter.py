@@ -5,9 +5,9 @@ from unittest import mock
 
 import numpy as np
 
-from opdsl.kernels import forms, loops
 from opdsl.kernels.buffer import Buffer
-from opdsl.kernels.forms import FLOAT64, form_of
+from opdsl.kernels.fused import forms, loops
+from opdsl.kernels.fused.forms import FLOAT64, form_of
 
 _compiled_reduce = loops.reduce
 

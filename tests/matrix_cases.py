@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from opdsl.kernels.dense import DenseBlock
+from opdsl.kernels.products.dense import DenseBlock
 
 
 def random_sparse(m, n, density, seed=0):

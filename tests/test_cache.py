@@ -6,7 +6,7 @@ import sys
 import pytest
 from support import run, run_python
 
-from opdsl.kernels import cache as kernel_cache
+from opdsl.kernels.compiler import cache as kernel_cache
 
 SCRIPT = """
 import sys, opdsl as od

@@ -9,7 +9,7 @@ from support import run_function, run_python
 
 import opdsl as od
 from opdsl.kernels.errors import KernelError
-from opdsl.kernels.launch import Kernel
+from opdsl.kernels.runtime.launch import Kernel
 
 
 @Kernel
@@ -82,7 +82,7 @@ def test_a_choice_in_place_and_a_maximum_have_no_masked_store(tmp_path):
     source = """
         import numpy as np
         import opdsl as od
-        from opdsl.kernels.pipeline import Library
+        from opdsl.kernels.compiler.numba_pipeline import Library
 
         def printing(library, *names, object_code=Library.object_code):
             code = object_code(library, *names)

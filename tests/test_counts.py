@@ -7,7 +7,7 @@ import tracemalloc
 import numpy as np
 
 import opdsl as od
-from opdsl.kernels import linker
+from opdsl.kernels.compiler import linker
 
 
 @contextlib.contextmanager
@@ -74,7 +74,7 @@ def test_reductions_of_unlike_lengths_share_an_allreduce():
 
 
 def test_statements_share_subexpressions(monkeypatch):
-    from opdsl.kernels import codegen
+    from opdsl.kernels.fused import codegen
 
     sources, generate = [], codegen.generate
     monkeypatch.setattr(codegen, "generate", lambda *a: sources.append(generate(*a)) or sources[-1])

@@ -14,7 +14,7 @@ from support import ROOT, run, run_function
 
 import opdsl as od
 from opdsl.blocks import Blocks
-from opdsl.kernels.block_factors import BlockFactors
+from opdsl.kernels.factors.block_factors import BlockFactors
 from opdsl.problems import QuadraticProgram, random_quadratic
 from opdsl.solvers import solve
 

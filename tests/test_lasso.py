@@ -9,7 +9,7 @@ from support import call_on_ranks, long, needs_data, run_function
 
 import opdsl as od
 from opdsl import problems, solvers
-from opdsl.kernels.orthant import orthant_step
+from opdsl.kernels.models.orthant import orthant_step
 from opdsl.partitions import PARTITIONS
 from opdsl.problems import Lasso
 

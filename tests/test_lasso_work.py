@@ -12,7 +12,7 @@ from support import call_on_ranks, long, run_function
 
 import opdsl as od
 from opdsl import problems, solvers
-from opdsl.kernels.large_entries import LargeEntries
+from opdsl.kernels.models.screened_product import LargeEntries
 from opdsl.partitions import PARTITIONS
 from opdsl.problems.lasso import screening
 

@@ -8,9 +8,9 @@ import scipy.sparse as sp
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from opdsl.kernels import pool
 from opdsl.kernels.errors import InputError, ShapeError, UnsupportedError
-from opdsl.kernels.ldl import LDL, blas, factor, graphs, layout, memory, ordering, partition, tree
+from opdsl.kernels.ldl import LDL, blas, factor, graphs, ordering, partition, storage, tree
+from opdsl.kernels.runtime import memory, thread_pool
 
 
 def augmented(A, Q=None, dual=1.0):
@@ -174,7 +174,7 @@ def test_threads_leave_the_bits_alone(monkeypatch, kept):
     order, results = ordering(*pattern, negative), set()
     monkeypatch.setattr(factor, "GRAIN", 1000)
     for threads in 1, 2, 5:
-        monkeypatch.setattr(pool, "thread_count", lambda threads=threads: threads)
+        monkeypatch.setattr(thread_pool, "thread_count", lambda threads=threads: threads)
         ldl = LDL(*pattern, negative, order, kept)
         ldl.factorise(values, 0 * b, 1e-12)
         x = solved(ldl, b)
@@ -198,7 +198,7 @@ def test_blas_gets_its_threads_back():
 
 @pytest.mark.long  # compiles most kernels again
 def test_positions_of_64_bits(monkeypatch):
-    monkeypatch.setattr(layout, "offset_type", lambda size: np.int64)
+    monkeypatch.setattr(storage, "offset_type", lambda size: np.int64)
     monkeypatch.setattr(partition, "SPLIT_FROM", 0)
     K, negative = grid(40)
     b = np.ones(len(negative))

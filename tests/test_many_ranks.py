@@ -12,7 +12,7 @@ from support import run_function
 import opdsl as od
 from opdsl import comm, funnel, partitions, problems, shuffle, solvers
 from opdsl.comm import Communicator
-from opdsl.kernels.dense import DenseBlock
+from opdsl.kernels.products.dense import DenseBlock
 from opdsl.preconditioning import multigrid
 from opdsl.preconditioning.reduced import Cuts
 from opdsl.problems.formats import write_solution

@@ -15,8 +15,8 @@ from support import long, run_function
 
 import opdsl as od
 from opdsl import comm, partitions, shuffle
-from opdsl.kernels.dense import DenseBlock
-from opdsl.kernels.sparse import SparseBlock
+from opdsl.kernels.products.dense import DenseBlock
+from opdsl.kernels.products.sparse import SparseBlock
 from opdsl.partitions import PARTITIONS, as_matrix
 
 NAMED = PARTITIONS[1:]

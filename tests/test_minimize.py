@@ -12,7 +12,7 @@ from support import needs_data, run_function
 
 import opdsl as od
 from opdsl import solvers
-from opdsl.kernels import linker
+from opdsl.kernels.compiler import linker
 from opdsl.solvers.methods import METHODS as TABLE
 
 METHODS = ["spg", "gradient-descent", "cg-descent", "asa", "gencan"]

@@ -10,7 +10,7 @@ from quadratic_cases import dense_case, grid_case
 from support import run_function
 
 import opdsl as od
-from opdsl.kernels.incomplete import IncompleteFactors
+from opdsl.kernels.factors.incomplete import IncompleteFactors
 from opdsl.preconditioning.multigrid import Cycle, hierarchy
 from opdsl.preconditioning.reduced import Reduced
 from opdsl.solvers import pcg

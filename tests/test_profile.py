@@ -12,7 +12,7 @@ from support import run_function
 import opdsl as od
 from opdsl import problems, solvers
 from opdsl.comm import Communicator
-from opdsl.kernels import traffic
+from opdsl.kernels import byte_counts
 
 N = 3000
 
@@ -77,7 +77,7 @@ def test_every_kernel_with_a_byte_count_is_reached_by_it():
         od.matrix(sp.eye_array(3)) @ np.ones(3)
     rows = by_name(p)
     assert {name for name, row in rows.items() if row["bytes"] and not row["place"]} == set(
-        traffic._COUNTS
+        byte_counts._COUNTS
     )
     assert max(map(len, str(p).splitlines())) <= 100
     assert any(name.startswith("ldl.") for name in rows)

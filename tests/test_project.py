@@ -50,7 +50,9 @@ def test_numba_and_mpi_are_imported_in_one_place():
         return {path for path, names in files if any(n.split(".")[0] == package for n in names)}
 
     assert importers("mpi4py") == {"opdsl/comm.py"}
-    assert importers("numba") == {f"kernels/{n}.py" for n in ("compiler", "lowering", "pipeline")}
+    assert importers("numba") == {
+        f"kernels/compiler/{n}.py" for n in ("build", "lowering", "numba_pipeline")
+    }
 
 
 def test_subpackages_are_reached_from_a_plain_import():

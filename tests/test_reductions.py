@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from support import long, run_function
 
 import opdsl as od
-from opdsl.kernels import cores
+from opdsl.kernels.runtime import cores
 
 
 @pytest.mark.parametrize("size", [1, 63, 64, 65, 1024, 16383, 16385, 300_001])

@@ -10,7 +10,7 @@ import pytest
 from support import run_function, run_python
 
 import opdsl as od
-from opdsl.kernels import cores
+from opdsl.kernels.runtime import cores
 
 SIZE = 300_000
 
@@ -89,7 +89,7 @@ def test_a_bad_thread_count_is_named(threads_on_eight_cores, text):
 def test_ranks_times_threads_stays_within_the_cores(ranks):
     source = f"""
         import opdsl as od
-        from opdsl.kernels import cores, pool
+        from opdsl.kernels.runtime import cores, thread_pool as pool
         od.sum(od.zeros({10**7}))
         assert pool._started > 1 or cores.thread_count() == 1
         od.print(od.sum(od.from_local([pool._started])))

@@ -210,8 +210,8 @@ def test_the_assembled_program_has_the_nodes_data_and_names():
 
 
 def test_auto_takes_opal_where_the_factor_would_not_fit(monkeypatch):
-    monkeypatch.setattr("opdsl.kernels.ldl.memory._ALWAYS_FITS", 0)
-    monkeypatch.setattr("opdsl.kernels.ldl.memory.available_memory", lambda: 0)
+    monkeypatch.setattr("opdsl.kernels.runtime.memory._ALWAYS_FITS", 0)
+    monkeypatch.setattr("opdsl.kernels.runtime.memory.available_memory", lambda: 0)
     program = problems.asset_liability((3, 3), 4)
     with pytest.raises(od.Error, match=r"factor has [\d,]+ entries"):
         solvers.solve(program, method="interior-point")

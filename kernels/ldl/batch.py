@@ -5,12 +5,12 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.cores import thread_count
 from opdsl.kernels.ldl import lanes as kernels
 from opdsl.kernels.ldl.factor import GRAIN
 from opdsl.kernels.ldl.pivots import LEAST_FLOOR
-from opdsl.kernels.pool import parts_for
-from opdsl.kernels.sparse import offsets_of
+from opdsl.kernels.products.sparse import offsets_of
+from opdsl.kernels.runtime.cores import thread_count
+from opdsl.kernels.runtime.thread_pool import parts_for
 
 LANES = 32
 _MOST_ENTRIES = 20_000  # beyond, a group would not stay in the cache

@@ -7,9 +7,9 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-from opdsl.kernels import abi
-from opdsl.kernels.linker import entry_point, provide
-from opdsl.kernels.primitives import call, call_c, floats_at, on_stack, words_at
+from opdsl.kernels.compiler import abi
+from opdsl.kernels.compiler.linker import entry_point, provide
+from opdsl.kernels.compiler.primitives import call, call_c, floats_at, on_stack, words_at
 
 _THREAD_CONTROLS = (
     ("scipy_openblas_get_num_threads", "scipy_openblas_set_num_threads"),

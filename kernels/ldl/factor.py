@@ -7,11 +7,11 @@ import numpy as np
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import InputError, ShapeError
 from opdsl.kernels.ldl import blas, narrow, panels, substitution
-from opdsl.kernels.ldl.layout import HEIGHT, PANELS, STRIDE, VALUES, WIDTH, Layout
 from opdsl.kernels.ldl.partition import WIDEST
 from opdsl.kernels.ldl.pivots import BY_INERTIA, CAUTIOUS, LEAST_FLOOR, OVERFLOWS, REPLACED
+from opdsl.kernels.ldl.storage import HEIGHT, PANELS, STRIDE, VALUES, WIDTH, Layout
 from opdsl.kernels.ldl.tree import checked_pattern
-from opdsl.kernels.pool import parts_for
+from opdsl.kernels.runtime.thread_pool import parts_for
 
 BLAS_FROM = 300_000  # flops in panels that pay for loading BLAS
 GRAIN = 50_000  # stored numbers that pay for a thread

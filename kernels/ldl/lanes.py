@@ -8,9 +8,9 @@ A thread works on a group in `slots`, which stay in its cache. They begin with t
 What neighbouring members add to one border is summed at once: `runs` numbers these runs of members.
 """
 
+from opdsl.kernels.compiler.primitives import multiply_add, prefetch, select
 from opdsl.kernels.ldl.pivots import NOISE, SAFE
 from opdsl.kernels.ldl.routine import Pointer, Routine
-from opdsl.kernels.primitives import multiply_add, prefetch, select
 
 _AHEAD = 256  # processors do not foresee a walk backwards through the slots
 

@@ -1,9 +1,9 @@
 """Loading the matrix, and eliminating the narrow columns. Each updates later ones at once."""
 
-from opdsl.kernels.ldl.layout import COLUMNS, TARGETS, TASK
+from opdsl.kernels.compiler.primitives import atomic_add
 from opdsl.kernels.ldl.pivots import CAUTIOUS, OVERFLOWS, REPLACED, largest, overflowed, safe_pivot
 from opdsl.kernels.ldl.routine import Pointer, Routine
-from opdsl.kernels.primitives import atomic_add
+from opdsl.kernels.ldl.storage import COLUMNS, TARGETS, TASK
 
 _BATCH = 512  # columns that are loaded while they stay in the cache
 

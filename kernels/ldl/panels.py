@@ -4,8 +4,16 @@ Threads draw jobs in order: the tasks, and then the panels of the top one by one
 each of its sources in turn, so its sums have one order, and a chain of panels runs as a pipeline.
 """
 
+from opdsl.kernels.compiler.primitives import (
+    atomic_add,
+    atomic_load,
+    atomic_swap,
+    call_c,
+    floats_at,
+    multiply_add,
+    words_at,
+)
 from opdsl.kernels.ldl.blas import subtract_product
-from opdsl.kernels.ldl.layout import panel_record
 from opdsl.kernels.ldl.partition import WIDEST
 from opdsl.kernels.ldl.pivots import (
     CAUTIOUS,
@@ -17,15 +25,7 @@ from opdsl.kernels.ldl.pivots import (
     safe_pivot,
 )
 from opdsl.kernels.ldl.routine import Pointer, Routine
-from opdsl.kernels.primitives import (
-    atomic_add,
-    atomic_load,
-    atomic_swap,
-    call_c,
-    floats_at,
-    multiply_add,
-    words_at,
-)
+from opdsl.kernels.ldl.storage import panel_record
 
 DONE = 16  # where the panels' flags begin among the counters
 _BLOCK = 8  # columns of a panel that are factorised without BLAS

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from opdsl.kernels import abi
-from opdsl.kernels.abi import Parameter
-from opdsl.kernels.launch import launcher
-from opdsl.kernels.linker import entry_point
+from opdsl.kernels.compiler import abi
+from opdsl.kernels.compiler.abi import Parameter
+from opdsl.kernels.compiler.linker import entry_point
+from opdsl.kernels.runtime.launch import launcher
 
 Pointer = Any
 

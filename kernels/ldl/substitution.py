@@ -3,9 +3,9 @@
 The caller's vector comes in two halves, the first of length `split`.
 """
 
-from opdsl.kernels.ldl.layout import COLUMNS, FIRST, PANEL, PANELS, SPILLS, TASK, panel_record
+from opdsl.kernels.compiler.primitives import add_in_any_order, floats_at, multiply_add
 from opdsl.kernels.ldl.routine import Pointer, Routine
-from opdsl.kernels.primitives import add_in_any_order, floats_at, multiply_add
+from opdsl.kernels.ldl.storage import COLUMNS, FIRST, PANEL, PANELS, SPILLS, TASK, panel_record
 
 
 @Routine

@@ -13,9 +13,9 @@ import numpy as np
 from opdsl import expressions
 from opdsl import operations as op
 from opdsl.expressions import NUMBER, STORED, check_alike
-from opdsl.kernels import forms
 from opdsl.kernels.buffer import Buffer
-from opdsl.kernels.forms import BOOL, FLOAT64, Form, form_of
+from opdsl.kernels.fused import forms
+from opdsl.kernels.fused.forms import BOOL, FLOAT64, Form, form_of
 from opdsl.layouts import Layout
 from opdsl.operations import DType, Elementwise
 

@@ -17,7 +17,7 @@ from opdsl.derivatives.rules import SLOPES
 from opdsl.derivatives.traces import Trace
 from opdsl.expressions import STORED, Term
 from opdsl.kernels.errors import InputError, OperandError, ShapeError, UnsupportedError
-from opdsl.kernels.forms import BOOL, FLOAT32, FLOAT64
+from opdsl.kernels.fused.forms import BOOL, FLOAT32, FLOAT64
 from opdsl.matrices import Matrix, Transposed
 from opdsl.numpy_protocol import FUNCTIONS, PRODUCTS, REDUCTIONS
 from opdsl.vectors import Vector, View, checked_dtype

@@ -14,9 +14,9 @@ import numpy as np
 
 from opdsl import operations as op
 from opdsl.derivatives.graph import Kind, Node, as_float, call, placed
-from opdsl.kernels.capture import python_function, rebuilt
+from opdsl.kernels.compiler.fingerprint import python_function, rebuilt
 from opdsl.kernels.errors import UnsupportedError
-from opdsl.kernels.forms import BOOL, FLOAT64
+from opdsl.kernels.fused.forms import BOOL, FLOAT64
 
 _MAX_BRANCHES = 64
 _RENAMED = {"pow": "power", **{f"a{f}": f"arc{f}" for f in ("sin", "cos", "tan", "tan2")}}

@@ -14,7 +14,7 @@ from opdsl.derivatives.traced import TracedNumber, TracedVector, lifted, symbol
 from opdsl.derivatives.traces import Trace
 from opdsl.expressions import STORED, evaluated, on_layout
 from opdsl.kernels.errors import OperandError
-from opdsl.kernels.forms import BOOL, FLOAT64
+from opdsl.kernels.fused.forms import BOOL, FLOAT64
 from opdsl.vectors import Vector
 
 _WEIGHTS = (-1,)  # the detail of the input y of J'y

@@ -7,7 +7,7 @@ from opdsl.derivatives.graph import Kind, Node, in_order
 from opdsl.derivatives.statements import Statement, Writer, is_fused
 from opdsl.derivatives.steps import Pass, Step, Values
 from opdsl.fusion import run_waiting_loops
-from opdsl.kernels import forms, loops
+from opdsl.kernels.fused import forms, loops
 from opdsl.operations import Elementwise
 
 _SHARING_A_MESSAGE: dict[Any, Any] = {Kind.ITEM: steps.read_items, Kind.REPLICA: steps.replicate}

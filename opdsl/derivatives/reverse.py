@@ -7,7 +7,7 @@ from opdsl import operations as op
 from opdsl.derivatives import graph
 from opdsl.derivatives.graph import GATED, Kind, Node, as_float, call, placed, reduced
 from opdsl.derivatives.rules import OPTIONAL, SLOPES
-from opdsl.kernels.forms import BOOL, FLOAT64
+from opdsl.kernels.fused.forms import BOOL, FLOAT64
 from opdsl.operations import Elementwise
 
 

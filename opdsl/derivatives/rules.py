@@ -7,7 +7,7 @@ import numpy as np
 
 from opdsl import operations as op
 from opdsl.derivatives.graph import GATED, ROOT, Node, call
-from opdsl.kernels.forms import FLOAT32, FLOAT64
+from opdsl.kernels.fused.forms import FLOAT32, FLOAT64
 from opdsl.operations import Elementwise
 
 Slope = Callable[..., Node | float]

@@ -12,8 +12,8 @@ from opdsl import expressions
 from opdsl import operations as op
 from opdsl.derivatives.graph import Kind, Node, in_order, number_form, within
 from opdsl.expressions import STORED, assignment
-from opdsl.kernels import forms
-from opdsl.kernels.forms import BOOL, FLOAT64, Form, form_of
+from opdsl.kernels.fused import forms
+from opdsl.kernels.fused.forms import BOOL, FLOAT64, Form, form_of
 from opdsl.layouts import Layout
 from opdsl.operations import Elementwise
 

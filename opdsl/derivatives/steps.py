@@ -12,8 +12,8 @@ from opdsl.derivatives.graph import Kind, Node, on_numbers
 from opdsl.derivatives.statements import Statement
 from opdsl.expressions import evaluated, on_layout, stored
 from opdsl.fusion import run_waiting_loops
-from opdsl.kernels import forms, loops, totals
-from opdsl.kernels.forms import BOOL
+from opdsl.kernels.fused import exact_sums, forms, loops
+from opdsl.kernels.fused.forms import BOOL
 from opdsl.matrices import Matrix
 
 Values = dict[Any, Any]  # a float for a number, even a truth value, and a Buffer for a vector
@@ -180,6 +180,6 @@ def finish(passes: list[Pass], comm: Communicator | None) -> Step:
         rows = np.concatenate(parts) if parts[1:] else parts[0]
         if comm:
             comm.merge(rows, has_maximum)
-        values.update(zip(nodes, totals.rounded(rows), strict=True))
+        values.update(zip(nodes, exact_sums.rounded(rows), strict=True))
 
     return step

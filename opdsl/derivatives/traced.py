@@ -14,7 +14,7 @@ from opdsl.derivatives.graph import Node, elementwise
 from opdsl.derivatives.traces import Trace
 from opdsl.expressions import STORED, Term, Traced, evaluated, operand
 from opdsl.kernels.errors import OperandError, UnsupportedError
-from opdsl.kernels.forms import BOOL
+from opdsl.kernels.fused.forms import BOOL
 from opdsl.layouts import Layout, replicated
 from opdsl.pending import known
 from opdsl.vectors import Vector, View, checked_dtype

@@ -7,7 +7,7 @@ from opdsl.derivatives.graph import Graph, Kind, Node
 from opdsl.derivatives.programs import Program
 from opdsl.derivatives.steps import Values, vector_of
 from opdsl.expressions import NUMBER
-from opdsl.kernels.forms import BOOL, Form
+from opdsl.kernels.fused.forms import BOOL, Form
 from opdsl.layouts import Layout
 
 _MAX_NODES = 200_000

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from opdsl.comm import Communicator
-from opdsl.kernels import submatrices
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import UnsupportedError
-from opdsl.kernels.sparse import SparseBlock, offsets_of
+from opdsl.kernels.products import submatrices
+from opdsl.kernels.products.sparse import SparseBlock, offsets_of
 from opdsl.preconditioning.reduced import Cuts
 from opdsl.split_rows import SplitRows, dealt_rows, numbered, renumbered
 from opdsl.symmetric import Symmetric

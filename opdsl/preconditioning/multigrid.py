@@ -15,12 +15,13 @@ import numpy as np
 
 from opdsl.comm import Communicator
 from opdsl.expressions import entries, stored
-from opdsl.kernels import relaxation, submatrices
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import UnsupportedError
-from opdsl.kernels.forms import FLOAT64
-from opdsl.kernels.pool import parts_for
-from opdsl.kernels.sparse import SparseBlock
+from opdsl.kernels.factors import gauss_seidel
+from opdsl.kernels.fused.forms import FLOAT64
+from opdsl.kernels.products import submatrices
+from opdsl.kernels.products.sparse import SparseBlock
+from opdsl.kernels.runtime.thread_pool import parts_for
 from opdsl.preconditioning.coarsening import Coarser, coarser
 from opdsl.preconditioning.reduced import Cuts, as_sparse
 from opdsl.split_rows import SplitRows, dealt, dealt_rows
@@ -138,16 +139,16 @@ class Cycle:
         parts = parts_for(len(b) // _GRAIN)
         sweep = min(parts, max(blocks, 1)), *level.matrix, level.edges, steps
 
-        relaxation.sweep_from_zero.in_parts(*sweep, b, x)
+        gauss_seidel.sweep_from_zero.in_parts(*sweep, b, x)
         if level.below:
             halo.refresh(x, counts)
-            relaxation.residual.in_parts(parts, *level.matrix, steps, extra, b, x, work)
+            gauss_seidel.residual.in_parts(parts, *level.matrix, steps, extra, b, x, work)
             coarse_b = self._smoothers[depth + 1].level.b
             level.below.R.multiply(work, coarse_b, counts)
             level.below.P.multiply(self._descend(depth + 1, coarse_b), work, counts)
-            relaxation.correct.in_parts(parts, steps, work, x[halo.own])
+            gauss_seidel.correct.in_parts(parts, steps, work, x[halo.own])
         halo.refresh(x, counts)
-        relaxation.sweep_back.in_parts(*sweep, extra, b, x.copy() if blocks > 1 else x, x)
+        gauss_seidel.sweep_back.in_parts(*sweep, extra, b, x.copy() if blocks > 1 else x, x)
         return x[halo.own]
 
 

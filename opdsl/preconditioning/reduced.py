@@ -7,12 +7,12 @@ import numpy as np
 
 from opdsl.comm import Communicator
 from opdsl.expressions import entries, on_layout, stored
-from opdsl.kernels import submatrices
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.dense import DenseBlock
-from opdsl.kernels.forms import FLOAT64
-from opdsl.kernels.incomplete import IncompleteFactors
-from opdsl.kernels.sparse import SparseBlock, index_type, offsets_of
+from opdsl.kernels.factors.incomplete import IncompleteFactors
+from opdsl.kernels.fused.forms import FLOAT64
+from opdsl.kernels.products import submatrices
+from opdsl.kernels.products.dense import DenseBlock
+from opdsl.kernels.products.sparse import SparseBlock, index_type, offsets_of
 from opdsl.matrices import Block
 from opdsl.pieces import default_edges
 from opdsl.split_rows import dealt, dealt_rows

@@ -7,7 +7,7 @@ import numpy as np
 
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.ldl.batch import LANES, Analysis, Batch
-from opdsl.kernels.sparse import offsets_of
+from opdsl.kernels.products.sparse import offsets_of
 
 _LEAST_UNKNOWNS = 5000  # in a batch: fewer do not repay its analysis
 _PATTERNS = 3  # that are tried among the leaves of one size

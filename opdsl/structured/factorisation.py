@@ -8,7 +8,7 @@ from opdsl.comm import communicator
 from opdsl.creation import vector, zeros
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import InputError, ShapeError
-from opdsl.kernels.forms import FLOAT64
+from opdsl.kernels.fused.forms import FLOAT64
 from opdsl.reductions import any as anywhere
 from opdsl.structured.augmented import AugmentedSystem
 from opdsl.structured.leaves import as_block

@@ -6,7 +6,7 @@ import numpy as np
 from opdsl.comm import Communicator
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.ldl import LDL
-from opdsl.kernels.sparse import offsets_of
+from opdsl.kernels.products.sparse import offsets_of
 from opdsl.structured.nesting import Nesting
 
 

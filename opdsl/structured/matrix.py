@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.sparse import SparseBlock
+from opdsl.kernels.products.sparse import SparseBlock
 from opdsl.structured.scan import Scan
 from opdsl.structured.spread import Spread
 from opdsl.symmetric import rounding_of

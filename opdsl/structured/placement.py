@@ -9,9 +9,9 @@ from opdsl.comm import Communicator
 from opdsl.creation import vector
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import InputError
-from opdsl.kernels.forms import FLOAT64
+from opdsl.kernels.fused.forms import FLOAT64
 from opdsl.kernels.ldl.routine import offset_type
-from opdsl.kernels.sparse import offsets_of
+from opdsl.kernels.products.sparse import offsets_of
 from opdsl.structured.block import Block, Leaf, LowRank, Outline
 from opdsl.structured.entries import Entries, multiplied_out, of_leaves
 from opdsl.structured.matrix import NestedMatrix, asymmetric_entry

@@ -7,8 +7,8 @@ import numpy as np
 from opdsl import layouts
 from opdsl.expressions import entries, on_layout, stored
 from opdsl.kernels.buffer import Array, Buffer
-from opdsl.kernels.forms import FLOAT64
-from opdsl.kernels.sparse import offsets_of
+from opdsl.kernels.fused.forms import FLOAT64
+from opdsl.kernels.products.sparse import offsets_of
 from opdsl.pieces import Ranges, block_for, default_edges
 from opdsl.structured.nesting import Nesting
 from opdsl.structured.scan import Scan

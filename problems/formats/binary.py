@@ -13,10 +13,10 @@ from opdsl import creation, partitions
 from opdsl.comm import Communicator, communicator
 from opdsl.expressions import entries
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.dense import DenseBlock
 from opdsl.kernels.errors import InputError, ShapeError
-from opdsl.kernels.forms import FLOAT64
-from opdsl.kernels.sparse import SparseBlock
+from opdsl.kernels.fused.forms import FLOAT64
+from opdsl.kernels.products.dense import DenseBlock
+from opdsl.kernels.products.sparse import SparseBlock
 from opdsl.matrices import Matrix
 from opdsl.problems.formats.atomic import replacing
 from opdsl.problems.formats.binary_header import MAGIC, SIZE, VERSION, Header

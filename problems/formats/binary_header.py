@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from opdsl.kernels.errors import FormatError
-from opdsl.kernels.sparse import index_type
+from opdsl.kernels.products.sparse import index_type
 
 MAGIC = b"\x89OPD\r\n\x1a\n"  # a transfer that changes line ends or high bits spoils it
 VERSION = 1

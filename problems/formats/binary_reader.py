@@ -12,10 +12,10 @@ from opdsl import layouts, shuffle
 from opdsl.comm import Communicator
 from opdsl.expressions import stored
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.dense import DenseBlock
 from opdsl.kernels.errors import FormatError
-from opdsl.kernels.forms import FLOAT64
-from opdsl.kernels.sparse import SparseBlock, is_canonical
+from opdsl.kernels.fused.forms import FLOAT64
+from opdsl.kernels.products.dense import DenseBlock
+from opdsl.kernels.products.sparse import SparseBlock, is_canonical
 from opdsl.matrices import Block, Matrix
 from opdsl.pieces import Ranges
 from opdsl.plans import Plan, plan_for

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.primitives import bits_of, float_of, select
+from opdsl.kernels.compiler.primitives import bits_of, float_of, select
 from opdsl.problems.formats.scanning import LineError, shown
 
 NEWLINE, TAB, SPACE, HASH, POINT, COMMA, PLUS, MINUS, ZERO, _LOWER_E = b"\n\t #.,+-0e"

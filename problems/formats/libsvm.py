@@ -6,8 +6,8 @@ from typing import IO, Any
 import numpy as np
 
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.launch import Kernel
-from opdsl.kernels.sparse import SparseBlock
+from opdsl.kernels.products.sparse import SparseBlock
+from opdsl.kernels.runtime.launch import Kernel
 from opdsl.problems.formats.contents import Contents, Options, Placement
 from opdsl.problems.formats.decimals import (
     HASH,

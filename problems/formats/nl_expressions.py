@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from opdsl.kernels import graph_nodes as nodes
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import UnsupportedError
-from opdsl.kernels.graph_nodes import POWER, SQUARE, SUM, TIMES
-from opdsl.kernels.launch import Kernel
+from opdsl.kernels.models import nl_nodes as nodes
+from opdsl.kernels.models.nl_nodes import POWER, SQUARE, SUM, TIMES
+from opdsl.kernels.runtime.launch import Kernel
 from opdsl.problems.formats.nl_records import COUNT, COUNTED_OPERATORS, PAIR, Records
 from opdsl.problems.nonlinear.graph import Graph
 

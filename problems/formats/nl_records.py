@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from opdsl.kernels.buffer import Array
+from opdsl.kernels.compiler.primitives import float_of, select
 from opdsl.kernels.errors import Error, FormatError
-from opdsl.kernels.launch import Kernel
-from opdsl.kernels.primitives import float_of, select
+from opdsl.kernels.runtime.launch import Kernel
 from opdsl.problems.formats.decimals import HASH, MINUS, NEWLINE, PLUS, SPACE, TAB, ZERO
 from opdsl.problems.formats.limits import require_memory
 from opdsl.problems.formats.nl_header import Header

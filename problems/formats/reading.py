@@ -9,7 +9,7 @@ import numpy as np
 from opdsl import partitions
 from opdsl.comm import Communicator, communicator
 from opdsl.kernels.errors import InputError, OperandError
-from opdsl.kernels.sparse import SparseBlock
+from opdsl.kernels.products.sparse import SparseBlock
 from opdsl.matrices import Matrix
 from opdsl.problems.dataset import Dataset
 from opdsl.problems.formats import binary, libsvm, matrix_market

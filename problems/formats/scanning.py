@@ -6,10 +6,10 @@ from typing import Any, Self
 import numpy as np
 
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.cores import thread_count
+from opdsl.kernels.compiler.primitives import bytes_at
 from opdsl.kernels.errors import Error
-from opdsl.kernels.pool import parts_for
-from opdsl.kernels.primitives import bytes_at
+from opdsl.kernels.runtime.cores import thread_count
+from opdsl.kernels.runtime.thread_pool import parts_for
 from opdsl.problems.formats.limits import memory_limit, require_memory
 from opdsl.problems.formats.source import CHUNK, Source
 

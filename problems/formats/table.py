@@ -11,8 +11,8 @@ from typing import IO, Any
 import numpy as np
 
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.dense import DenseBlock
-from opdsl.kernels.launch import Kernel
+from opdsl.kernels.products.dense import DenseBlock
+from opdsl.kernels.runtime.launch import Kernel
 from opdsl.problems.formats import cells
 from opdsl.problems.formats.cells import DOUBTFUL_COMMA, DOUBTFUL_POINT, SURE_COMMA, SURE_POINT
 from opdsl.problems.formats.contents import Contents, Options, Placement

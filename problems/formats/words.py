@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.launch import Kernel
+from opdsl.kernels.runtime.launch import Kernel
 from opdsl.problems.formats.decimals import read_number
 
 UNKNOWN = -1

@@ -8,8 +8,8 @@ from typing import IO, Any
 import numpy as np
 
 from opdsl import creation, partitions
-from opdsl.kernels.dense import DenseBlock
 from opdsl.kernels.errors import FileError, InputError, ShapeError
+from opdsl.kernels.products.dense import DenseBlock
 from opdsl.matrices import Matrix
 from opdsl.problems.dataset import Dataset
 from opdsl.problems.formats import binary, libsvm, matrix_market

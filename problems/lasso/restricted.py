@@ -9,9 +9,9 @@ import numpy as np
 
 from opdsl import Vector
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.coordinate import Columns
-from opdsl.kernels.dense import DenseBlock
-from opdsl.kernels.orthant import orthant_step
+from opdsl.kernels.models.coordinate_descent import Columns
+from opdsl.kernels.models.orthant import orthant_step
+from opdsl.kernels.products.dense import DenseBlock
 from opdsl.problems.lasso.model import Model
 from opdsl.selection import Selection
 

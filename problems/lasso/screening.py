@@ -11,8 +11,8 @@ import numpy as np
 import opdsl as od
 from opdsl import Vector
 from opdsl.expressions import entries, stored
-from opdsl.kernels.forms import FLOAT64
-from opdsl.kernels.large_entries import LargeEntries
+from opdsl.kernels.fused.forms import FLOAT64
+from opdsl.kernels.models.screened_product import LargeEntries
 from opdsl.problems.lasso.model import Model
 
 _WORTH_IT = 200_000  # nonzeros; fewer stay in the cache, where the whole product is as quick

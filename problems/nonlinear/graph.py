@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from opdsl.kernels import graph_nodes, graph_sweeps
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.graph_nodes import ABSENT
+from opdsl.kernels.models import nl_nodes, nl_sweeps
+from opdsl.kernels.models.nl_nodes import ABSENT
 
 
 class Graph:
@@ -35,23 +35,23 @@ class Graph:
         self.evaluate(np.zeros(n))
         self.degrees, self.widths = np.zeros((2, self.size), np.int64)
         self.degrees[:n] = self.widths[:n] = 1
-        graph_sweeps.classify(*self._layout, self.values, self.degrees, self.widths, n)
+        nl_sweeps.classify(*self._layout, self.values, self.degrees, self.widths, n)
 
     def evaluate(self, x: Array) -> None:
         self.values[: self.n] = x
-        graph_nodes.evaluate(*self._layout, self.slopes, self.values)
+        nl_nodes.evaluate(*self._layout, self.slopes, self.values)
         self._is_differentiated = False
 
     def differentiate(self) -> None:
         if not self._is_differentiated:
-            graph_nodes.differentiate(*self._layout, self.slopes, self.values, self.curvatures)
+            nl_nodes.differentiate(*self._layout, self.slopes, self.values, self.curvatures)
             self._is_differentiated = True
 
     def owners(self, roots: Array) -> Array:
         """For each node, the nearest root or shared node through which all its influence goes."""
-        owners = np.full(self.size, graph_sweeps.UNREACHED)
+        owners = np.full(self.size, nl_sweeps.UNREACHED)
         owners[roots] = roots
-        graph_sweeps.find_owners(self.starts, self.arguments, self.widths, owners)
+        nl_sweeps.find_owners(self.starts, self.arguments, self.widths, owners)
         return owners
 
     def seeds(self, first: int = 0, weights: Array | None = None) -> Array:
@@ -65,13 +65,13 @@ class Graph:
         """Turn the weights of nodes, in place, into the weighted sum's derivative by each node."""
         self.differentiate()
         closed = self._none_closed if closed is None else closed
-        graph_sweeps.pull_back(self.starts, self.arguments, self.slopes, closed, seeds)
+        nl_sweeps.pull_back(self.starts, self.arguments, self.slopes, closed, seeds)
         return seeds
 
     def hessian_product(self, adjoints: Array, v: Array) -> Array:
         """`adjoints` come from `pull_back`, and say whose Hessian it is."""
         seeds = self.seeds()
-        graph_sweeps.push_forward(
+        nl_sweeps.push_forward(
             *self._layout, self.slopes, self.curvatures, adjoints, self.seeds(0, v), seeds
         )
         return self.pull_back(seeds)[: self.n] + 0.0

@@ -5,7 +5,7 @@ import numpy as np
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.ldl import LDL, ordering
 from opdsl.kernels.ldl.tree import Tree, checked_pattern
-from opdsl.kernels.sparse import offsets_of
+from opdsl.kernels.products.sparse import offsets_of
 
 _FLOORS = 1e-8, 1e-13  # of the pivots: the first is more stable, the second more exact
 _MORE_FILL = 3

@@ -14,8 +14,8 @@ import numpy as np
 
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import UnsupportedError
-from opdsl.kernels.graph_nodes import ABS, ABSENT, DIVIDE, SQUARE, SUM, TIMES
-from opdsl.kernels.graph_sweeps import UNREACHED, combine_rows, unite_rows
+from opdsl.kernels.models.nl_nodes import ABS, ABSENT, DIVIDE, SQUARE, SUM, TIMES
+from opdsl.kernels.models.nl_sweeps import UNREACHED, combine_rows, unite_rows
 from opdsl.problems.formats.limits import memory_limit
 from opdsl.problems.nonlinear.graph import Graph
 

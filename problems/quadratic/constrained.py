@@ -10,7 +10,7 @@ import opdsl as od
 from opdsl import Matrix, Vector
 from opdsl.internal import kept
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.dense import DenseBlock
+from opdsl.kernels.products.dense import DenseBlock
 from opdsl.layouts import Layout
 from opdsl.problems.explicit import ExplicitForm, wants_factors
 from opdsl.solvers.bounds import Bounds

@@ -7,7 +7,7 @@ import numpy as np
 
 from opdsl.comm import communicator
 from opdsl.internal import InputError
-from opdsl.kernels.dense import DenseBlock
+from opdsl.kernels.products.dense import DenseBlock
 from opdsl.partitions import from_row_blocks
 from opdsl.problems.formats.limits import require_memory
 from opdsl.problems.quadratic.problem import QuadraticProgram

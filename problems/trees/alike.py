@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.sparse import offsets_of
+from opdsl.kernels.products.sparse import offsets_of
 from opdsl.problems.trees.program import TreeProgram
 from opdsl.structured.nesting import Nesting
 

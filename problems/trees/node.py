@@ -11,7 +11,7 @@ import numpy as np
 
 from opdsl.internal import InputError, OperandError, ShapeError
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.sparse import offsets_of
+from opdsl.kernels.products.sparse import offsets_of
 from opdsl.structured.matrix import asymmetric_entry
 from opdsl.structured.nesting import Nesting
 

@@ -12,7 +12,7 @@ import numpy as np
 from opdsl.comm import Communicator, communicator
 from opdsl.internal import InputError
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.sparse import offsets_of
+from opdsl.kernels.products.sparse import offsets_of
 from opdsl.problems.standard.share import UsersShare
 from opdsl.problems.trees.addressing import AtNode
 from opdsl.problems.trees.node import Node

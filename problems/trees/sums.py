@@ -14,7 +14,7 @@ from opdsl import Vector
 from opdsl.derivatives import differentiate
 from opdsl.internal import InputError, OperandError
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.sparse import offsets_of
+from opdsl.kernels.products.sparse import offsets_of
 from opdsl.problems.standard.share import Share, UsersShare
 from opdsl.solvers.constrained import index_noise
 from opdsl.solvers.options import FUNCTION

@@ -11,7 +11,7 @@ from opdsl.problems.formats import libsvm, table
 @pytest.fixture(scope="session", autouse=True)
 def checked_parsers():
     """The parsers index their text through a pointer, which has no bounds; here it is the array."""
-    for library in ("opdsl.kernels.compiler", "scipy.io", "scipy.sparse"):
+    for library in ("opdsl.kernels.compiler.build", "scipy.io", "scipy.sparse"):
         importlib.import_module(library)  # outside the limits
     with pytest.MonkeyPatch.context() as patch:
         for parser in (libsvm, table):

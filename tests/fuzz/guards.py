@@ -15,7 +15,7 @@ import pytest
 from hypothesis import given, settings
 
 import opdsl as od
-from opdsl.kernels import linker
+from opdsl.kernels.compiler import linker
 from opdsl.kernels.errors import KernelError
 from opdsl.problems.formats import FormatWarning
 

@@ -1,0 +1,146 @@
+"""The bytes that a launch must move: each entry once if it is read, and once if it is written.
+
+Where that cannot be told from the arguments, the answer is None.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from opdsl.kernels.buffer import Array
+from opdsl.kernels.fused import forms
+from opdsl.kernels.fused.forms import Form
+from opdsl.kernels.products.sparse_products import WINDOW
+
+_Stream = tuple[
+    int, int, bool, bool
+]  # a buffer's operand, its entries' size, is sliced, is written
+
+
+def of_loop(statements: tuple[Form, ...], pattern: bytes, arguments: tuple[Any, ...]) -> int | None:
+    """`arguments` are those of the loop's launcher."""
+    extent, operands = arguments[1], arguments[-1]
+    length = extent if isinstance(extent, int) else sum(b - a for a, b, *_ in extent.tolist())
+    if (streams := _streams(statements, pattern)) is None:
+        return None
+    total = 0
+    reached: dict[Any, int] = {}  # windows on one buffer, such as x[1:] and x[:-1], share entries
+    for start, key in sorted(
+        (operands[operand + 1] if is_sliced else 0, (pattern[operand], size, is_written))
+        for operand, size, is_sliced, is_written in streams
+    ):
+        total += key[1] * (start + length - max(start, reached.get(key, 0)))
+        reached[key] = start + length
+    return total
+
+
+def of_function(function: Any, arguments: tuple[Any, ...]) -> int | None:
+    """`arguments` are those of a `Kernel`'s launcher."""
+    count = _COUNTS.get(name_of(function))
+    return None if count is None else int(count(*arguments[1]))
+
+
+def name_of(function: Any) -> str:
+    module = function.__module__.rpartition(".")[2]
+    return f"{module}.{function.__name__.lstrip('_')}"
+
+
+@functools.lru_cache(maxsize=1024)
+def _streams(statements: tuple[Form, ...], pattern: bytes) -> list[_Stream] | None:
+    """None with a stride, which fetches whole cache lines for some of their entries."""
+    streams, written, position = [], set(), 0
+    for statement in statements:
+        for is_target, side in enumerate(statement.children):
+            for leaf in _leaves(side):
+                if leaf.operation is forms.STRIDED:
+                    return None
+                entries = pattern[position : position + leaf.width]
+                if leaf.operation in (forms.WHOLE, forms.WINDOW) and entries not in written:
+                    streams.append((position, leaf.dtype.itemsize, leaf.sliced, bool(is_target)))
+                if is_target:  # later statements find the value in a register
+                    written.add(entries)
+                position += leaf.width
+    return streams
+
+
+def _leaves(form: Form) -> Iterator[Form]:
+    if not form.children:
+        yield form
+    for child in form.children:
+        yield from _leaves(child)
+
+
+def _all_of(*arguments: Any) -> int:
+    return sum(a.nbytes for a in arguments if isinstance(a, np.ndarray))
+
+
+def _dense_product(A: Array, x: Array, out: Array, skip_zeros: int) -> int:
+    columns = int(np.count_nonzero(x)) if skip_zeros else len(x)
+    return columns * int(A.shape[1]) * A.itemsize + _all_of(x, out)
+
+
+def _sparse_product(
+    starts: Array, rows: Array, values: Array, x: Array, out: Array, skip_zeros: int
+) -> int:
+    if not skip_zeros:
+        return _all_of(starts, rows, values, x, out)
+    used = np.flatnonzero(x != 0)
+    entries = int((starts[used + 1] - starts[used]).sum())
+    return entries * (rows.itemsize + values.itemsize) + 8 * len(used) + _all_of(x, out)
+
+
+def _sparse_transposed_product(
+    starts: Array, rows: Array, values: Array, flat: Array, labels: Array, r: Array, out: Array
+) -> int:
+    """A flat window reads a label for each entry, in place of its columns' starts."""
+    first = WINDOW * np.flatnonzero(flat)
+    last = np.minimum(first + WINDOW, len(out))
+    labelled = int((starts[last] - starts[first]).sum()) - 8 * int((last - first).sum())
+    return _all_of(starts, rows, values, out) + labelled + r.itemsize * min(len(r), len(values))
+
+
+def _large_entries(
+    _: int, starts: Array, rows: Array, values: Array, sketch: Array, sizes: Array, *rest: Array
+) -> int:
+    """The columns that were computed are those with a result. Skipped sketches count too."""
+    _lengths, _known, *others = rest  # read for few columns
+    used = np.flatnonzero(rest[-1] != 0)
+    entries = int((starts[used + 1] - starts[used]).sum())
+    index = 0 if sketch.size else rows.itemsize
+    return entries * (index + values.itemsize) + _all_of(sketch, sizes, *others)
+
+
+def _incomplete_solve(edges: Array, firsts: Array, *arrays: Array) -> int:
+    """Forward and back: the factor is read twice."""
+    ends, columns, values, beside, inverses, r, z = arrays
+    lasts = edges[1:][edges[1:] > edges[:-1]] - 1
+    entries = int(ends[lasts].sum()) * (columns.itemsize + values.itemsize)
+    return 2 * (entries + _all_of(ends, beside)) + _all_of(inverses, r) + 3 * z.nbytes
+
+
+def _relaxation(vectors: int) -> Callable[..., int]:
+    """Only rows that are in the system are read, with an entry of so many vectors."""
+
+    def count(starts: Array, indices: Array, values: Array, *rest: Any) -> int:
+        steps = next(a for a in rest if isinstance(a, np.ndarray) and a.dtype.kind == "f")
+        used = steps != 0
+        entries = int(np.diff(starts).sum(where=used))
+        rows = int(np.count_nonzero(used))
+        return entries * (indices.itemsize + values.itemsize) + 8 * vectors * rows + steps.nbytes
+
+    return count
+
+
+_COUNTS: dict[str, Callable[..., int]] = {
+    "dense_products.multiply": _dense_product,
+    "dense_products.multiply_transposed": _all_of,
+    "dense_products.column_squares": _all_of,
+    "sparse_products.multiply": _sparse_product,
+    "sparse_products.multiply_transposed": _sparse_transposed_product,
+    "screened_product.find": _large_entries,
+    "incomplete.solve": _incomplete_solve,
+    "gauss_seidel.sweep_back": _relaxation(vectors=5),  # starts, extra, b, and x both ways
+    "gauss_seidel.residual": _relaxation(vectors=5),  # starts, extra, b, x, r
+}

@@ -1,0 +1,115 @@
+"""Partial results of reductions, in a form that can be combined in any order.
+
+A total is a row of int64. Sums are held exactly, as one long fixed-point number in 32-bit limbs
+whose spare bits take the carries; infinities and NaN are counted. The last word holds a maximum, as
+a key that orders like an unsigned integer. A row of zeros is empty.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from opdsl.kernels.buffer import Array
+from opdsl.kernels.compiler.abi import Parameter
+from opdsl.kernels.compiler.linker import entry_point
+from opdsl.kernels.compiler.primitives import bits_of, float_of, on_stack, words_at
+from opdsl.kernels.runtime.launch import launcher
+
+_LIMBS = 68
+_PLUS_INFINITY, _MINUS_INFINITY, _NAN, MAXIMUM = range(_LIMBS, _LIMBS + 4)
+WIDTH = _LIMBS + 4
+_LOW = 2**32 - 1
+_SIGN = -(2**63)
+
+
+def add_to(total: Any, value: float) -> None:
+    bits = bits_of(value)
+    exponent, mantissa = (bits >> 52) & 0x7FF, bits & (2**52 - 1)
+    if exponent == 0x7FF:
+        total[_NAN if mantissa else _MINUS_INFINITY if bits < 0 else _PLUS_INFINITY] += 1
+        return
+    if exponent:
+        mantissa, exponent = mantissa + 2**52, exponent - 1
+    limb, shift, sign = exponent >> 5, exponent & 31, 1 | (bits >> 63)
+    upper = mantissa >> (32 - shift)
+    total[limb] += sign * ((mantissa << shift) & _LOW)
+    total[limb + 1] += sign * (upper & _LOW)
+    total[limb + 2] += sign * (upper >> 32)
+
+
+def raise_to(total: Any, value: float) -> None:
+    bits = bits_of(value)
+    key = -1 if value != value else ~bits if bits < 0 else bits ^ _SIGN
+    if key ^ _SIGN > total[MAXIMUM] ^ _SIGN:
+        total[MAXIMUM] = key
+
+
+def _value_of(total: Any) -> float:
+    key = total[MAXIMUM]
+    if key == -1 or total[_NAN] or (total[_PLUS_INFINITY] and total[_MINUS_INFINITY]):
+        return math.nan
+    if key:
+        return float_of(key ^ _SIGN if key < 0 else ~key)
+    if total[_PLUS_INFINITY] or total[_MINUS_INFINITY]:
+        return math.inf if total[_PLUS_INFINITY] else -math.inf
+
+    carry = 0
+    for k in range(_LIMBS):
+        carry = (carry + total[k]) >> 32
+    sign = 1 | carry
+    digits = words_at(on_stack(WIDTH))  # the magnitude, after two limbs of zeros
+    digits[0] = digits[1] = carry = top = 0
+    for k in range(_LIMBS):
+        carry += sign * total[k]
+        digits[k + 2] = carry & _LOW
+        top = k if carry & _LOW else top
+        carry >>= 32
+    if digits[top + 2] == 0:
+        return 0.0
+
+    # Keep 62 bits, with all that follows as a sticky bit, so that the conversion rounds once.
+    length = (bits_of(float(digits[top + 2])) >> 52) - 1022
+    kept = dropped = 0
+    for k in range(top + 3):
+        shift = 32 * (k - top - 2) + 62 - length
+        if shift >= 0:
+            kept |= digits[k] << shift
+        else:
+            shift = min(-shift, 32)
+            kept |= digits[k] >> shift
+            dropped |= digits[k] & ((1 << shift) - 1)
+    power = 32 * top + length - 62 - 1074
+    half = power >> 1
+    scale, rest = float_of((half + 1023) << 52), float_of((power - half + 1023) << 52)
+    return sign * float(kept | (dropped != 0)) * scale * rest
+
+
+def _round(totals: Array, values: Array) -> None:
+    for k in range(len(values)):
+        values[k] = _value_of(words_at(totals.ctypes.data + 8 * WIDTH * k))
+
+
+@functools.cache
+def _rounder() -> Callable[..., int]:
+    # Every reduction ends here, so skip a Kernel's look at the types of its arguments.
+    parameters = Parameter("array", 1, "int64", 2), Parameter("array", 2, "float64", 1)
+    return launcher(entry_point(_round, parameters))
+
+
+def rounded(totals: Array) -> list[float]:
+    """The nearest float to each total."""
+    values = np.empty(len(totals))
+    _rounder()(0, totals, values)
+    return values.tolist()
+
+
+def merge(source: Any, target: Any) -> None:
+    """Combine the totals in one buffer into those in another: the operation for MPI."""
+    theirs = np.frombuffer(source, np.uint64).reshape(-1, WIDTH)
+    ours = np.frombuffer(target, np.uint64).reshape(-1, WIDTH)
+    largest = np.maximum(ours[:, MAXIMUM], theirs[:, MAXIMUM])
+    ours += theirs
+    ours[:, MAXIMUM] = largest

@@ -1,0 +1,1 @@
+"""The inner loops of one kind of model each."""

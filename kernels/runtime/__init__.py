@@ -1,0 +1,1 @@
+"""Calling machine code, on threads; what the machine has."""
