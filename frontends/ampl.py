@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 
 import opdsl as od
-from opdsl.comm import world
 from opdsl.frontends import method_options
 from opdsl.frontends.method_options import Given
 from opdsl.frontends.options_file import OptionsFile
@@ -18,6 +17,7 @@ from opdsl.frontends.plots import draw_convergence
 from opdsl.frontends.printing import print_text
 from opdsl.frontends.reporting import Request
 from opdsl.kernels.errors import FileError, InputError
+from opdsl.mpi.comm import world
 from opdsl.problems.formats.atomic import check_writable
 from opdsl.problems.formats.nl import parse_nl
 from opdsl.problems.formats.nl_header import Header, read_content, read_header

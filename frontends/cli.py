@@ -10,7 +10,6 @@ from typing import Any
 import click
 
 import opdsl as od
-from opdsl import failures
 from opdsl.frontends.demos import demo
 from opdsl.frontends.file_commands import convert, describe_file, program_options, reading_options
 from opdsl.frontends.lasso_commands import lasso
@@ -25,6 +24,7 @@ from opdsl.frontends.printing import (
     print_text,
 )
 from opdsl.frontends.solve_command import solve
+from opdsl.mpi import abort
 
 _GRACE_AFTER_CTRL_C = 2  # seconds; a rank that waits in a collective never notices the signal
 
@@ -77,7 +77,7 @@ def main() -> None:
         status = BAD_INPUT
     except (click.Abort, KeyboardInterrupt):
         signal.signal(signal.SIGINT, signal.SIG_IGN)
-        failures.GRACE = _GRACE_AFTER_CTRL_C
+        abort.GRACE = _GRACE_AFTER_CTRL_C
         _complain("opdsl: interrupted\n")
         status = INTERRUPTED
     sys.exit(status or 0)
@@ -100,6 +100,6 @@ def _complain(message: str) -> None:
     if is_first:
         sys.stderr.write(message)
     else:
-        timer = threading.Timer(failures.GRACE / 2, sys.stderr.write, [message])
+        timer = threading.Timer(abort.GRACE / 2, sys.stderr.write, [message])
         timer.daemon = True
         timer.start()

@@ -79,7 +79,7 @@ def _collected(
 
 def show_notes(notes: Iterable[str], label: str = "note") -> None:
     """Tell, on standard error, what a reader decided or a writer left out."""
-    from opdsl.comm import rank
+    from opdsl.mpi.comm import rank
 
     if rank() == 0:
         for note in notes:
@@ -148,7 +148,7 @@ def describe_file(path: str, reading: dict[str, Any], program: dict[str, Any]) -
 
 def _opened(path: str, reading: dict[str, Any], program: dict[str, Any]) -> tuple["Source", bool]:
     """The file, opened once as it may be a pipe, and whether it holds a program."""
-    from opdsl.comm import world
+    from opdsl.mpi.comm import world
     from opdsl.problems.formats.programs import program_format
     from opdsl.problems.formats.source import Source
 

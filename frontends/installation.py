@@ -5,10 +5,10 @@ from importlib import metadata
 from typing import Any
 
 import opdsl as od
-from opdsl import comm
 from opdsl.kernels.compiler import cache
 from opdsl.kernels.errors import LaunchError
 from opdsl.kernels.runtime import cores
+from opdsl.mpi import comm
 
 _PACKAGES = ("numpy", "numba", "llvmlite", "scipy", "mpi4py")
 _SIMD = ("avx512f", "avx2", "fma", "avx", "sse4.2", "sve", "neon", "vsx")

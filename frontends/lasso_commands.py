@@ -7,7 +7,7 @@ import click
 import opdsl as od
 from opdsl.frontends.file_commands import reading_options, show_notes
 from opdsl.frontends.flags import solving_options
-from opdsl.partitions import PARTITIONS
+from opdsl.matrices.construction import PARTITIONS
 
 if TYPE_CHECKING:
     from opdsl.frontends.reporting import Request

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from opdsl.comm import world
 from opdsl.kernels.errors import InputError
+from opdsl.mpi.comm import world
 from opdsl.problems.formats.source import Source
 
 _MOST_BYTES = 2**24

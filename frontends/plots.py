@@ -9,7 +9,7 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.selection import Selection, kth_smallest
+from opdsl.language.selection import Selection, kth_smallest
 from opdsl.solvers import Result, plotting
 
 _MAX_CURVES, _MAX_LABELS = 300, 10

@@ -9,9 +9,9 @@ import signal
 import sys
 from typing import Any
 
-from opdsl.comm import world
 from opdsl.kernels.compiler import linker
 from opdsl.kernels.errors import FileError
+from opdsl.mpi.comm import world
 
 OPTIMAL, NOT_OPTIMAL, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 

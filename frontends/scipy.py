@@ -18,11 +18,11 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector, solvers
-from opdsl.comm import Communicator
 from opdsl.frontends.adapting import solve_or_raise
 from opdsl.frontends.scipy_constraints import ArrayConstraint, ArrayRows, read_constraints
 from opdsl.internal import InputError, OperandError, ShapeError, UnsupportedError
 from opdsl.kernels.buffer import Array
+from opdsl.mpi.comm import Communicator
 from opdsl.solvers import State, Status
 from opdsl.solvers.constraints import ConstrainedFunctions
 from opdsl.solvers.differences import difference_hessian

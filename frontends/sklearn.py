@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse
 
 from opdsl import problems
-from opdsl.comm import Communicator
 from opdsl.frontends.adapting import solve_or_raise
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import InputError
-from opdsl.partitions import as_matrix
+from opdsl.matrices.construction import as_matrix
+from opdsl.mpi.comm import Communicator
 from opdsl.solvers.options import FINITE_NOT_NEGATIVE, UP_TO_ONE
 
 try:

@@ -13,13 +13,28 @@ The solvers are in `opdsl.solvers`, and the problems that they solve in `opdsl.p
 import importlib
 from types import ModuleType
 
-from opdsl.comm import num_ranks, print, rank
-from opdsl.vectors import Vector
+from opdsl.mpi.comm import num_ranks, print, rank
 
 # isort: split
-from opdsl.creation import concatenate, from_local, full_like, ones_like, vector, zeros, zeros_like
+from opdsl.language.vectors import Vector
+
+# isort: split
 from opdsl.derivatives import grad
-from opdsl.functions import (
+from opdsl.diagnostics.inspection import counters, explain
+from opdsl.diagnostics.profiling import profile
+from opdsl.graph.fusion import fuse
+from opdsl.kernels.errors import Error
+from opdsl.kernels.version import VERSION as __version__
+from opdsl.language.creation import (
+    concatenate,
+    from_local,
+    full_like,
+    ones_like,
+    vector,
+    zeros,
+    zeros_like,
+)
+from opdsl.language.elementwise import (
     abs,
     arccos,
     arcsin,
@@ -52,16 +67,14 @@ from opdsl.functions import (
     tan,
     tanh,
     where,
-)  # fmt: skip
-from opdsl.fusion import fuse
-from opdsl.inspection import counters, explain
-from opdsl.kernels.errors import Error
-from opdsl.kernels.version import VERSION as __version__
-from opdsl.matrices import Matrix
-from opdsl.partitions import matrix
-from opdsl.profiling import profile
-from opdsl.reductions import all, any, dot, max, min, norm, sum
-from opdsl.user_functions import elementwise
+)
+from opdsl.language.reductions import all, any, dot, max, min, norm, sum
+from opdsl.language.user_functions import elementwise
+from opdsl.matrices.construction import matrix
+from opdsl.matrices.matrix import Matrix
+from opdsl.moved import keep_old_modules
+
+keep_old_modules()
 
 __all__ = [
     "Error", "Matrix", "Vector", "__version__", "abs", "all", "any", "arccos", "arcsin", "arctan",

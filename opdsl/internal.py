@@ -1,6 +1,7 @@
 """What the layers above need of the language beyond its public names."""
 
-from opdsl.expressions import evaluated, snapshot
+from opdsl.graph.expressions import evaluated, snapshot
+from opdsl.graph.pending import when_known
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.counters import tally
 from opdsl.kernels.errors import (
@@ -13,10 +14,9 @@ from opdsl.kernels.errors import (
     ShapeError,
     UnsupportedError,
 )
-from opdsl.matrices import reproducible_products
-from opdsl.pending import when_known
-from opdsl.selection import kth_smallest
-from opdsl.vectors import Vector
+from opdsl.language.selection import kth_smallest
+from opdsl.language.vectors import Vector
+from opdsl.matrices.matrix import reproducible_products
 
 __all__ = [
     "Array",

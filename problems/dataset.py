@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from opdsl.matrices import Matrix
-from opdsl.vectors import Vector
+from opdsl.language.vectors import Vector
+from opdsl.matrices.matrix import Matrix
 
 
 @dataclass(frozen=True, eq=False)

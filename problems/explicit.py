@@ -9,10 +9,10 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.comm import Communicator
-from opdsl.expressions import entries, stored
+from opdsl.distribution.layouts import Layout, replicated
+from opdsl.graph.expressions import entries, stored
 from opdsl.kernels.buffer import Array
-from opdsl.layouts import Layout, replicated
+from opdsl.mpi.comm import Communicator
 from opdsl.problems.face_system import FaceSystem
 from opdsl.problems.singletons import Singletons
 from opdsl.solvers.bounds import Bounds

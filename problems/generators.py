@@ -11,8 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from opdsl import creation, partitions, reductions, shuffle
-from opdsl.comm import Communicator, communicator
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import FormatError, InputError
 from opdsl.kernels.fused.forms import FLOAT32, FLOAT64
@@ -20,8 +18,11 @@ from opdsl.kernels.products.dense import DenseBlock
 from opdsl.kernels.products.sparse import SparseBlock, offsets_of
 from opdsl.kernels.runtime.launch import Kernel
 from opdsl.kernels.runtime.thread_pool import parts_for
-from opdsl.matrices import Matrix
-from opdsl.plans import plan_for
+from opdsl.language import creation, reductions
+from opdsl.matrices import construction, redistribute
+from opdsl.matrices.matrix import Matrix
+from opdsl.matrices.partitions import plan_for
+from opdsl.mpi.comm import Communicator, communicator
 from opdsl.problems.dataset import Dataset
 from opdsl.problems.formats.limits import BYTES_PER_INDEX, require_memory
 
@@ -50,7 +51,7 @@ def random_dense(
     group = communicator(comm)
     m, n, seed, dtype = _checked(group, m, n, 1, seed, support, noise, dtype, partition)
     plan = plan_for("auto", group, (m, n), None)
-    columns, rows = shuffle.rectangle(plan, group.rank)
+    columns, rows = redistribute.rectangle(plan, group.rank)
     _require(group, (m, n), len(columns) * len(rows) * dtype.itemsize, len(columns) + len(rows))
     block = DenseBlock(_normals(_key(seed, _VALUES), columns, rows, dtype))
     return _dataset(Matrix(block, plan, False), seed, support, noise, partition, reproducible)
@@ -73,7 +74,7 @@ def random_sparse(
     group = communicator(comm)
     m, n, seed, dtype = _checked(group, m, n, density, seed, support, noise, dtype, partition)
     plan = plan_for("columns", group, (m, n), None)
-    columns = shuffle.rectangle(plan, group.rank)[0]
+    columns = redistribute.rectangle(plan, group.rank)[0]
     _require(
         group, (m, n), int(density * m * len(columns)) * (dtype.itemsize + 4), len(columns) + m
     )
@@ -92,7 +93,7 @@ def _dataset(
 ) -> Dataset:
     """A is in a partition that depends on its shape alone, so that b does too."""
     (m, n), rank = A.shape, A.comm.rank
-    columns, rows = shuffle.rectangle(A.plan, rank)
+    columns, rows = redistribute.rectangle(A.plan, rank)
     count = min(n, max(1, min(m, n) // 10)) if support is None else int(support)
     chosen = _distinct(_key(seed, _SUPPORT), count, n)
     values = _normals(_key(seed, _SOLUTION), range(1), range(count), FLOAT64)[0]
@@ -104,7 +105,7 @@ def _dataset(
     b = b + float(noise) * spread * creation.from_local(errors, layout=b.layout)
     if partition == "auto" and isinstance(A.block, SparseBlock) and m > n:
         partition = "rows"
-    A = partitions.as_matrix(A, None, partition, reproducible)
+    A = construction.as_matrix(A, None, partition, reproducible)
     return Dataset(A, creation.vector(b, layout=A.row_layout))
 
 
@@ -130,7 +131,7 @@ def _checked(
             raise InputError(f"dtype is float64 or float32, not {dtype!r}")
     dtype = np.dtype(dtype)
     given = {"m": m, "n": n, "density": density, "seed": seed, "support": support, "noise": noise}
-    partitions.agree(comm, partition=partition, dtype=dtype, **given)
+    construction.agree(comm, partition=partition, dtype=dtype, **given)
     return int(m), int(n), int(seed), dtype
 
 

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 import opdsl as od
-from opdsl.comm import Communicator, communicator
+from opdsl.distribution.pieces import default_edges
 from opdsl.internal import InputError
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.products.sparse import SparseBlock, index_type, offsets_of
-from opdsl.pieces import default_edges
+from opdsl.matrices.symmetric import Symmetric
+from opdsl.mpi.comm import Communicator, communicator
 from opdsl.problems.formats.limits import require_memory
 from opdsl.problems.quadratic import QuadraticProgram
 from opdsl.solvers.options import FINITE_NOT_NEGATIVE, POSITIVE, Count, check_annotation
-from opdsl.symmetric import Symmetric
 
 _BYTES_A_POINT = 250  # while the rows are built
 

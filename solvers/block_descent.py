@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from opdsl import Vector
-from opdsl.blocks import Choice
+from opdsl.matrices.variable_blocks import Choice
 from opdsl.solvers.jacobi import STALENESS, at_own_pace, in_step
 from opdsl.solvers.options import Count, Flag, Probability, Seed
 from opdsl.solvers.quadratic import Blockwise

@@ -9,8 +9,8 @@ from typing import Any, Self
 
 import opdsl as od
 from opdsl import Vector
+from opdsl.distribution.layouts import Layout
 from opdsl.internal import ShapeError, kept
-from opdsl.layouts import Layout
 from opdsl.solvers import kkt
 from opdsl.solvers.bounds import Bounds
 from opdsl.solvers.kkt import Limit

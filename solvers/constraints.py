@@ -11,7 +11,7 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.derivatives.maps import differentiate_maps
+from opdsl.derivatives.jacobian_products import differentiate_maps
 from opdsl.internal import InputError, OperandError, ShapeError, UnsupportedError, kept
 from opdsl.solvers import dense
 from opdsl.solvers.constrained import Constrained, ConstrainedPoint, Operator, index_noise, indices

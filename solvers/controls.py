@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from opdsl.comm import Communicator
 from opdsl.internal import InputError
+from opdsl.mpi.comm import Communicator
 from opdsl.solvers.options import FINITE_NOT_NEGATIVE, FUNCTION, NOT_NEGATIVE, WHOLE
 from opdsl.solvers.stopping import Rule
 

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.blocks import Choice
 from opdsl.internal import InputError
+from opdsl.matrices.variable_blocks import Choice
 from opdsl.solvers.jacobi import STALENESS, at_own_pace, in_step
 from opdsl.solvers.line_search import ARMIJO, LONGEST_STEP, LineSearch
 from opdsl.solvers.options import Count, Flag, Positive, Probability, Seed

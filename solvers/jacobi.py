@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.blocks import Blocks, Choice
+from opdsl.matrices.variable_blocks import Blocks, Choice
 from opdsl.solvers.protocols import Parabola
 from opdsl.solvers.quadratic import Quadratic
 from opdsl.solvers.result import Halt, Status

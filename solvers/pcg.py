@@ -9,6 +9,7 @@ from typing import Any
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import InputError, ShapeError, compile_seconds, kept, reproducible_products
+from opdsl.matrices.symmetric import symmetric
 from opdsl.solvers import signals
 from opdsl.solvers.conjugate_gradients import ConjugateGradients
 from opdsl.solvers.options import FINITE_NOT_NEGATIVE, NOT_NEGATIVE, WHOLE, check_annotation
@@ -17,7 +18,6 @@ from opdsl.solvers.protocols import check_finite
 from opdsl.solvers.result import Halt, Record, Result, Status
 from opdsl.solvers.stopwatch import Stopwatch
 from opdsl.solvers.watch import Watch
-from opdsl.symmetric import symmetric
 
 _STEPS_A_VARIABLE = 100
 

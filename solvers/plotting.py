@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from opdsl.drafts import streaming
+from opdsl.files.atomic_write import streaming
 from opdsl.internal import InputError, OperandError, UnsupportedError
 
 if TYPE_CHECKING:

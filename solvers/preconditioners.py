@@ -9,14 +9,14 @@ from typing import Annotated, Any, NamedTuple
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.fusion import run_waiting_loops
+from opdsl.graph.fusion import run_waiting_loops
 from opdsl.internal import InputError, OperandError, ShapeError, kept
+from opdsl.matrices.symmetric import Symmetric
 from opdsl.preconditioning import multigrid
-from opdsl.preconditioning.reduced import BlockJacobi, Reduced
+from opdsl.preconditioning.reduced_matrix import BlockJacobi, Reduced
 from opdsl.solvers.bounds import masked
 from opdsl.solvers.options import Allowed
 from opdsl.solvers.stopwatch import Stopwatch
-from opdsl.symmetric import Symmetric
 
 Operator = Callable[[Vector], Vector]
 

@@ -17,8 +17,8 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector
+from opdsl.distribution.layouts import Layout
 from opdsl.internal import InputError, kept
-from opdsl.layouts import Layout
 from opdsl.solvers.result import Halt, Solution
 from opdsl.solvers.watch import Watch
 

@@ -4,10 +4,10 @@ import abc
 from typing import Any, NamedTuple
 
 from opdsl import Vector
-from opdsl.blocks import Blocks
+from opdsl.matrices.symmetric import Symmetric
+from opdsl.matrices.variable_blocks import Blocks
 from opdsl.solvers.protocols import Box, Parabola, Point, Unconstrained
 from opdsl.solvers.stopwatch import Stopwatch
-from opdsl.symmetric import Symmetric
 
 
 class Move(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.symmetric import Symmetric
+from opdsl.matrices.symmetric import Symmetric
 
 Product = Callable[[Vector], Vector]
 

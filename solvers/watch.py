@@ -6,7 +6,7 @@ from time import perf_counter
 
 import numpy as np
 
-from opdsl.comm import Communicator
+from opdsl.mpi.comm import Communicator
 from opdsl.solvers.result import Halt, Status
 from opdsl.solvers.signals import notes
 

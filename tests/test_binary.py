@@ -12,7 +12,8 @@ from matrix_cases import as_array, assert_same, awkward, distinct_partitions
 from support import ROOT, run_function, run_python
 
 import opdsl as od
-from opdsl import comm, shuffle
+from opdsl.matrices import redistribute
+from opdsl.mpi import comm
 from opdsl.problems.formats import binary
 from opdsl.problems.formats.binary_header import Header
 
@@ -60,15 +61,15 @@ def check_round_trips(folder, chosen=None):
 
 
 def check_small_pieces_and_odd_names(folder):
-    data, usual = awkward()["wide"], (comm.PIECE, shuffle.ROUND)
-    comm.PIECE, shuffle.ROUND = 37, 19
+    data, usual = awkward()["wide"], (comm.PIECE, redistribute.ROUND)
+    comm.PIECE, redistribute.ROUND = 37, 19
     for path in (folder / "pieces.opd", folder / "nfs:12:00 é.opd"):
         binary.write(path, data)
         for partition in ("nonzeros", "outside-in", "grid"):
             A, b, names = binary.read(path, None, partition, True)
             assert (b, names, A.reproducible) == (None, None, True)
             assert_same(A, data)
-    comm.PIECE, shuffle.ROUND = usual
+    comm.PIECE, redistribute.ROUND = usual
 
 
 def check_bad_files(folder):

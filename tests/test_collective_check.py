@@ -11,8 +11,8 @@ from support import DATA, needs_data, run_function
 
 import opdsl as od
 from opdsl import problems, solvers
-from opdsl.comm import world
 from opdsl.frontends import cli
+from opdsl.mpi.comm import world
 from opdsl.solvers.methods import METHODS
 
 SMPS = "smps/KandW3R/KandW3R.cor"

@@ -9,7 +9,7 @@ from support import run_function
 
 import opdsl as od
 from opdsl import solvers
-from opdsl.derivatives.maps import differentiate_maps
+from opdsl.derivatives.jacobian_products import differentiate_maps
 from opdsl.solvers import Constraint
 
 INF = math.inf

@@ -12,7 +12,7 @@ from support import call_on_ranks
 
 import opdsl as od
 from opdsl.derivatives import differentiate
-from opdsl.operations import BY_UFUNC
+from opdsl.graph.operations import BY_UFUNC
 
 X = np.array([0.3, -0.8, 0.55, 0.9, -0.15, 0.7])
 M = np.random.default_rng(0).uniform(-1, 1, (4, 6))

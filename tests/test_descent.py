@@ -13,8 +13,8 @@ from quadratic_cases import assert_solved, coupled_case, dense_case, grid_case
 from support import ROOT, run, run_function
 
 import opdsl as od
-from opdsl.blocks import Blocks
 from opdsl.kernels.factors.block_factors import BlockFactors
+from opdsl.matrices.variable_blocks import Blocks
 from opdsl.problems import QuadraticProgram, random_quadratic
 from opdsl.solvers import solve
 

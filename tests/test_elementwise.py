@@ -8,7 +8,7 @@ import pytest
 from support import run_python
 
 import opdsl as od
-from opdsl.operations import BY_UFUNC
+from opdsl.graph.operations import BY_UFUNC
 
 SPECIAL = [0.0, 5e-324, 1e-300, 1e-40, 1e-9, 0.1, 0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 8.0, 90.0, 709.7]
 SPECIAL += [745.0, 1e17, 3e38, 1.7e308, math.inf]
@@ -220,7 +220,7 @@ def test_a_users_function_that_raises_gives_an_error_and_spares_other_statements
 def test_no_built_in_function_needs_numba_once_it_is_cached():
     source = """
         import sys, numpy as np, opdsl as od
-        from opdsl.operations import BY_UFUNC
+        from opdsl.graph.operations import BY_UFUNC
         x, y = od.vector([1.0]), od.vector([2.0])
         with od.fuse():
             kept = [f(*[x, y][: f.nin]).copy() for f in BY_UFUNC if "d" in "".join(f.types)]

@@ -19,7 +19,7 @@ from nl_cases import nl_bytes
 from support import BIN, run, run_function, run_opdsl, run_python
 
 import opdsl as od
-from opdsl import launchers
+from opdsl.mpi import launchers
 
 LIMIT = {"check": False, "timeout": 120}
 needs_full_disk = pytest.mark.skipif(not os.path.exists("/dev/full"), reason="no /dev/full")

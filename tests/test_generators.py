@@ -6,7 +6,7 @@ import scipy.stats
 from matrix_cases import as_array, assert_same
 
 import opdsl as od
-from opdsl.partitions import PARTITIONS
+from opdsl.matrices.construction import PARTITIONS
 from opdsl.problems.generators import random_dense, random_sparse
 
 

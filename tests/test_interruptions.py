@@ -152,7 +152,7 @@ def test_faults_on_one_rank_end_all_alike(tmp_path):
 def until_killed(name, folder, moment):
     """A rank kills itself that many seconds after the first new iteration, or if the moment is a
     whole number, in the middle of that write."""
-    from opdsl.shared_files import SharedFile
+    from opdsl.files.mpi_io import SharedFile
 
     def die():
         os.kill(os.getpid(), signal.SIGKILL)

@@ -10,7 +10,7 @@ from support import call_on_ranks, long, needs_data, run_function
 import opdsl as od
 from opdsl import problems, solvers
 from opdsl.kernels.models.orthant import orthant_step
-from opdsl.partitions import PARTITIONS
+from opdsl.matrices.construction import PARTITIONS
 from opdsl.problems import Lasso
 
 each_method = pytest.mark.parametrize("method", METHODS)

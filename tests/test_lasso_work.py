@@ -13,7 +13,7 @@ from support import call_on_ranks, long, run_function
 import opdsl as od
 from opdsl import problems, solvers
 from opdsl.kernels.models.screened_product import LargeEntries
-from opdsl.partitions import PARTITIONS
+from opdsl.matrices.construction import PARTITIONS
 from opdsl.problems.lasso import screening
 
 

@@ -10,13 +10,16 @@ import scipy.sparse as sp
 from support import run_function
 
 import opdsl as od
-from opdsl import comm, funnel, partitions, problems, shuffle, solvers
-from opdsl.comm import Communicator
+from opdsl import problems, solvers
+from opdsl.files import stream_to_root
 from opdsl.kernels.products.dense import DenseBlock
+from opdsl.matrices import construction, redistribute
+from opdsl.matrices.split_rows import dealt
+from opdsl.mpi import comm
+from opdsl.mpi.comm import Communicator
 from opdsl.preconditioning import multigrid
-from opdsl.preconditioning.reduced import Cuts
+from opdsl.preconditioning.reduced_matrix import Cuts
 from opdsl.problems.formats import write_solution
-from opdsl.split_rows import dealt
 
 WITH_ALL_RANKS = {"allgather", "all-to-all", "redistribution"}
 
@@ -54,15 +57,15 @@ def check_all_ranks_receive_in_each_round_of_a_shuffle():
     sparse = od.matrix(sp.csc_array(rows), comm=Communicator()).block
     for block in dense, sparse:
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(shuffle, "ROUND", 120)
+            patch.setattr(redistribute, "ROUND", 120)
             patch.setattr(Communicator, "all_to_all", noting)
-            A = partitions.from_row_blocks(block, comm.world(), "columns")
+            A = construction.from_row_blocks(block, comm.world(), "columns")
         assert np.array_equal(A.to_scipy().toarray(), whole)
     assert len(received) == 2 * 3 and min(received) >= 48
 
 
 def check_a_solution_is_written_in_stretches(folder):
-    values, funnel.STRETCH = np.arange(10.0), 3
+    values, stream_to_root.STRETCH = np.arange(10.0), 3
     x = od.concatenate([od.vector(values[:8]), od.vector(values[8:], layout="replicated")])
     duals = {"bound_duals": od.where(x > 0, -x, np.inf), "row_duals": od.zeros(0)}
     result = SimpleNamespace(x=x, status="optimal", objective=1.5, **duals)

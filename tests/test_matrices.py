@@ -14,10 +14,11 @@ from matrix_cases import (
 from support import long, run_function
 
 import opdsl as od
-from opdsl import comm, partitions, shuffle
 from opdsl.kernels.products.dense import DenseBlock
 from opdsl.kernels.products.sparse import SparseBlock
-from opdsl.partitions import PARTITIONS, as_matrix
+from opdsl.matrices import construction, redistribute
+from opdsl.matrices.construction import PARTITIONS, as_matrix
+from opdsl.mpi import comm
 
 NAMED = PARTITIONS[1:]
 
@@ -125,7 +126,7 @@ def check_row_blocks():
         edges[-1] = data.shape[0]  # of several ranks, the first has no rows
         own = as_matrix(data[edges[world.rank] : edges[world.rank + 1]], comm.Communicator()).block
         for partition in distinct_partitions(data):
-            A = partitions.from_row_blocks(own, world, partition)
+            A = construction.from_row_blocks(own, world, partition)
             direct = od.matrix(data, partition=partition)
             assert A.column_layout is direct.column_layout and A.row_layout is direct.row_layout
             assert_same(A.block, direct.block)
@@ -172,11 +173,11 @@ def check_sub_communicator():
 
 
 def check_small_messages():
-    comm.PIECE, shuffle.ROUND, usual = 29, 70, (comm.PIECE, shuffle.ROUND)
+    comm.PIECE, redistribute.ROUND, usual = 29, 70, (comm.PIECE, redistribute.ROUND)
     for data in (awkward()["wide"], awkward()["dense tall"]):
         for old, new in (("rows", "outside-in"), ("outside-in", "nonzeros"), ("columns", "grid")):
             assert_acts_like(od.matrix(od.matrix(data, partition=old), partition=new), data)
-    comm.PIECE, shuffle.ROUND = usual
+    comm.PIECE, redistribute.ROUND = usual
 
 
 def check_refusals():

@@ -15,7 +15,7 @@ from programs import placed
 from support import run_function, run_python
 
 import opdsl as od
-from opdsl import comm
+from opdsl.mpi import comm
 
 LAYOUTS = "split", "replicated", "uneven"
 

@@ -14,7 +14,7 @@ from model_files import INF, MPS, MPS_VALUES, changed, contents, references
 from support import DATA, needs_data
 
 from opdsl import problems, solvers
-from opdsl.comm import world
+from opdsl.mpi.comm import world
 from opdsl.problems.formats import FormatWarning, words, write_program
 from opdsl.problems.formats.mps import read_mps
 from opdsl.problems.formats.source import Source

@@ -11,10 +11,10 @@ from support import run_function
 
 import opdsl as od
 from opdsl.kernels.factors.incomplete import IncompleteFactors
+from opdsl.matrices.symmetric import symmetric
 from opdsl.preconditioning.multigrid import Cycle, hierarchy
-from opdsl.preconditioning.reduced import Reduced
+from opdsl.preconditioning.reduced_matrix import Reduced
 from opdsl.solvers import pcg
-from opdsl.symmetric import symmetric
 
 
 def check_solves(A, b, **options):

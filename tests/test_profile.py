@@ -11,8 +11,8 @@ from support import run_function
 
 import opdsl as od
 from opdsl import problems, solvers
-from opdsl.comm import Communicator
 from opdsl.kernels import byte_counts
+from opdsl.mpi.comm import Communicator
 
 N = 3000
 

@@ -49,7 +49,7 @@ def test_numba_and_mpi_are_imported_in_one_place():
         files = (item for layer in LAYERS for item in imports_by_file(layer))
         return {path for path, names in files if any(n.split(".")[0] == package for n in names)}
 
-    assert importers("mpi4py") == {"opdsl/comm.py"}
+    assert importers("mpi4py") == {"opdsl/mpi/comm.py"}
     assert importers("numba") == {
         f"kernels/compiler/{n}.py" for n in ("build", "lowering", "numba_pipeline")
     }

@@ -12,7 +12,7 @@ from support import run_function
 
 import opdsl as od
 from opdsl import problems, solvers
-from opdsl.comm import world
+from opdsl.mpi.comm import world
 
 
 def solved(change=None, **options):

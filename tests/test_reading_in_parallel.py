@@ -9,7 +9,7 @@ from files import dense, refusal, saved, values
 from support import run_function
 
 import opdsl as od
-from opdsl.comm import Communicator, world
+from opdsl.mpi.comm import Communicator, world
 from opdsl.problems.formats import read_data, read_matrix, write_coefficients, write_data
 from opdsl.problems.formats.source import Source
 

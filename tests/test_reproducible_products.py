@@ -11,7 +11,7 @@ from matrix_cases import as_array, awkward, random_sparse
 from support import long, run_function
 
 import opdsl as od
-from opdsl.partitions import PARTITIONS
+from opdsl.matrices.construction import PARTITIONS
 from opdsl.problems.generators import random_dense
 from opdsl.problems.generators import random_sparse as generated
 

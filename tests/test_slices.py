@@ -9,7 +9,7 @@ from derivative_cases import rosenbrock
 from support import run_function
 
 import opdsl as od
-from opdsl.comm import Communicator
+from opdsl.mpi.comm import Communicator
 
 
 def _vectors(data):

@@ -19,7 +19,7 @@ from support import DATA, needs_data, run_function
 
 import opdsl as od
 from opdsl import problems, solvers
-from opdsl.comm import world
+from opdsl.mpi.comm import world
 from opdsl.problems.formats import FormatWarning
 from opdsl.problems.formats.programs import ProgramFile
 from opdsl.problems.formats.source import Source

@@ -16,10 +16,10 @@ from tree_cases import (
 
 import opdsl as od
 from opdsl import problems, solvers
-from opdsl.comm import world
+from opdsl.mpi.comm import world
 from opdsl.problems.trees.scenario_tree import tree_share
 from opdsl.structured.augmented import AugmentedSystem
-from opdsl.structured.nesting import Nesting
+from opdsl.structured.rank_tree import Nesting
 
 
 def shares(seeds):

@@ -7,7 +7,7 @@ import scipy.sparse
 
 import opdsl as od
 from opdsl import problems
-from opdsl.partitions import PARTITIONS
+from opdsl.matrices.construction import PARTITIONS
 
 SHAPES = "uneven", "chain", "deep", "star", "uneven", "two leaves", "deep", "single"
 

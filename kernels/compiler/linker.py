@@ -96,7 +96,7 @@ def _link(code: cache.ObjectCode, entry: str) -> int:
         if name in _provided:
             library.import_symbol(name, _provided[name])
         elif not hasattr(ctypes.pythonapi, name):
-            from opdsl.kernels.compiler import build as compiler
+            from opdsl.kernels.compiler import build
 
             build.register_runtime()
             if address := llvm.address_of_symbol(name):

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from opdsl.creation import as_vector
 from opdsl.derivatives import handlers, reverse
 from opdsl.derivatives.graph import DIRECTION, Kind, Node, as_float
 from opdsl.derivatives.traced import TracedNumber, TracedVector, lifted, symbol
 from opdsl.derivatives.traces import Trace
-from opdsl.expressions import STORED, evaluated, on_layout
+from opdsl.graph.expressions import STORED, evaluated, on_layout
 from opdsl.kernels.errors import OperandError
 from opdsl.kernels.fused.forms import BOOL, FLOAT64
-from opdsl.vectors import Vector
+from opdsl.language.creation import as_vector
+from opdsl.language.vectors import Vector
 
 Function = Callable[[Any], Any]
 

@@ -10,14 +10,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from opdsl import expressions
-from opdsl import operations as op
-from opdsl.expressions import NUMBER, STORED, check_alike
+from opdsl.distribution.layouts import Layout
+from opdsl.graph import expressions
+from opdsl.graph import operations as op
+from opdsl.graph.expressions import NUMBER, STORED, check_alike
+from opdsl.graph.operations import DType, Elementwise
 from opdsl.kernels.buffer import Buffer
 from opdsl.kernels.fused import forms
 from opdsl.kernels.fused.forms import BOOL, FLOAT64, Form, form_of
-from opdsl.layouts import Layout
-from opdsl.operations import DType, Elementwise
 
 T = TypeVar("T")
 

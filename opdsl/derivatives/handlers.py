@@ -8,19 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from opdsl import creation, expressions, functions, layouts, reductions, writes
-from opdsl import operations as op
 from opdsl.derivatives import graph, traced
 from opdsl.derivatives.graph import ROOT, Kind, Node, as_float, call, reduced
 from opdsl.derivatives.inlining import inlined
 from opdsl.derivatives.rules import SLOPES
 from opdsl.derivatives.traces import Trace
-from opdsl.expressions import STORED, Term
+from opdsl.distribution import layouts
+from opdsl.graph import expressions, writes
+from opdsl.graph import operations as op
+from opdsl.graph.expressions import STORED, Term
 from opdsl.kernels.errors import InputError, OperandError, ShapeError, UnsupportedError
 from opdsl.kernels.fused.forms import BOOL, FLOAT32, FLOAT64
-from opdsl.matrices import Matrix, Transposed
-from opdsl.numpy_protocol import FUNCTIONS, PRODUCTS, REDUCTIONS
-from opdsl.vectors import Vector, View, checked_dtype
+from opdsl.language import creation, elementwise, reductions
+from opdsl.language.numpy_protocol import FUNCTIONS, PRODUCTS, REDUCTIONS
+from opdsl.language.vectors import Vector, View, checked_dtype
+from opdsl.matrices.matrix import Matrix, Transposed
 
 
 def _apply(operation: op.Elementwise, *arguments: Any) -> Any:
@@ -73,7 +75,7 @@ def _norm(x: Any, order: Any) -> Any:
         return reductions.sum(abs(x) if order else x != 0)
     total = reductions.sum(abs(x) ** float(order))
     root = total ** (1 / float(order))
-    return functions.where(total == 0, 0.0, root) if float(order) > 0 else root
+    return elementwise.where(total == 0, 0.0, root) if float(order) > 0 else root
 
 
 def _dot(x: Any, y: Any) -> Any:
@@ -219,7 +221,7 @@ _FUNCTIONS: dict[Any, tuple[Callable[..., Any], tuple[int, ...], set[str]]] = {
     np.flip: (lambda x: x[::-1], (1,), set()),
     np.ravel: (lambda x: x, (1,), set()),
     np.var: (_variance, (1,), set()),
-    np.std: (lambda x: functions.sqrt(_variance(x)), (1,), set()),
+    np.std: (lambda x: elementwise.sqrt(_variance(x)), (1,), set()),
 }
 
 

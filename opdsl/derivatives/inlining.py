@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from opdsl import operations as op
 from opdsl.derivatives.graph import Kind, Node, as_float, call, placed
+from opdsl.graph import operations as op
 from opdsl.kernels.compiler.fingerprint import python_function, rebuilt
 from opdsl.kernels.errors import UnsupportedError
 from opdsl.kernels.fused.forms import BOOL, FLOAT64

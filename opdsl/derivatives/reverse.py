@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from opdsl import operations as op
 from opdsl.derivatives import graph
 from opdsl.derivatives.graph import GATED, Kind, Node, as_float, call, placed, reduced
 from opdsl.derivatives.rules import OPTIONAL, SLOPES
+from opdsl.graph import operations as op
+from opdsl.graph.operations import Elementwise
 from opdsl.kernels.fused.forms import BOOL, FLOAT64
-from opdsl.operations import Elementwise
 
 
 class _Adjoint(NamedTuple):

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from opdsl import operations as op
 from opdsl.derivatives.graph import GATED, ROOT, Node, call
+from opdsl.graph import operations as op
+from opdsl.graph.operations import Elementwise
 from opdsl.kernels.fused.forms import FLOAT32, FLOAT64
-from opdsl.operations import Elementwise
 
 Slope = Callable[..., Node | float]
 

@@ -8,14 +8,14 @@ interior of a stencil is one loop.
 import math
 from typing import Any, NamedTuple
 
-from opdsl import expressions
-from opdsl import operations as op
 from opdsl.derivatives.graph import Kind, Node, in_order, number_form, within
-from opdsl.expressions import STORED, assignment
+from opdsl.distribution.layouts import Layout
+from opdsl.graph import expressions
+from opdsl.graph import operations as op
+from opdsl.graph.expressions import STORED, assignment
+from opdsl.graph.operations import Elementwise
 from opdsl.kernels.fused import forms
 from opdsl.kernels.fused.forms import BOOL, FLOAT64, Form, form_of
-from opdsl.layouts import Layout
-from opdsl.operations import Elementwise
 
 _MAX_WEIGHT = 240  # of a statement: its operations, and three operands for each vector
 _MAX_DEPTH = 60

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from opdsl import operations as op
-from opdsl.comm import Communicator
 from opdsl.derivatives.graph import Kind, Node, on_numbers
 from opdsl.derivatives.statements import Statement
-from opdsl.expressions import evaluated, on_layout, stored
-from opdsl.fusion import run_waiting_loops
+from opdsl.graph import operations as op
+from opdsl.graph.expressions import evaluated, on_layout, stored
+from opdsl.graph.fusion import run_waiting_loops
 from opdsl.kernels.fused import exact_sums, forms, loops
 from opdsl.kernels.fused.forms import BOOL
-from opdsl.matrices import Matrix
+from opdsl.matrices.matrix import Matrix
+from opdsl.mpi.comm import Communicator
 
 Values = dict[Any, Any]  # a float for a number, even a truth value, and a Buffer for a vector
 Step = Callable[[Values], None]

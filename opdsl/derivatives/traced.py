@@ -8,16 +8,16 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 
-from opdsl import operations as op
 from opdsl.derivatives import graph
 from opdsl.derivatives.graph import Node, elementwise
 from opdsl.derivatives.traces import Trace
-from opdsl.expressions import STORED, Term, Traced, evaluated, operand
+from opdsl.distribution.layouts import Layout, replicated
+from opdsl.graph import operations as op
+from opdsl.graph.expressions import STORED, Term, Traced, evaluated, operand
+from opdsl.graph.pending import known
 from opdsl.kernels.errors import OperandError, UnsupportedError
 from opdsl.kernels.fused.forms import BOOL
-from opdsl.layouts import Layout, replicated
-from opdsl.pending import known
-from opdsl.vectors import Vector, View, checked_dtype
+from opdsl.language.vectors import Vector, View, checked_dtype
 
 Operator = Callable[["Symbol", Any], Any]
 _REAL = int, float, numbers.Real  # the first two are quicker to test for

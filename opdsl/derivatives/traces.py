@@ -4,11 +4,11 @@ import functools
 from typing import Any
 
 from opdsl.derivatives.graph import Graph, Kind, Node
-from opdsl.derivatives.programs import Program
+from opdsl.derivatives.schedule import Program
 from opdsl.derivatives.steps import Values, vector_of
-from opdsl.expressions import NUMBER
+from opdsl.distribution.layouts import Layout
+from opdsl.graph.expressions import NUMBER
 from opdsl.kernels.fused.forms import BOOL, Form
-from opdsl.layouts import Layout
 
 _MAX_NODES = 200_000
 _NOTHING: frozenset[Node] = frozenset()

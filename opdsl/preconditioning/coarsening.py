@@ -12,14 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from opdsl.comm import Communicator
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import UnsupportedError
 from opdsl.kernels.products import submatrices
 from opdsl.kernels.products.sparse import SparseBlock, offsets_of
-from opdsl.preconditioning.reduced import Cuts
-from opdsl.split_rows import SplitRows, dealt_rows, numbered, renumbered
-from opdsl.symmetric import Symmetric
+from opdsl.matrices.split_rows import SplitRows, dealt_rows, numbered, renumbered
+from opdsl.matrices.symmetric import Symmetric
+from opdsl.mpi.comm import Communicator
+from opdsl.preconditioning.reduced_matrix import Cuts
 
 _STRONG = 0.25  # times the most negative entry of the row
 _LONG_ROW = 200  # classical weights cost the cube of a row's length; past this, take direct ones

@@ -13,8 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opdsl.comm import Communicator
-from opdsl.expressions import entries, stored
+from opdsl.graph.expressions import entries, stored
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import UnsupportedError
 from opdsl.kernels.factors import gauss_seidel
@@ -22,11 +21,12 @@ from opdsl.kernels.fused.forms import FLOAT64
 from opdsl.kernels.products import submatrices
 from opdsl.kernels.products.sparse import SparseBlock
 from opdsl.kernels.runtime.thread_pool import parts_for
+from opdsl.language.vectors import Vector
+from opdsl.matrices.split_rows import SplitRows, dealt, dealt_rows
+from opdsl.matrices.symmetric import Symmetric
+from opdsl.mpi.comm import Communicator
 from opdsl.preconditioning.coarsening import Coarser, coarser
-from opdsl.preconditioning.reduced import Cuts, as_sparse
-from opdsl.split_rows import SplitRows, dealt, dealt_rows
-from opdsl.symmetric import Symmetric
-from opdsl.vectors import Vector
+from opdsl.preconditioning.reduced_matrix import Cuts, as_sparse
 
 _GRAIN = 5000  # the rows that pay for a thread
 _MOST_ENTRIES, _MOST_STEPS = 8, 25  # in all levels, and in one product, for each entry of Q

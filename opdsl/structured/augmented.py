@@ -6,12 +6,12 @@ import numpy as np
 
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.ldl import LDL
-from opdsl.structured.alike import Remainder, levels_of
+from opdsl.language.vectors import Vector
+from opdsl.structured.batched_leaves import Remainder, levels_of
 from opdsl.structured.elimination import Unknowns
-from opdsl.structured.fronts import Fronts
-from opdsl.structured.matrix import NestedMatrix
-from opdsl.structured.scan import Scan
-from opdsl.vectors import Vector
+from opdsl.structured.segmented_scan import Scan
+from opdsl.structured.shared_schur import Fronts
+from opdsl.structured.tree_matrix import NestedMatrix
 
 
 class AugmentedSystem:

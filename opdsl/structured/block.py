@@ -4,10 +4,10 @@ from collections import deque
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from opdsl.comm import Communicator, world
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import OperandError, ShapeError
-from opdsl.vectors import Vector
+from opdsl.language.vectors import Vector
+from opdsl.mpi.comm import Communicator, world
 
 if TYPE_CHECKING:
     from opdsl.structured.placement import Placement

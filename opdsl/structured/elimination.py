@@ -7,7 +7,7 @@ import numpy as np
 
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.ldl import ordering
-from opdsl.structured.spread import Spread
+from opdsl.structured.tree_layout import Spread
 
 
 class Unknowns:

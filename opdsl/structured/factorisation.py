@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from opdsl.comm import communicator
-from opdsl.creation import vector, zeros
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import InputError, ShapeError
 from opdsl.kernels.fused.forms import FLOAT64
-from opdsl.reductions import any as anywhere
+from opdsl.language.creation import vector, zeros
+from opdsl.language.reductions import any as anywhere
+from opdsl.language.vectors import Vector
+from opdsl.mpi.comm import communicator
 from opdsl.structured.augmented import AugmentedSystem
 from opdsl.structured.leaves import as_block
 from opdsl.structured.placement import Placement
-from opdsl.vectors import Vector
 
 _REFINEMENTS = 2
 _AUXILIARY = 1e-8  # regularises the auxiliaries of low-rank terms; refinement takes it out

@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from opdsl.comm import Communicator
-from opdsl.creation import vector
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import InputError
 from opdsl.kernels.fused.forms import FLOAT64
 from opdsl.kernels.ldl.routine import offset_type
 from opdsl.kernels.products.sparse import offsets_of
+from opdsl.language.creation import vector
+from opdsl.language.vectors import Vector
+from opdsl.mpi.comm import Communicator
 from opdsl.structured.block import Block, Leaf, LowRank, Outline
 from opdsl.structured.entries import Entries, multiplied_out, of_leaves
-from opdsl.structured.matrix import NestedMatrix, asymmetric_entry
-from opdsl.structured.nesting import Nesting
-from opdsl.structured.spread import Spread
-from opdsl.vectors import Vector
+from opdsl.structured.rank_tree import Nesting
+from opdsl.structured.tree_layout import Spread
+from opdsl.structured.tree_matrix import NestedMatrix, asymmetric_entry
 
 
 class Placement:

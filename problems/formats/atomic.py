@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from opdsl.comm import communicator
-from opdsl.drafts import replacing, streaming, try_writing
+from opdsl.files.atomic_write import replacing, streaming, try_writing
 from opdsl.kernels.errors import FileError
+from opdsl.mpi.comm import communicator
 from opdsl.problems.formats.source import COMPRESSIONS, PathLike, as_path
 
 __all__ = ["check_writable", "replacing", "writing"]

@@ -9,22 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from opdsl import creation, partitions
-from opdsl.comm import Communicator, communicator
-from opdsl.expressions import entries
+from opdsl.distribution.scattered import Scattered
+from opdsl.files.mpi_io import SharedFile
+from opdsl.graph.expressions import entries
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import InputError, ShapeError
 from opdsl.kernels.fused.forms import FLOAT64
 from opdsl.kernels.products.dense import DenseBlock
 from opdsl.kernels.products.sparse import SparseBlock
-from opdsl.matrices import Matrix
+from opdsl.language import creation
+from opdsl.language.vectors import Vector
+from opdsl.matrices import construction
+from opdsl.matrices.matrix import Matrix
+from opdsl.mpi.comm import Communicator, communicator
 from opdsl.problems.formats.atomic import replacing
 from opdsl.problems.formats.binary_header import MAGIC, SIZE, VERSION, Header
 from opdsl.problems.formats.binary_reader import Reader, are_names, dense_parts, word_sum
 from opdsl.problems.formats.source import PathLike, as_path
-from opdsl.scattered import Scattered
-from opdsl.shared_files import SharedFile
-from opdsl.vectors import Vector
 
 SUFFIX = ".opd"
 
@@ -61,7 +62,7 @@ def read(
     with contextlib.closing(SharedFile(path, group)) as file:
         with group.together():
             header = _header_of(file, path)
-        partitions.agree(group, partition=partition, reproducible=bool(reproducible), file=header)
+        construction.agree(group, partition=partition, reproducible=bool(reproducible), file=header)
         return Reader(file, path, header, group).contents(partition, reproducible)
 
 
@@ -69,7 +70,7 @@ def write(
     path: PathLike, A: Any, b: Any = None, feature_names: Sequence[str] | None = None
 ) -> None:
     """Afterwards the file is whole, or as it was before. Collective."""
-    A = partitions.as_matrix(A)
+    A = construction.as_matrix(A)
     group, sparse = A.comm, isinstance(A.block, SparseBlock)
     if b is not None:
         b = creation.vector(b, comm=group, layout="split", dtype=FLOAT64)
@@ -78,7 +79,7 @@ def write(
         if b is not None and len(b) != A.shape[0]:
             raise ShapeError(f"A has {A.shape[0]} rows but b has {len(b)} entries")
     if sparse and (A.plan.grid[0] > 1 or isinstance(A.plan.columns, Scattered)):
-        A = partitions.matrix(A, partition="nonzeros")  # a share is then one stretch of the file
+        A = construction.matrix(A, partition="nonzeros")  # a share is then one stretch of the file
     names = group.broadcast(names)
     header = Header(A.shape[0], A.shape[1], A.nonzeros, sparse, A.dtype, b is not None, len(names))
     parts = list(_parts_of(A, header))

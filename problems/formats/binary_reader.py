@@ -8,22 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from opdsl import layouts, shuffle
-from opdsl.comm import Communicator
-from opdsl.expressions import stored
+from opdsl.distribution import layouts
+from opdsl.distribution.pieces import Ranges
+from opdsl.files.mpi_io import SharedFile
+from opdsl.graph.expressions import stored
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import FormatError
 from opdsl.kernels.fused.forms import FLOAT64
 from opdsl.kernels.products.dense import DenseBlock
 from opdsl.kernels.products.sparse import SparseBlock, is_canonical
-from opdsl.matrices import Block, Matrix
-from opdsl.pieces import Ranges
-from opdsl.plans import Plan, plan_for
+from opdsl.language.vectors import Vector
+from opdsl.matrices import redistribute
+from opdsl.matrices.matrix import Block, Matrix
+from opdsl.matrices.partitions import Plan, plan_for
+from opdsl.mpi.comm import Communicator
 from opdsl.problems.formats.binary_header import SIZE, Header
 from opdsl.problems.formats.limits import BYTES_PER_INDEX, require_memory
 from opdsl.problems.formats.source import is_text
-from opdsl.shared_files import SharedFile
-from opdsl.vectors import Vector
 
 # A tile on its way to other ranks is copied a few times, so it is a small part of a share.
 _TILES_PER_SHARE, _LEAST_TILE = 64, 2**14
@@ -52,7 +53,7 @@ class Reader:
     def _dense(self, partition: str) -> tuple[Plan, Block]:
         header = self.header
         plan = plan_for(partition, self.comm, header.shape, None)
-        columns, rows = shuffle.rectangle(plan, self.comm.rank)
+        columns, rows = redistribute.rectangle(plan, self.comm.rank)
         with self.comm.together():
             self._require(len(columns) * len(rows), len(columns) + len(rows))
             block = DenseBlock(np.empty((len(columns), len(rows)), header.dtype))
@@ -85,12 +86,12 @@ class Reader:
         """A share that is strewn over the file: the ranks read tiles, and send on the entries."""
         height = len(plan.band(self.comm.rank))
         if plan.grid[0] > 1:
-            shuffle.count_entries(starts[1:], plan, self._tiles(places, with_values=False))
+            redistribute.count_entries(starts[1:], plan, self._tiles(places, with_values=False))
         np.cumsum(starts, out=starts)
         with self.comm.together():
             self._require(int(starts[-1]), len(starts) + height)
         block = SparseBlock.blank(height, starts, self.header.dtype)
-        shuffle.fill(block, plan, self._tiles(places, with_values=True))
+        redistribute.fill(block, plan, self._tiles(places, with_values=True))
         with self.comm.together():
             self._check_rows(block)  # tiles may cut a column
         return block
@@ -103,12 +104,12 @@ class Reader:
         self.checksum += word_sum(offsets) * (self.comm.rank == 0)
         return offsets
 
-    def _tiles(self, places: list[list[int]], with_values: bool) -> Iterator[shuffle.Tile]:
+    def _tiles(self, places: list[list[int]], with_values: bool) -> Iterator[redistribute.Tile]:
         for first, last, left, right in places:
             with self.comm.together():
                 offsets = self._array(SIZE, np.dtype(np.int64), left, right + 1)
                 block = self._stretch(offsets.clip(first, last), with_values)
-            yield shuffle.Tile(block, 0, left, -first)
+            yield redistribute.Tile(block, 0, left, -first)
 
     def _stretch(self, offsets: Array, with_values: bool) -> SparseBlock:
         """The columns between these positions of the file. It takes over the array."""
@@ -171,7 +172,7 @@ class Reader:
 def _tile_places(offsets: Array, comm: Communicator) -> list[list[int]]:
     """The first and last position and column of this rank's tile, in each round."""
     total = int(offsets[-1])
-    size = min(max(_LEAST_TILE, total // (comm.size * _TILES_PER_SHARE)), shuffle.ROUND)
+    size = min(max(_LEAST_TILE, total // (comm.size * _TILES_PER_SHARE)), redistribute.ROUND)
     # Short columns cost more than their entries, so a tile has a limited number of those too.
     edges = np.union1d(np.arange(0, total, size), offsets[: -1 : max(1, size // 4)])
     edges = np.append(edges, np.full(-len(edges) % comm.size + 1, total))
@@ -192,7 +193,7 @@ def _known_counts(offsets: Array, plan: Plan) -> Array:
 
 
 def dense_parts(block: DenseBlock, plan: Plan, header: Header) -> Iterator[tuple[int, Array]]:
-    columns, rows = shuffle.rectangle(plan, plan.comm.rank)
+    columns, rows = redistribute.rectangle(plan, plan.comm.rank)
     stride = header.dtype.itemsize * header.rows
     first = header.values_at + stride * columns.start + header.dtype.itemsize * rows.start
     for k, array in enumerate([block.values] if len(rows) == header.rows else block.columns):

@@ -8,12 +8,12 @@ from typing import IO, Any
 
 import numpy as np
 
-from opdsl.comm import world
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import ShapeError
+from opdsl.language.vectors import Vector
+from opdsl.mpi.comm import world
 from opdsl.problems.formats.atomic import writing
 from opdsl.problems.formats.source import PathLike, as_path, format_suffix
-from opdsl.vectors import Vector
 
 
 def write_coefficients(

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from opdsl import creation, partitions
-from opdsl.comm import Communicator
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import InputError
-from opdsl.matrices import Block, Matrix
-from opdsl.vectors import Vector
+from opdsl.language import creation
+from opdsl.language.vectors import Vector
+from opdsl.matrices import construction
+from opdsl.matrices.matrix import Block, Matrix
+from opdsl.mpi.comm import Communicator
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,14 +53,14 @@ class Placement:
 
     def of_rows(self, block: Block, targets: Array | None) -> tuple[Matrix, Vector | None]:
         """From each rank's own rows."""
-        A = partitions.from_row_blocks(block, self.comm, self.partition, self.reproducible)
+        A = construction.from_row_blocks(block, self.comm, self.partition, self.reproducible)
         if targets is None:
             return A, None
         return A, creation.vector(creation.from_local(targets, comm=self.comm), layout=A.row_layout)
 
     def of_whole(self, matrix: Any, targets: Array | None) -> tuple[Matrix, Vector | None]:
         """From arrays that every rank has."""
-        A = partitions.matrix(
+        A = construction.matrix(
             matrix, comm=self.comm, partition=self.partition, reproducible=self.reproducible
         )
         if targets is None:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from opdsl.comm import communicator
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import InputError, UnsupportedError
+from opdsl.mpi.comm import communicator
 from opdsl.problems.formats.nl_expressions import build_graph
 from opdsl.problems.formats.nl_header import Header, check_sizes, read_content, read_header
 from opdsl.problems.formats.nl_records import Records

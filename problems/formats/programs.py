@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import opdsl as od
-from opdsl.comm import Communicator, communicator
 from opdsl.kernels.errors import InputError, OperandError
+from opdsl.mpi.comm import Communicator, communicator
 from opdsl.problems.formats import smps_files
 from opdsl.problems.formats.atomic import check_writable, writing
 from opdsl.problems.formats.detection import refuse_other_kinds

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from opdsl import partitions
-from opdsl.comm import Communicator, communicator
 from opdsl.kernels.errors import InputError, OperandError
 from opdsl.kernels.products.sparse import SparseBlock
-from opdsl.matrices import Matrix
+from opdsl.matrices import construction
+from opdsl.matrices.matrix import Matrix
+from opdsl.mpi.comm import Communicator, communicator
 from opdsl.problems.dataset import Dataset
 from opdsl.problems.formats import binary, libsvm, matrix_market
 from opdsl.problems.formats.contents import Arrays, Contents, Options, Placement
@@ -157,7 +157,9 @@ def _opened(
 def _read(
     source: Source, kind: str, options: Options, placement: Placement, needs_target: bool
 ) -> Contents:
-    partitions.agree(source.comm, partition=placement.partition, format=kind, file_size=source.size)
+    construction.agree(
+        source.comm, partition=placement.partition, format=kind, file_size=source.size
+    )
     if kind == "libsvm":
         return libsvm.read(source, options, placement)
     if kind == "binary":

@@ -9,7 +9,8 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from opdsl import Vector, funnel
+from opdsl import Vector
+from opdsl.files import stream_to_root
 from opdsl.kernels.buffer import Array
 from opdsl.problems.formats.atomic import writing
 from opdsl.problems.formats.source import PathLike, as_path, format_suffix
@@ -31,7 +32,7 @@ def write_solution(path: PathLike, problem: Any, result: Result) -> None:
     suffix = format_suffix(path)
     stretches: Iterator[_Stretch]
     if suffix == ".npy":
-        stretches = (_Stretch("x", (), values) for _, values in funnel.stretches(x))
+        stretches = (_Stretch("x", (), values) for _, values in stream_to_root.stretches(x))
     else:
         columns, rows = problem.column_names, problem.row_names
         stretches = itertools.chain(
@@ -49,7 +50,7 @@ def write_solution(path: PathLike, problem: Any, result: Result) -> None:
             else:
                 _write_table(file, "\t" if suffix == ".tsv" else ",", stretches)
 
-    funnel.consume_on_first(x.layout.comm, stretches, write)
+    stream_to_root.consume_on_first(x.layout.comm, stretches, write)
 
 
 def _stretches(
@@ -57,7 +58,7 @@ def _stretches(
 ) -> Iterator[_Stretch]:
     if vector is None:
         return
-    for start, values in funnel.stretches(vector) if len(vector) else [(0, np.empty(0))]:
+    for start, values in stream_to_root.stretches(vector) if len(vector) else [(0, np.empty(0))]:
         stop = start + len(values)
         own = names[start:stop] if names else [f"{letter}{k}" for k in range(start, stop)]
         yield _Stretch(quantity, own, values)

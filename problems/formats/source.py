@@ -12,8 +12,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import IO, NamedTuple
 
-from opdsl.comm import Communicator
 from opdsl.kernels.errors import FileError, FormatError, InputError, MissingFileError, OperandError
+from opdsl.mpi.comm import Communicator
 from opdsl.problems.formats.limits import memory_limit, require_memory
 
 PathLike = str | os.PathLike[str]

@@ -7,10 +7,11 @@ from typing import IO, Any
 
 import numpy as np
 
-from opdsl import creation, partitions
 from opdsl.kernels.errors import FileError, InputError, ShapeError
 from opdsl.kernels.products.dense import DenseBlock
-from opdsl.matrices import Matrix
+from opdsl.language import creation
+from opdsl.matrices import construction
+from opdsl.matrices.matrix import Matrix
 from opdsl.problems.dataset import Dataset
 from opdsl.problems.formats import binary, libsvm, matrix_market
 from opdsl.problems.formats.atomic import check_writable, writing
@@ -26,7 +27,7 @@ def write_data(path: PathLike, dataset: Dataset, *, format: str | None = None) -
 
     Every value reads back exactly. The result tells, in sentences, what the format could not hold.
     """
-    A = partitions.as_matrix(dataset.A)
+    A = construction.as_matrix(dataset.A)
     b = creation.vector(dataset.b, comm=A.comm)
     names = None if dataset.feature_names is None else list(map(str, dataset.feature_names))
     if len(b) != A.shape[0]:

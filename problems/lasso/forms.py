@@ -7,8 +7,8 @@ from typing import Any
 
 import opdsl as od
 from opdsl import Vector
+from opdsl.distribution.layouts import Layout
 from opdsl.internal import ShapeError, kept
-from opdsl.layouts import Layout
 from opdsl.problems.lasso.model import Model
 from opdsl.problems.lasso.screening import Screen
 from opdsl.solvers.protocols import Form, Line, Parabola, Point, check_finite

@@ -11,7 +11,7 @@ import numpy as np
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import InputError, ShapeError
-from opdsl.partitions import as_matrix
+from opdsl.matrices.construction import as_matrix
 from opdsl.problems.lasso.composite import CompositeForm
 from opdsl.problems.lasso.model import Data, Model
 from opdsl.problems.lasso.split import SplitForm

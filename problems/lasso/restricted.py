@@ -12,8 +12,8 @@ from opdsl.kernels.buffer import Array
 from opdsl.kernels.models.coordinate_descent import Columns
 from opdsl.kernels.models.orthant import orthant_step
 from opdsl.kernels.products.dense import DenseBlock
+from opdsl.language.selection import Selection
 from opdsl.problems.lasso.model import Model
-from opdsl.selection import Selection
 
 _MAX_SWEEPS = 50  # then the driver gets to look at its limits
 # A penalty far below the gradient is approached in stages of this factor. Taken at once, it would

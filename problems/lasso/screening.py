@@ -10,7 +10,7 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.expressions import entries, stored
+from opdsl.graph.expressions import entries, stored
 from opdsl.kernels.fused.forms import FLOAT64
 from opdsl.kernels.models.screened_product import LargeEntries
 from opdsl.problems.lasso.model import Model

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 import opdsl as od
-from opdsl.comm import Communicator
 from opdsl.internal import InputError
 from opdsl.kernels.buffer import Array
+from opdsl.mpi.comm import Communicator
 from opdsl.problems.nonlinear.model import Model
 from opdsl.solvers.constrained import Constrained
 from opdsl.solvers.interior.standard import Standard

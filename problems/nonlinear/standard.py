@@ -8,9 +8,9 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.comm import Communicator
 from opdsl.internal import ShapeError
 from opdsl.kernels.buffer import Array
+from opdsl.mpi.comm import Communicator
 from opdsl.problems.nonlinear.indefinite import IndefiniteSystem
 from opdsl.problems.nonlinear.model import Model as Functions
 from opdsl.solvers import kkt
@@ -18,8 +18,8 @@ from opdsl.solvers.interior.curved import Curved, Searched
 from opdsl.solvers.interior.standard import Iterate, Model, Side
 from opdsl.solvers.protocols import check_finite
 from opdsl.solvers.result import Solution
-from opdsl.structured.nesting import Nesting
-from opdsl.structured.spread import Spread
+from opdsl.structured.rank_tree import Nesting
+from opdsl.structured.tree_layout import Spread
 
 _STEEPEST, _LEAST_SCALE = 100.0, 1e-8  # each function is scaled to this slope at the start
 _PUSH = 0.01  # how far inside its bounds a variable starts

@@ -8,10 +8,10 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Matrix, Vector
+from opdsl.distribution.layouts import Layout
 from opdsl.internal import kept
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.products.dense import DenseBlock
-from opdsl.layouts import Layout
 from opdsl.problems.explicit import ExplicitForm, wants_factors
 from opdsl.solvers.bounds import Bounds
 from opdsl.solvers.constrained import Constrained, ConstrainedPoint, Operator

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import kept
+from opdsl.matrices.symmetric import rounding_of
 from opdsl.solvers.protocols import Parabola, Point
 from opdsl.solvers.result import Halt, Solution, Status
 from opdsl.solvers.spectrum import FLAT, bend, not_upward
-from opdsl.symmetric import rounding_of
 
 if TYPE_CHECKING:
     from opdsl.problems.quadratic.form import QuadraticForm

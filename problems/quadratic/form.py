@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.blocks import Blocks
 from opdsl.internal import InputError, ShapeError, kept
+from opdsl.matrices.symmetric import Symmetric
+from opdsl.matrices.variable_blocks import Blocks
 from opdsl.problems.quadratic.curvature import Curvature
 from opdsl.solvers import spectrum
 from opdsl.solvers.bounds import Bounds
@@ -19,7 +20,6 @@ from opdsl.solvers.protocols import Line, Parabola, Path, Point, Settings, check
 from opdsl.solvers.quadratic import Blockwise, Move
 from opdsl.solvers.result import Halt, Solution
 from opdsl.solvers.stopwatch import Stopwatch
-from opdsl.symmetric import Symmetric
 
 if TYPE_CHECKING:
     from opdsl.problems.quadratic.problem import QuadraticProgram

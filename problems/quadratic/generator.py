@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from opdsl.comm import communicator
 from opdsl.internal import InputError
 from opdsl.kernels.products.dense import DenseBlock
-from opdsl.partitions import from_row_blocks
+from opdsl.matrices.construction import from_row_blocks
+from opdsl.mpi.comm import communicator
 from opdsl.problems.formats.limits import require_memory
 from opdsl.problems.quadratic.problem import QuadraticProgram
 from opdsl.solvers.options import POSITIVE, Count, Seed, check_annotation

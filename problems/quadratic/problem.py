@@ -10,10 +10,11 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Matrix, Vector
-from opdsl.comm import Communicator, world
+from opdsl.distribution.layouts import Layout, split
 from opdsl.internal import InputError, ShapeError
-from opdsl.layouts import Layout, split
-from opdsl.matrices import Transposed
+from opdsl.matrices.matrix import Transposed
+from opdsl.matrices.symmetric import Symmetric, check_entries, symmetric, zero_matrix
+from opdsl.mpi.comm import Communicator, world
 from opdsl.problems.quadratic.constrained import constrained_form
 from opdsl.problems.quadratic.form import QuadraticForm
 from opdsl.problems.standard.blocks import block_share
@@ -27,7 +28,6 @@ from opdsl.solvers.interior.standard import Standard
 from opdsl.solvers.protocols import Form, Method, Problem, Settings, check_finite, refuse_where
 from opdsl.solvers.quadratic import Blockwise, Quadratic
 from opdsl.structured import Block
-from opdsl.symmetric import Symmetric, check_entries, symmetric, zero_matrix
 
 Limit = Vector | float
 

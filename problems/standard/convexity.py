@@ -8,7 +8,7 @@ import opdsl as od
 from opdsl.internal import InputError
 from opdsl.kernels.buffer import Array
 from opdsl.structured.augmented import AugmentedSystem
-from opdsl.structured.matrix import NestedMatrix
+from opdsl.structured.tree_matrix import NestedMatrix
 
 # Errors in arithmetic, and in a file's numbers: of each diagonal entry, and of the largest.
 _ROUNDING, _FEW_DIGITS = (1e-9, 1e-15), (1e-4, 1e-12)

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from opdsl.problems.standard.share import UsersShare, share_of
-from opdsl.structured.nesting import Nesting
-from opdsl.structured.spread import Spread
+from opdsl.structured.rank_tree import Nesting
+from opdsl.structured.tree_layout import Spread
 
 
 def plain_share(program: Any) -> UsersShare:

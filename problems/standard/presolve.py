@@ -6,8 +6,8 @@ import numpy as np
 
 from opdsl.kernels.buffer import Array
 from opdsl.problems.standard.share import Share, Triple
-from opdsl.structured.matrix import NestedMatrix
-from opdsl.structured.spread import Spread
+from opdsl.structured.tree_layout import Spread
+from opdsl.structured.tree_matrix import NestedMatrix
 
 _ROUNDS = 10
 _ROUNDING = 1e-12

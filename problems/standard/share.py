@@ -14,8 +14,8 @@ from opdsl.kernels.buffer import Array
 from opdsl.solvers import kkt
 from opdsl.solvers.protocols import check_finite
 from opdsl.solvers.result import Solution
-from opdsl.structured.matrix import NestedMatrix
-from opdsl.structured.spread import Spread
+from opdsl.structured.tree_layout import Spread
+from opdsl.structured.tree_matrix import NestedMatrix
 
 Names = Callable[[], Sequence[str] | None]
 

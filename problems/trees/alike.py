@@ -8,7 +8,7 @@ import numpy as np
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.products.sparse import offsets_of
 from opdsl.problems.trees.program import TreeProgram
-from opdsl.structured.nesting import Nesting
+from opdsl.structured.rank_tree import Nesting
 
 
 class Stack(NamedTuple):

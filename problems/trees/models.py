@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from opdsl.comm import Communicator, communicator
 from opdsl.internal import InputError
 from opdsl.kernels.buffer import Array
+from opdsl.mpi.comm import Communicator, communicator
 from opdsl.problems.formats.limits import require_memory
 from opdsl.problems.trees.alike import AlikeProgram, Stack
 from opdsl.problems.trees.program import TreeProgram

@@ -12,8 +12,8 @@ import numpy as np
 from opdsl.internal import InputError, OperandError, ShapeError
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.products.sparse import offsets_of
-from opdsl.structured.matrix import asymmetric_entry
-from opdsl.structured.nesting import Nesting
+from opdsl.structured.rank_tree import Nesting
+from opdsl.structured.tree_matrix import asymmetric_entry
 
 
 @dataclass(frozen=True, eq=False)

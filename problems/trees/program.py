@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from opdsl.comm import Communicator, communicator
 from opdsl.internal import InputError, ShapeError, UnsupportedError
 from opdsl.kernels.buffer import Array
+from opdsl.mpi.comm import Communicator, communicator
 from opdsl.problems.quadratic.problem import QuadraticProgram
 from opdsl.problems.standard.plain import plain_share
 from opdsl.problems.standard.posing import fits_a_share, posed
@@ -24,9 +24,9 @@ from opdsl.problems.trees.sums_standard import StandardSums
 from opdsl.solvers.interior.standard import Standard
 from opdsl.solvers.options import FUNCTION
 from opdsl.solvers.protocols import Form, Method, Problem, Settings
-from opdsl.structured.matrix import NestedMatrix
-from opdsl.structured.nesting import Nesting
-from opdsl.structured.spread import Spread
+from opdsl.structured.rank_tree import Nesting
+from opdsl.structured.tree_layout import Spread
+from opdsl.structured.tree_matrix import NestedMatrix
 
 
 class TreeProgram(Problem):

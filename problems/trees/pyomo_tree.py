@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from opdsl.comm import Communicator, communicator
 from opdsl.internal import InputError
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.products.sparse import offsets_of
+from opdsl.mpi.comm import Communicator, communicator
 from opdsl.problems.standard.share import UsersShare
 from opdsl.problems.trees.addressing import AtNode
 from opdsl.problems.trees.node import Node
 from opdsl.problems.trees.program import TreeProgram
 from opdsl.problems.trees.pyomo_scenario import Outline, Row, Scenario
 from opdsl.solvers.options import FUNCTION, Flag, check_annotation
-from opdsl.structured.matrix import NestedMatrix
-from opdsl.structured.nesting import Nesting
+from opdsl.structured.rank_tree import Nesting
+from opdsl.structured.tree_matrix import NestedMatrix
 
 _ROUNDED = 0.01  # how far from 1 the probabilities may sum
 

@@ -9,8 +9,8 @@ from opdsl.internal import InputError, OperandError, ShapeError
 from opdsl.kernels.buffer import Array
 from opdsl.problems.standard.plain import plain_share
 from opdsl.problems.standard.share import UsersShare, share_of
-from opdsl.structured.nesting import Nesting, depths
-from opdsl.structured.spread import Spread
+from opdsl.structured.rank_tree import Nesting, depths
+from opdsl.structured.tree_layout import Spread
 
 
 class ScenarioTree:

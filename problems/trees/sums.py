@@ -18,8 +18,8 @@ from opdsl.kernels.products.sparse import offsets_of
 from opdsl.problems.standard.share import Share, UsersShare
 from opdsl.solvers.constrained import index_noise
 from opdsl.solvers.options import FUNCTION
-from opdsl.structured.matrix import NestedMatrix
-from opdsl.structured.spread import Spread
+from opdsl.structured.tree_layout import Spread
+from opdsl.structured.tree_matrix import NestedMatrix
 
 AnyShare = TypeVar("AnyShare", bound=Share)
 

@@ -11,7 +11,7 @@ from opdsl.problems.quadratic.constrained import OperatorPoint
 from opdsl.problems.standard.products import SpreadProgram
 from opdsl.problems.trees.sums import Sums, SumsAt, inside, root_rows
 from opdsl.solvers.constrained import Operator
-from opdsl.structured.matrix import NestedMatrix
+from opdsl.structured.tree_matrix import NestedMatrix
 
 
 class SpreadSums(SpreadProgram):

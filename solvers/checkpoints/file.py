@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from opdsl import Vector, layouts
-from opdsl.comm import Communicator
-from opdsl.drafts import naming
-from opdsl.expressions import entries, stored
+from opdsl import Vector
+from opdsl.distribution import layouts
+from opdsl.files.atomic_write import naming
+from opdsl.files.mpi_io import SharedFile
+from opdsl.graph.expressions import entries, stored
 from opdsl.internal import Array, FileError, FormatError
-from opdsl.shared_files import SharedFile
+from opdsl.mpi.comm import Communicator
 
 VERSION = 1
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from model_files import BLOCKS, CORE, INDEP, MPS, MPS_VALUES, SCENARIOS, TIME, contents, smps
 
 from opdsl import problems
-from opdsl.comm import world
+from opdsl.mpi.comm import world
 from opdsl.problems.formats import mps, words
 from opdsl.problems.formats.programs import ProgramFile
 from opdsl.problems.formats.source import Source

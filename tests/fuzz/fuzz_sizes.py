@@ -16,7 +16,7 @@ from model_files import CORE, smps
 from nl_cases import nl_bytes
 
 from opdsl import problems
-from opdsl.comm import world
+from opdsl.mpi.comm import world
 from opdsl.problems.formats import read_matrix
 from opdsl.problems.formats.programs import ProgramFile
 from opdsl.problems.formats.source import Source

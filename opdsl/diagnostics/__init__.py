@@ -1,0 +1,1 @@
+"""Counters, generated code and profiles."""

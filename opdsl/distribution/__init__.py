@@ -1,0 +1,1 @@
+"""Which rank holds which entry, and moving entries between ranks."""

@@ -1,0 +1,1 @@
+"""Safe and parallel access to files."""

@@ -1,0 +1,1 @@
+"""Pending work, and when it runs."""

@@ -1,0 +1,5 @@
+"""Distributed matrices."""
+
+from opdsl.matrices.matrix import Matrix
+
+__all__ = ["Matrix"]

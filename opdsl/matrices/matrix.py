@@ -1,0 +1,276 @@
+"""A matrix whose parts lie on the ranks, and its products with vectors."""
+
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from opdsl.distribution.scattered import Scattered
+from opdsl.graph.expressions import Term, Traced, as_array, entries, on_layout, stored
+from opdsl.kernels.buffer import Array
+from opdsl.kernels.errors import InputError, RangeError, ShapeError
+from opdsl.kernels.fused.forms import FLOAT64
+from opdsl.kernels.products.dense import DenseBlock
+from opdsl.kernels.products.reproducible_sums import Sums, Window, largest_bits
+from opdsl.kernels.products.sparse import SparseBlock
+from opdsl.language import reductions
+from opdsl.language.elementwise import isfinite
+from opdsl.language.vectors import Vector
+from opdsl.matrices.overlap_zones import Overlap
+from opdsl.matrices.partitions import Plan
+from opdsl.matrices.redistribute import all_gathered
+from opdsl.mpi.comm import Communicator
+
+Block = DenseBlock | SparseBlock
+
+_all_reproducible = ContextVar("all_reproducible", default=False)
+
+
+@contextlib.contextmanager
+def reproducible_products(wanted: bool) -> Iterator[None]:
+    """If wanted, all products in the block are reproducible, those in a user's function too."""
+    token = _all_reproducible.set(wanted or _all_reproducible.get())
+    try:
+        yield
+    finally:
+        _all_reproducible.reset(token)
+
+
+class Matrix:
+    """A constant matrix, dense or sparse. Make one with `od.matrix`.
+
+    `A @ x` has the layout `A.row_layout`, and `A.T @ r` has `A.column_layout`. Operands in those
+    layouts are used where they lie. Products, and all methods that read entries, are collective.
+    """
+
+    __array_ufunc__ = None  # makes `array @ A` come to us
+
+    def __init__(self, block: Block, plan: Plan, reproducible: bool) -> None:
+        self.block, self.plan, self.reproducible = block, plan, bool(reproducible)
+        self.comm, self.partition, self.shape = plan.comm, plan.name, plan.shape
+        self.row_layout, self.column_layout = plan.layouts(self.reproducible)
+        self.dtype = block.values.dtype
+        self.nonzeros = self.comm.total(len(block.values))
+        # The ranks that add up a row's sum, and a column's.
+        bands = [divmod(rank, plan.grid[1]) for rank in range(self.comm.size)]
+        self._across = self.comm.subgroup([row for row, _ in bands])
+        self._down = self.comm.subgroup([column for _, column in bands])
+        self._overlap = None
+        if plan.cuts is not None and isinstance(block, SparseBlock):
+            self._overlap = Overlap(plan, block)
+
+    def __repr__(self) -> str:
+        kind = "sparse" if isinstance(self.block, SparseBlock) else "dense"
+        return f"<{kind} {self.shape[0]} x {self.shape[1]} matrix of {self.dtype} on {self.comm}>"
+
+    @property
+    def T(self) -> "Transposed":
+        return Transposed(self)
+
+    def __matmul__(self, x: Any) -> Vector:
+        if not self.reproducible and _all_reproducible.get():
+            return self._reproducible_twin.__matmul__(x)
+        if isinstance(x, Traced):
+            return x._take_over(Matrix, self, x, False)  # type: ignore[no-any-return]
+        local, dtype = self._operand(x, transposed=False)
+        result, finite = self.row_layout.allocate(FLOAT64), self.first_non_finite is None
+        if self.column_layout.replicated:
+            self.block.multiply(local, result.array, finite, in_order=self.reproducible)
+        elif self.reproducible:
+            _combine(self._binned_row_sums(local, finite), self._across, result.array)
+        else:
+            self.block.multiply(local, result.array, finite)
+            self._across.allreduce(result.array)
+        return _as_type(stored(result, self.row_layout), dtype)
+
+    def __rmatmul__(self, r: Any) -> Vector:
+        if not self.reproducible and _all_reproducible.get():
+            return self._reproducible_twin.__rmatmul__(r)
+        if isinstance(r, Traced):
+            return r._take_over(Matrix, self, r, True)  # type: ignore[no-any-return]
+        local, dtype = self._operand(r, transposed=True)
+        return _as_type(self._column_sums(local), dtype)
+
+    def as_reproducible(self) -> "Matrix":
+        """This matrix with `reproducible=True`, in the same storage."""
+        return self if self.reproducible else self._reproducible_twin
+
+    def to_scipy(self) -> Any:
+        """The whole matrix as a `scipy.sparse.csc_array`, on every rank."""
+        whole = self.block if self.comm.size == 1 else self.take_columns(np.arange(self.shape[1]))
+        return whole.to_scipy()
+
+    def take_columns(self, indices: Any) -> Block:
+        """These whole columns, given in ascending order, as the same block on every rank."""
+        indices = self._checked(indices)
+        held, local = self._held(indices)
+        part: Any = self.block.take(local)
+        shape, top = (self.shape[0], len(indices)), self.plan.band(self.comm.rank).start
+        return all_gathered(self.comm, part, held, shape, top)  # type: ignore[no-any-return]
+
+    def gram(self, indices: Any) -> Array:
+        """The inner products of these columns, on every rank. No rank gets another's rows."""
+        indices = self._checked(indices)
+        held, local = self._held(indices)
+        if self._across.size == 1:
+            total = self.block.gram(local)
+        else:
+            part: Any = self.block.take(local)
+            band = all_gathered(self._across, part, held, (part.shape[0], len(indices)))
+            total = band.gram(np.arange(len(indices)))
+        self._down.allreduce(total)
+        return total
+
+    def column_squares(self) -> Vector:
+        """The squared norm of each column."""
+        return +self._column_squares
+
+    @cached_property
+    def first_non_finite(self) -> tuple[int, int, float] | None:
+        """The row, column and value of the first NaN or infinity. Collective when first asked."""
+        if reductions.all(isfinite(self._column_squares)):
+            return None
+        own = []
+        if len(bad := np.flatnonzero(~np.isfinite(self.block.values))):
+            row, column = self.block.place_of(int(bad[0]))
+            row, column = self.row_layout.indices()[row], self.column_layout.indices()[column]
+            own.append((int(column), int(row), float(self.block.values[bad[0]])))
+        found = self.comm.combine(own, lambda some, others: sorted(some + others)[:1])
+        return (found[0][1], found[0][0], found[0][2]) if found else None
+
+    @cached_property
+    def _column_squares(self) -> Vector:
+        return self._column_sums(None)
+
+    @cached_property
+    def _reproducible_twin(self) -> "Matrix":
+        return Matrix(self.block, self.plan, reproducible=True)
+
+    def _column_sums(self, r: Array | None) -> Vector:
+        """A'r, or without r the squared norms of the columns."""
+        result = self.column_layout.allocate(FLOAT64)
+        if self.row_layout.replicated:
+            _sum_columns(self.block, r, result.array)
+            self._complete_zones(r, result.array)
+        elif self.reproducible:
+            _combine(self._binned_column_sums(r), self._down, result.array)
+        else:
+            _sum_columns(self.block, r, result.array)
+            self._down.allreduce(result.array)
+        return stored(result, self.column_layout)  # type: ignore[no-any-return]
+
+    def _binned_row_sums(self, x: Array, skip_zeros: bool) -> Sums:
+        if isinstance(self.block, DenseBlock):
+            return self.block.row_sums(x, self.plan.columns.block, skip_zeros)
+        bound = self._largest_entry * _largest(x, self._across)
+        return self.block.row_sums(x, Window.below(bound, self.shape[1]), skip_zeros)
+
+    def _binned_column_sums(self, r: Array | None) -> Sums:
+        if isinstance(self.block, DenseBlock):
+            return self.block.column_sums(r, self.plan.rows.block)
+        factor = self._largest_entry if r is None else _largest(r, self._down)
+        return self.block.column_sums(r, Window.below(self._largest_entry * factor, self.shape[0]))
+
+    @cached_property
+    def _largest_entry(self) -> float:
+        return _largest(self.block.values, self.comm)
+
+    def _complete_zones(self, r: Array | None, sums: Array) -> None:
+        if not (self._overlap and self._overlap.zones):
+            return
+        if self.reproducible:
+            whole = np.empty(len(self._overlap.zones))
+            _sum_columns(self._overlap.whole_columns, r, whole)
+            sums[self._overlap.columns] = whole
+        else:
+            self._overlap.add_up(sums)
+
+    def _checked(self, indices: Any) -> Array:
+        given = np.asarray(indices)
+        if given.ndim != 1 or (len(given) and given.dtype.kind not in "iu"):
+            raise InputError("columns are chosen by a sequence of integers")
+        if (given[1:] < given[:-1]).any():
+            raise InputError("the chosen columns must be in ascending order")
+        for index in (*given[:1], *given[-1:]):
+            if not 0 <= index < self.shape[1]:
+                raise RangeError(f"column {index} is outside a matrix of {self.shape[1]} columns")
+        return np.ascontiguousarray(given, np.int64)
+
+    def _held(self, indices: Array) -> tuple[slice | Array, Array]:
+        """Which of these columns this rank has entries of, and their numbers in its block."""
+        own = self.plan.columns.selection(self.comm.rank)
+        if isinstance(own, slice):
+            held = slice(*np.searchsorted(indices, [own.start, own.stop]))
+            return held, indices[held] - own.start
+        assert isinstance(self.plan.columns, Scattered)
+        found = np.flatnonzero(self.plan.columns.owners[indices] == self.comm.rank)
+        return found, np.searchsorted(own, indices[found])
+
+    def _operand(self, x: Any, transposed: bool) -> tuple[Array, np.dtype[Any]]:
+        """This rank's entries of x as float64, and the type of the product."""
+        layout = self.row_layout if transposed else self.column_layout
+        if not isinstance(x, Term):
+            array, dtype = as_array(x)
+            self._check_length(len(array), transposed)
+            x = stored(layout.take(array, dtype), layout)
+        self._check_length(len(x), transposed)
+        dtype = np.result_type(self.dtype, x.dtype)
+        return entries(on_layout(_as_type(x, FLOAT64), layout)), dtype
+
+    def _check_length(self, length: int, transposed: bool) -> None:
+        needed, other = self.shape if transposed else self.shape[::-1]
+        if length != needed:
+            hint = f"; did you mean {'A' if transposed else 'A.T'} @ x?" if length == other else ""
+            side = "rows" if transposed else "columns"
+            raise ShapeError(f"A has {needed} {side} but the vector has {length} entries{hint}")
+
+
+class Transposed:
+    """`A.T`: the same storage, multiplied from the other side."""
+
+    __array_ufunc__ = None
+
+    def __init__(self, original: Matrix) -> None:
+        self.T: Matrix = original
+        self.shape, self.dtype = original.shape[::-1], original.dtype
+        self.row_layout, self.column_layout = original.column_layout, original.row_layout
+
+    def __repr__(self) -> str:
+        return f"{self.T!r}.T"
+
+    def __matmul__(self, r: Any) -> Vector:
+        return self.T.__rmatmul__(r)
+
+    def __rmatmul__(self, x: Any) -> Vector:
+        return self.T.__matmul__(x)
+
+    def to_scipy(self) -> Any:
+        return self.T.to_scipy().T.tocsc()
+
+
+def _sum_columns(block: Block, r: Array | None, out: Array) -> None:
+    if r is None:
+        block.column_squares(out)
+    else:
+        block.multiply_transposed(r, out)
+
+
+def _largest(array: Array, comm: Communicator) -> float:
+    bits = np.array([largest_bits(array)])
+    comm.allreduce(bits, "MAX")
+    return float(bits.view(FLOAT64)[0])
+
+
+def _combine(sums: Sums, comm: Communicator, out: Array) -> None:
+    scales = sums.scales()
+    comm.allreduce(scales, "MIN")
+    digits = sums.digits(scales)
+    comm.allreduce(digits)
+    sums.round_into(out, scales, digits)
+
+
+def _as_type(x: Vector, dtype: np.dtype[Any]) -> Vector:
+    return x if x.dtype == dtype else x.astype(dtype)

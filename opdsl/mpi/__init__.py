@@ -1,0 +1,1 @@
+"""The communicator, launchers, and failing together."""
