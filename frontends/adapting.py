@@ -3,8 +3,8 @@
 from typing import Any
 
 from opdsl import solvers
-from opdsl.solvers import signals
-from opdsl.solvers.protocols import Problem
+from opdsl.solvers.driver import signals
+from opdsl.solvers.interfaces.problem import Problem
 
 
 def solve_or_raise(problem: Problem, **options: Any) -> solvers.Result:

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 from opdsl import solvers
 from opdsl.kernels.errors import InputError
-from opdsl.solvers import options as allowed
-from opdsl.solvers.methods import METHODS
-from opdsl.solvers.options import Allowed
-from opdsl.solvers.protocols import Problem
+from opdsl.solvers.interfaces import options as allowed
+from opdsl.solvers.interfaces.options import Allowed
+from opdsl.solvers.interfaces.problem import Problem
+from opdsl.solvers.registry import METHODS
 
 
 def _is_number(value: Any) -> bool:

@@ -10,7 +10,8 @@ import numpy as np
 import opdsl as od
 from opdsl import Vector
 from opdsl.language.selection import Selection, kth_smallest
-from opdsl.solvers import Result, plotting
+from opdsl.solvers import Result
+from opdsl.solvers.interfaces import plotting
 
 _MAX_CURVES, _MAX_LABELS = 300, 10
 _MAX_POINTS = 800  # of a grid, along each axis

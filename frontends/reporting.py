@@ -22,9 +22,10 @@ from opdsl.frontends.printing import (
 )
 from opdsl.kernels.errors import FileError, InputError
 from opdsl.problems.formats import check_writable
-from opdsl.solvers import Result, plotting
-from opdsl.solvers.protocols import Problem
-from opdsl.solvers.signals import notes
+from opdsl.solvers import Result
+from opdsl.solvers.driver.signals import notes
+from opdsl.solvers.interfaces import plotting
+from opdsl.solvers.interfaces.problem import Problem
 
 _SAVE = signal.SIGUSR1
 

@@ -24,10 +24,10 @@ from opdsl.internal import InputError, OperandError, ShapeError, UnsupportedErro
 from opdsl.kernels.buffer import Array
 from opdsl.mpi.comm import Communicator
 from opdsl.solvers import State, Status
-from opdsl.solvers.constraints import ConstrainedFunctions
-from opdsl.solvers.differences import difference_hessian
-from opdsl.solvers.functions import Functions
-from opdsl.solvers.protocols import Point
+from opdsl.solvers.interfaces.formulation import Point
+from opdsl.solvers.user.constrained_functions import ConstrainedFunctions
+from opdsl.solvers.user.differences import difference_hessian
+from opdsl.solvers.user.functions import Functions
 
 __all__ = ["asa", "cg_descent", "gencan", "gradient_descent", "opal", "spg"]
 

@@ -14,9 +14,9 @@ from opdsl import Vector
 from opdsl.internal import InputError, OperandError, ShapeError, UnsupportedError
 from opdsl.kernels.buffer import Array
 from opdsl.solvers import Constraint
-from opdsl.solvers.constrained import Operator
-from opdsl.solvers.differences import difference_product
-from opdsl.solvers.functions import Functions
+from opdsl.solvers.interfaces.constrained import Operator
+from opdsl.solvers.user.differences import difference_product
+from opdsl.solvers.user.functions import Functions
 
 Slopes = Callable[[Callable[[Array], Any], Array], Array]
 

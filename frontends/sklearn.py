@@ -12,7 +12,7 @@ from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import InputError
 from opdsl.matrices.construction import as_matrix
 from opdsl.mpi.comm import Communicator
-from opdsl.solvers.options import FINITE_NOT_NEGATIVE, UP_TO_ONE
+from opdsl.solvers.interfaces.options import FINITE_NOT_NEGATIVE, UP_TO_ONE
 
 try:
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin

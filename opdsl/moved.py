@@ -10,6 +10,9 @@ _NOW = {
     "opdsl": "comm creation functions fusion partitions profiling reductions user_functions "
     "vectors",
     "opdsl.diagnostics.inspection": "inspection",
+    "opdsl.solvers": "solvers.approximate_wolfe solvers.constraints solvers.line_search "
+    "solvers.pcg solvers.state solvers.stopping",
+    "opdsl.solvers.interfaces.result": "solvers.result",
 }
 
 

@@ -15,11 +15,11 @@ from opdsl.kernels.buffer import Array
 from opdsl.mpi.comm import Communicator
 from opdsl.problems.face_system import FaceSystem
 from opdsl.problems.singletons import Singletons
-from opdsl.solvers.bounds import Bounds
-from opdsl.solvers.constrained import Constrained, ConstrainedPoint, Operator
-from opdsl.solvers.kkt import Limit
-from opdsl.solvers.protocols import Settings
-from opdsl.solvers.result import Solution
+from opdsl.solvers.interfaces.bounds import Bounds
+from opdsl.solvers.interfaces.constrained import Constrained, ConstrainedPoint, Operator
+from opdsl.solvers.interfaces.kkt import Limit
+from opdsl.solvers.interfaces.problem import Settings
+from opdsl.solvers.interfaces.result import Solution
 
 _LARGEST_GATHERED = 150_000  # variables, rows and nonzeros together
 _LARGEST_HESSIAN = 5e6  # entries; beyond, it is only multiplied by

@@ -17,7 +17,7 @@ from opdsl.matrices.symmetric import Symmetric
 from opdsl.mpi.comm import Communicator, communicator
 from opdsl.problems.formats.limits import require_memory
 from opdsl.problems.quadratic import QuadraticProgram
-from opdsl.solvers.options import FINITE_NOT_NEGATIVE, POSITIVE, Count, check_annotation
+from opdsl.solvers.interfaces.options import FINITE_NOT_NEGATIVE, POSITIVE, Count, check_annotation
 
 _BYTES_A_POINT = 250  # while the rows are built
 

@@ -1,13 +1,13 @@
 """Optimisation methods, written in the language, and the driver that runs them."""
 
 from opdsl.solvers.api import minimize, solve
-from opdsl.solvers.approximate_wolfe import ApproximateWolfe
-from opdsl.solvers.constraints import Constraint
-from opdsl.solvers.line_search import Armijo
-from opdsl.solvers.pcg import pcg
-from opdsl.solvers.result import Halt, Result, Status
-from opdsl.solvers.state import State
-from opdsl.solvers.stopping import objective_below, step_below
+from opdsl.solvers.driver.stopping import objective_below, step_below
+from opdsl.solvers.interfaces.result import Halt, Result, Status
+from opdsl.solvers.interfaces.state import State
+from opdsl.solvers.linear.linear_solve import pcg
+from opdsl.solvers.searches.approximate_wolfe import ApproximateWolfe
+from opdsl.solvers.searches.armijo import Armijo
+from opdsl.solvers.user.constrained_functions import Constraint
 
 __all__ = [
     "ApproximateWolfe",

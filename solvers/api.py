@@ -16,17 +16,18 @@ from opdsl.internal import (
     release_spares,
     reproducible_products,
 )
-from opdsl.solvers import signals
-from opdsl.solvers.constraints import ConstrainedFunctions, Constraint
-from opdsl.solvers.controls import Controls, check_checkpoint
-from opdsl.solvers.driver import drive
-from opdsl.solvers.fallback import in_turn
-from opdsl.solvers.functions import Functions, HessianProduct, VectorFunction
-from opdsl.solvers.methods import METHODS
-from opdsl.solvers.options import check_options
-from opdsl.solvers.protocols import Method, Problem, Settings, Smooth
-from opdsl.solvers.result import Result
-from opdsl.solvers.stopping import Rule
+from opdsl.solvers.driver import signals
+from opdsl.solvers.driver.controls import Controls, check_checkpoint
+from opdsl.solvers.driver.fallback import in_turn
+from opdsl.solvers.driver.run import drive
+from opdsl.solvers.driver.stopping import Rule
+from opdsl.solvers.interfaces.options import check_options
+from opdsl.solvers.interfaces.problem import Method, Problem, Settings
+from opdsl.solvers.interfaces.result import Result
+from opdsl.solvers.interfaces.smooth import Smooth
+from opdsl.solvers.registry import METHODS
+from opdsl.solvers.user.constrained_functions import ConstrainedFunctions, Constraint
+from opdsl.solvers.user.functions import Functions, HessianProduct, VectorFunction
 
 _DEFAULT_MAX_ITER = 100_000
 _INTERVAL = 600.0  # seconds between checkpoints

@@ -13,7 +13,7 @@ import opdsl as od
 from opdsl import problems, solvers
 from opdsl.frontends import cli
 from opdsl.mpi.comm import world
-from opdsl.solvers.methods import METHODS
+from opdsl.solvers.registry import METHODS
 
 SMPS = "smps/KandW3R/KandW3R.cor"
 CHECKED = {"OPDSL_CHECK_COLLECTIVES": 1}

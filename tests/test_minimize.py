@@ -13,7 +13,7 @@ from support import needs_data, run_function
 import opdsl as od
 from opdsl import solvers
 from opdsl.kernels.compiler import linker
-from opdsl.solvers.methods import METHODS as TABLE
+from opdsl.solvers.registry import METHODS as TABLE
 
 METHODS = ["spg", "gradient-descent", "cg-descent", "asa", "gencan"]
 PAIRINGS = [(m, b) for m in METHODS for b in (False, True) if (m, b) != ("cg-descent", True)]

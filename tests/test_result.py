@@ -9,7 +9,7 @@ from support import run_function
 
 import opdsl as od
 from opdsl import problems, solvers
-from opdsl.solvers.result import Record
+from opdsl.solvers.interfaces.result import Record
 
 
 def solved():

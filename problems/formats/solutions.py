@@ -14,7 +14,7 @@ from opdsl.files import stream_to_root
 from opdsl.kernels.buffer import Array
 from opdsl.problems.formats.atomic import writing
 from opdsl.problems.formats.source import PathLike, as_path, format_suffix
-from opdsl.solvers.result import Result
+from opdsl.solvers.interfaces.result import Result
 
 
 class _Stretch(NamedTuple):

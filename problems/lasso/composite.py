@@ -8,7 +8,8 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.problems.lasso.forms import Fit, LassoForm
 from opdsl.problems.lasso.restricted import descend
-from opdsl.solvers.protocols import Point, Separable
+from opdsl.solvers.interfaces.composite import Separable
+from opdsl.solvers.interfaces.formulation import Point
 
 
 class CompositeForm(LassoForm, Separable):

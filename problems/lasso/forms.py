@@ -11,8 +11,9 @@ from opdsl.distribution.layouts import Layout
 from opdsl.internal import ShapeError, kept
 from opdsl.problems.lasso.model import Model
 from opdsl.problems.lasso.screening import Screen
-from opdsl.solvers.protocols import Form, Line, Parabola, Point, check_finite
-from opdsl.solvers.result import Solution
+from opdsl.solvers.interfaces.checks import check_finite
+from opdsl.solvers.interfaces.formulation import Form, Line, Parabola, Point
+from opdsl.solvers.interfaces.result import Solution
 
 
 class LassoForm(Form):

@@ -15,10 +15,13 @@ from opdsl.matrices.construction import as_matrix
 from opdsl.problems.lasso.composite import CompositeForm
 from opdsl.problems.lasso.model import Data, Model
 from opdsl.problems.lasso.split import SplitForm
-from opdsl.solvers import Result, signals, solve
+from opdsl.solvers import Result, solve
 from opdsl.solvers.checkpoints.folder import within
-from opdsl.solvers.options import FINITE_NOT_NEGATIVE, POSITIVE, Count, check_annotation
-from opdsl.solvers.protocols import Form, Method, Problem, Settings, check_finite, refuse_where
+from opdsl.solvers.driver import signals
+from opdsl.solvers.interfaces.checks import check_finite, refuse_where
+from opdsl.solvers.interfaces.formulation import Form
+from opdsl.solvers.interfaces.options import FINITE_NOT_NEGATIVE, POSITIVE, Count, check_annotation
+from opdsl.solvers.interfaces.problem import Method, Problem, Settings
 
 
 class Lasso(Problem):

@@ -10,7 +10,7 @@ from typing import Any
 import opdsl as od
 from opdsl import Vector
 from opdsl.problems.lasso.forms import Fit, LassoForm
-from opdsl.solvers.protocols import Smooth
+from opdsl.solvers.interfaces.smooth import Smooth
 
 
 class SplitForm(LassoForm, Smooth):

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 from opdsl.internal import InputError
 from opdsl.problems.explicit import ExplicitForm
-from opdsl.solvers.constrained import Constrained
-from opdsl.solvers.protocols import Settings
+from opdsl.solvers.interfaces.constrained import Constrained
+from opdsl.solvers.interfaces.problem import Settings
 
 if TYPE_CHECKING:
     from opdsl.problems.nonlinear.problem import NonlinearProgram

@@ -11,9 +11,10 @@ from opdsl.internal import InputError
 from opdsl.kernels.buffer import Array
 from opdsl.mpi.comm import Communicator
 from opdsl.problems.nonlinear.model import Model
-from opdsl.solvers.constrained import Constrained
-from opdsl.solvers.interior.standard import Standard
-from opdsl.solvers.protocols import Form, Method, Problem, Settings
+from opdsl.solvers.interfaces.constrained import Constrained
+from opdsl.solvers.interfaces.formulation import Form
+from opdsl.solvers.interfaces.problem import Method, Problem, Settings
+from opdsl.solvers.interior.standard_form import Standard
 
 if TYPE_CHECKING:
     from opdsl.problems.quadratic.problem import QuadraticProgram

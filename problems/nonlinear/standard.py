@@ -13,11 +13,11 @@ from opdsl.kernels.buffer import Array
 from opdsl.mpi.comm import Communicator
 from opdsl.problems.nonlinear.indefinite import IndefiniteSystem
 from opdsl.problems.nonlinear.model import Model as Functions
-from opdsl.solvers import kkt
-from opdsl.solvers.interior.curved import Curved, Searched
-from opdsl.solvers.interior.standard import Iterate, Model, Side
-from opdsl.solvers.protocols import check_finite
-from opdsl.solvers.result import Solution
+from opdsl.solvers.interfaces import kkt
+from opdsl.solvers.interfaces.checks import check_finite
+from opdsl.solvers.interfaces.result import Solution
+from opdsl.solvers.interior.nonlinear_form import Curved, Searched
+from opdsl.solvers.interior.standard_form import Iterate, Model, Side
 from opdsl.structured.rank_tree import Nesting
 from opdsl.structured.tree_layout import Spread
 

@@ -13,11 +13,11 @@ from opdsl.internal import kept
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.products.dense import DenseBlock
 from opdsl.problems.explicit import ExplicitForm, wants_factors
-from opdsl.solvers.bounds import Bounds
-from opdsl.solvers.constrained import Constrained, ConstrainedPoint, Operator
-from opdsl.solvers.kkt import Limit
-from opdsl.solvers.protocols import Settings
-from opdsl.solvers.result import Solution
+from opdsl.solvers.interfaces.bounds import Bounds
+from opdsl.solvers.interfaces.constrained import Constrained, ConstrainedPoint, Operator
+from opdsl.solvers.interfaces.kkt import Limit
+from opdsl.solvers.interfaces.problem import Settings
+from opdsl.solvers.interfaces.result import Solution
 
 if TYPE_CHECKING:
     from opdsl.problems.quadratic.problem import QuadraticProgram

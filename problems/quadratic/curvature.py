@@ -13,9 +13,9 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.internal import kept
 from opdsl.matrices.symmetric import rounding_of
-from opdsl.solvers.protocols import Parabola, Point
-from opdsl.solvers.result import Halt, Solution, Status
-from opdsl.solvers.spectrum import FLAT, bend, not_upward
+from opdsl.solvers.interfaces.formulation import Parabola, Point
+from opdsl.solvers.interfaces.result import Halt, Solution, Status
+from opdsl.solvers.linear.spectrum import FLAT, bend, not_upward
 
 if TYPE_CHECKING:
     from opdsl.problems.quadratic.form import QuadraticForm

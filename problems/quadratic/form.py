@@ -14,12 +14,15 @@ from opdsl.internal import InputError, ShapeError, kept
 from opdsl.matrices.symmetric import Symmetric
 from opdsl.matrices.variable_blocks import Blocks
 from opdsl.problems.quadratic.curvature import Curvature
-from opdsl.solvers import spectrum
-from opdsl.solvers.bounds import Bounds
-from opdsl.solvers.protocols import Line, Parabola, Path, Point, Settings, check_finite
-from opdsl.solvers.quadratic import Blockwise, Move
-from opdsl.solvers.result import Halt, Solution
-from opdsl.solvers.stopwatch import Stopwatch
+from opdsl.solvers.interfaces.bounds import Bounds
+from opdsl.solvers.interfaces.checks import check_finite
+from opdsl.solvers.interfaces.formulation import Line, Parabola, Point
+from opdsl.solvers.interfaces.problem import Settings
+from opdsl.solvers.interfaces.quadratic import Blockwise, Move
+from opdsl.solvers.interfaces.result import Halt, Solution
+from opdsl.solvers.interfaces.smooth import Path
+from opdsl.solvers.interfaces.stopwatch import Stopwatch
+from opdsl.solvers.linear import spectrum
 
 if TYPE_CHECKING:
     from opdsl.problems.quadratic.problem import QuadraticProgram

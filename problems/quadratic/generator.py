@@ -11,7 +11,7 @@ from opdsl.matrices.construction import from_row_blocks
 from opdsl.mpi.comm import communicator
 from opdsl.problems.formats.limits import require_memory
 from opdsl.problems.quadratic.problem import QuadraticProgram
-from opdsl.solvers.options import POSITIVE, Count, Seed, check_annotation
+from opdsl.solvers.interfaces.options import POSITIVE, Count, Seed, check_annotation
 
 
 def random_quadratic(

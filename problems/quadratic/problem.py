@@ -22,11 +22,13 @@ from opdsl.problems.standard.plain import plain_share
 from opdsl.problems.standard.posing import fits_a_share, posed
 from opdsl.problems.trees.addressing import AtNode, at_node, check_node, check_result
 from opdsl.problems.trees.scenario_tree import ScenarioTree, check_tree, tree_share
-from opdsl.solvers.bounds import Bounds
-from opdsl.solvers.constrained import Constrained
-from opdsl.solvers.interior.standard import Standard
-from opdsl.solvers.protocols import Form, Method, Problem, Settings, check_finite, refuse_where
-from opdsl.solvers.quadratic import Blockwise, Quadratic
+from opdsl.solvers.interfaces.bounds import Bounds
+from opdsl.solvers.interfaces.checks import check_finite, refuse_where
+from opdsl.solvers.interfaces.constrained import Constrained
+from opdsl.solvers.interfaces.formulation import Form
+from opdsl.solvers.interfaces.problem import Method, Problem, Settings
+from opdsl.solvers.interfaces.quadratic import Blockwise, Quadratic
+from opdsl.solvers.interior.standard_form import Standard
 from opdsl.structured import Block
 
 Limit = Vector | float

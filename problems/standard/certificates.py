@@ -11,7 +11,7 @@ import numpy as np
 import opdsl as od
 from opdsl.kernels.buffer import Array
 from opdsl.problems.standard.share import Names, UsersShare
-from opdsl.solvers.result import Halt, Status
+from opdsl.solvers.interfaces.result import Halt, Status
 
 _PERTURBATION = 1e-10
 _MARGIN = 1e-9  # of the terms that make it up; less could be the rounding of the data

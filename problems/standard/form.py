@@ -15,9 +15,9 @@ from opdsl.problems.standard.doubletons import Doubletons
 from opdsl.problems.standard.equalities import Equalities
 from opdsl.problems.standard.presolve import Presolve
 from opdsl.problems.standard.share import Share, Triple, UsersShare
-from opdsl.solvers.interior.standard import Iterate, Model, Side, Standard
-from opdsl.solvers.result import Halt, Solution, Status
-from opdsl.solvers.stopwatch import Stopwatch
+from opdsl.solvers.interfaces.result import Halt, Solution, Status
+from opdsl.solvers.interfaces.stopwatch import Stopwatch
+from opdsl.solvers.interior.standard_form import Iterate, Model, Side, Standard
 from opdsl.structured.augmented import AugmentedSystem
 
 # A node's products t z follow this power of its likelihood. Even ones take more iterations.

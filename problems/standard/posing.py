@@ -6,9 +6,10 @@ from dataclasses import replace
 from opdsl.problems.standard.form import StandardProgram
 from opdsl.problems.standard.presolved import PresolvedProgram
 from opdsl.problems.standard.share import UsersShare
-from opdsl.solvers.constrained import Constrained
-from opdsl.solvers.interior.standard import Standard
-from opdsl.solvers.protocols import Form, Method, Settings
+from opdsl.solvers.interfaces.constrained import Constrained
+from opdsl.solvers.interfaces.formulation import Form
+from opdsl.solvers.interfaces.problem import Method, Settings
+from opdsl.solvers.interior.standard_form import Standard
 
 
 def fits_a_share(method: Method) -> bool:

@@ -14,8 +14,8 @@ from opdsl.problems.standard.doubletons import Doubletons
 from opdsl.problems.standard.presolve import Presolve
 from opdsl.problems.standard.products import ShareForm
 from opdsl.problems.standard.share import Triple, UsersShare
-from opdsl.solvers.constrained import Operator
-from opdsl.solvers.result import Solution
+from opdsl.solvers.interfaces.constrained import Operator
+from opdsl.solvers.interfaces.result import Solution
 from opdsl.structured.augmented import AugmentedSystem
 
 _PRODUCTS_FIRST = 3000  # before `auto` takes to factorising: easy programs are done by then

@@ -7,7 +7,7 @@ from opdsl import Vector
 from opdsl.internal import kept
 from opdsl.problems.quadratic.constrained import OperatorForm
 from opdsl.problems.standard.share import Share, UsersShare
-from opdsl.solvers.result import Solution
+from opdsl.solvers.interfaces.result import Solution
 
 
 class ShareForm(OperatorForm):

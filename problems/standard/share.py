@@ -11,9 +11,9 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.internal import ShapeError
 from opdsl.kernels.buffer import Array
-from opdsl.solvers import kkt
-from opdsl.solvers.protocols import check_finite
-from opdsl.solvers.result import Solution
+from opdsl.solvers.interfaces import kkt
+from opdsl.solvers.interfaces.checks import check_finite
+from opdsl.solvers.interfaces.result import Solution
 from opdsl.structured.tree_layout import Spread
 from opdsl.structured.tree_matrix import NestedMatrix
 

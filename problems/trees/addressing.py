@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from opdsl import Vector
 from opdsl.internal import InputError, OperandError, ShapeError
 from opdsl.kernels.buffer import Array
-from opdsl.solvers.result import Solution
+from opdsl.solvers.interfaces.result import Solution
 
 
 class AtNode(NamedTuple):

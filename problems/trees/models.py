@@ -13,7 +13,13 @@ from opdsl.problems.formats.limits import require_memory
 from opdsl.problems.trees.alike import AlikeProgram, Stack
 from opdsl.problems.trees.program import TreeProgram
 from opdsl.problems.trees.sums import NodeSum
-from opdsl.solvers.options import FINITE_NOT_NEGATIVE, POSITIVE, Count, Seed, check_annotation
+from opdsl.solvers.interfaces.options import (
+    FINITE_NOT_NEGATIVE,
+    POSITIVE,
+    Count,
+    Seed,
+    check_annotation,
+)
 
 # What making a program takes at its peak, and what of that every rank needs whole.
 _BYTES_A_NODE, _BYTES_A_VARIABLE, _BYTES_A_NODE_ON_ALL, _BYTES_A_VARIABLE_ON_ALL = 100, 100, 150, 8

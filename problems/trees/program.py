@@ -21,9 +21,10 @@ from opdsl.problems.trees.scenario_tree import ScenarioTree, whole_numbers
 from opdsl.problems.trees.sums import NodeSum, Sums, checked_sums
 from opdsl.problems.trees.sums_products import SpreadSums
 from opdsl.problems.trees.sums_standard import StandardSums
-from opdsl.solvers.interior.standard import Standard
-from opdsl.solvers.options import FUNCTION
-from opdsl.solvers.protocols import Form, Method, Problem, Settings
+from opdsl.solvers.interfaces.formulation import Form
+from opdsl.solvers.interfaces.options import FUNCTION
+from opdsl.solvers.interfaces.problem import Method, Problem, Settings
+from opdsl.solvers.interior.standard_form import Standard
 from opdsl.structured.rank_tree import Nesting
 from opdsl.structured.tree_layout import Spread
 from opdsl.structured.tree_matrix import NestedMatrix

@@ -18,7 +18,7 @@ from opdsl.problems.trees.addressing import AtNode
 from opdsl.problems.trees.node import Node
 from opdsl.problems.trees.program import TreeProgram
 from opdsl.problems.trees.pyomo_scenario import Outline, Row, Scenario
-from opdsl.solvers.options import FUNCTION, Flag, check_annotation
+from opdsl.solvers.interfaces.options import FUNCTION, Flag, check_annotation
 from opdsl.structured.rank_tree import Nesting
 from opdsl.structured.tree_matrix import NestedMatrix
 

@@ -16,8 +16,8 @@ from opdsl.internal import InputError, OperandError
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.products.sparse import offsets_of
 from opdsl.problems.standard.share import Share, UsersShare
-from opdsl.solvers.constrained import index_noise
-from opdsl.solvers.options import FUNCTION
+from opdsl.solvers.interfaces.constrained import index_noise
+from opdsl.solvers.interfaces.options import FUNCTION
 from opdsl.structured.tree_layout import Spread
 from opdsl.structured.tree_matrix import NestedMatrix
 

@@ -10,7 +10,7 @@ from opdsl.internal import kept
 from opdsl.problems.quadratic.constrained import OperatorPoint
 from opdsl.problems.standard.products import SpreadProgram
 from opdsl.problems.trees.sums import Sums, SumsAt, inside, root_rows
-from opdsl.solvers.constrained import Operator
+from opdsl.solvers.interfaces.constrained import Operator
 from opdsl.structured.tree_matrix import NestedMatrix
 
 

@@ -15,10 +15,10 @@ from opdsl.problems.standard.form import StandardProgram
 from opdsl.problems.standard.presolve import Presolve
 from opdsl.problems.standard.share import Share, Triple, UsersShare
 from opdsl.problems.trees.sums import Bordered, Sums, SumsAt, inside, root_rows, with_root_rows
-from opdsl.solvers.interior.curved import Curved
-from opdsl.solvers.interior.standard import Iterate, Model, Side
+from opdsl.solvers.interfaces.result import Halt, Solution
+from opdsl.solvers.interior.nonlinear_form import Curved
+from opdsl.solvers.interior.standard_form import Iterate, Model, Side
 from opdsl.solvers.interior.start import starting_point
-from opdsl.solvers.result import Halt, Solution
 
 _FIRMER = 1.05
 _FAR_OUT, _MAX_RETREATS = 100.0, 60

@@ -20,9 +20,10 @@ from opdsl.internal import Error, FileError, FormatError, InputError, OperandErr
 from opdsl.solvers.checkpoints import file
 from opdsl.solvers.checkpoints.signature import first_difference, probe_near, signature
 from opdsl.solvers.checkpoints.values import Decoder, Encoder
-from opdsl.solvers.progress import Progress
-from opdsl.solvers.protocols import Form, Method, Point, Settings
-from opdsl.solvers.result import Record
+from opdsl.solvers.driver.best_point import Progress
+from opdsl.solvers.interfaces.formulation import Form, Point
+from opdsl.solvers.interfaces.problem import Method, Settings
+from opdsl.solvers.interfaces.result import Record
 
 NAME = "state.checkpoint"
 

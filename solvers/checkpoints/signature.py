@@ -13,8 +13,8 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.solvers.constrained import index_noise
-from opdsl.solvers.protocols import Form, Space
+from opdsl.solvers.interfaces.constrained import index_noise
+from opdsl.solvers.interfaces.formulation import Form, Space
 
 Signature = dict[str, list[float]]  # for each trait, a weighted sum and the size of its terms
 

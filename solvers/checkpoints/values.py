@@ -14,8 +14,8 @@ import numpy as np
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import OperandError
-from opdsl.solvers.protocols import Form, Point, Space
-from opdsl.solvers.result import Halt
+from opdsl.solvers.interfaces.formulation import Form, Point, Space
+from opdsl.solvers.interfaces.result import Halt
 
 T = TypeVar("T", bound=type)
 

@@ -12,15 +12,15 @@ from dataclasses import dataclass, field
 import opdsl as od
 from opdsl.internal import kept
 from opdsl.solvers.checkpoints.values import stored
-from opdsl.solvers.constrained import index_noise
-from opdsl.solvers.interior.curved import Searched
+from opdsl.solvers.interfaces.constrained import index_noise
+from opdsl.solvers.interfaces.result import Halt, Status
+from opdsl.solvers.interfaces.state import State
 from opdsl.solvers.interior.filter import Barrier, Filter
 from opdsl.solvers.interior.inertia import Shift, ShiftedNewton
+from opdsl.solvers.interior.nonlinear_form import Searched
 from opdsl.solvers.interior.restoration import Restoration, infeasibility
 from opdsl.solvers.interior.saddles import below_saddle
-from opdsl.solvers.interior.standard import Direction
-from opdsl.solvers.result import Halt, Status
-from opdsl.solvers.state import State
+from opdsl.solvers.interior.standard_form import Direction
 
 _FIRST_MU, _KAPPA_EPSILON, _KAPPA_MU, _THETA_MU = 0.1, 10.0, 0.2, 1.5
 _LARGEST_FRESH_DUAL = 1e3

@@ -9,9 +9,9 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.internal import kept
 from opdsl.solvers.checkpoints.values import stored
-from opdsl.solvers.interior.curved import Searched
 from opdsl.solvers.interior.inertia import ShiftedNewton
-from opdsl.solvers.interior.standard import Direction
+from opdsl.solvers.interior.nonlinear_form import Searched
+from opdsl.solvers.interior.standard_form import Direction
 
 _GAMMA_THETA, _GAMMA_PHI, _GAMMA_ALPHA, _ETA = 1e-5, 1e-8, 0.05, 1e-8
 _S_THETA, _S_PHI = 1.1, 2.3

@@ -7,10 +7,10 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.internal import kept
 from opdsl.solvers.checkpoints.values import stored
-from opdsl.solvers.constrained import index_noise
-from opdsl.solvers.interior.curved import Searched
-from opdsl.solvers.interior.standard import Direction
-from opdsl.solvers.result import Halt, Status
+from opdsl.solvers.interfaces.constrained import index_noise
+from opdsl.solvers.interfaces.result import Halt, Status
+from opdsl.solvers.interior.nonlinear_form import Searched
+from opdsl.solvers.interior.standard_form import Direction
 
 _FIRST_SHIFT, _LEAST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e-40, 1e40
 _DEPENDENT = 1e-8  # times mu^(1/4): the dual regularisation for rows that depend on each other

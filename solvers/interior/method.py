@@ -6,14 +6,14 @@ from functools import partial
 from typing import Annotated
 
 from opdsl import Vector
+from opdsl.solvers.interfaces.options import WHOLE
+from opdsl.solvers.interfaces.result import Halt, Status
+from opdsl.solvers.interfaces.state import State
 from opdsl.solvers.interior.barrier import BARRIER_STAGES
-from opdsl.solvers.interior.curved import Curved
-from opdsl.solvers.interior.path import ATTEMPTS, Attempt, CentralPath
-from opdsl.solvers.interior.standard import Iterate, Standard
+from opdsl.solvers.interior.central_path import ATTEMPTS, Attempt, CentralPath
+from opdsl.solvers.interior.nonlinear_form import Curved
+from opdsl.solvers.interior.standard_form import Iterate, Standard
 from opdsl.solvers.interior.start import starting_point
-from opdsl.solvers.options import WHOLE
-from opdsl.solvers.result import Halt, Status
-from opdsl.solvers.state import State
 
 
 def interior_point(

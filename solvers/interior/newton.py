@@ -8,7 +8,7 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.internal import kept
 from opdsl.solvers.interior.refinement import AugmentedSolver, Pair, Regularisation
-from opdsl.solvers.interior.standard import Direction, Iterate
+from opdsl.solvers.interior.standard_form import Direction, Iterate
 
 
 class Aim(NamedTuple):

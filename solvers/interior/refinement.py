@@ -8,7 +8,7 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.internal import kept
 from opdsl.solvers.checkpoints.values import stored
-from opdsl.solvers.interior.standard import Iterate
+from opdsl.solvers.interior.standard_form import Iterate
 
 _WEAKEST, _STRONGEST = 1e-16, 1e-6
 _MAX_REFINEMENTS = 6

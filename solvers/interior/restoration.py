@@ -8,11 +8,11 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.internal import kept
 from opdsl.solvers.checkpoints.values import stored
-from opdsl.solvers.interior.curved import Searched
+from opdsl.solvers.interfaces.result import Halt, Status
 from opdsl.solvers.interior.filter import Barrier, Trial
 from opdsl.solvers.interior.inertia import Shift, ShiftedNewton
-from opdsl.solvers.interior.standard import Direction
-from opdsl.solvers.result import Halt, Status
+from opdsl.solvers.interior.nonlinear_form import Searched
+from opdsl.solvers.interior.standard_form import Direction
 
 _RHO = 1000.0
 _LEAST_MU = 1e-12

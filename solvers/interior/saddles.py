@@ -2,9 +2,9 @@
 
 import opdsl as od
 from opdsl.internal import kept
-from opdsl.solvers.interior.curved import Searched
 from opdsl.solvers.interior.filter import Barrier
 from opdsl.solvers.interior.inertia import Shift, ShiftedNewton
+from opdsl.solvers.interior.nonlinear_form import Searched
 
 
 def below_saddle(point: Searched, mu: float) -> Searched | None:

@@ -4,7 +4,7 @@ import math
 
 import opdsl as od
 from opdsl.internal import kept
-from opdsl.solvers.interior.standard import Iterate
+from opdsl.solvers.interior.standard_form import Iterate
 
 _LEAST_PUSH = 0.01  # of a typical entry
 

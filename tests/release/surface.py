@@ -75,7 +75,7 @@ def flags(command=None, path="opdsl"):
 
 
 def method_options():
-    from opdsl.solvers.methods import METHODS
+    from opdsl.solvers.registry import METHODS
 
     return {
         name: sorted(

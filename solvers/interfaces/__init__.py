@@ -1,0 +1,1 @@
+"""What a method asks of a problem, and what it gives back."""

@@ -1,0 +1,68 @@
+"""All that a method needs to go on."""
+
+from typing import Any
+
+from opdsl import Vector
+from opdsl.internal import is_unchanged, kept
+from opdsl.solvers.interfaces.formulation import Form, Point
+from opdsl.solvers.interfaces.result import Solution
+
+_DRIVERS = {"iteration", "tol", "x", "_form", "_point"}
+
+
+class State:
+    """The iterate `x`, the number of the `iteration`, and whatever a method sets on it.
+
+    `f`, `g` and `optimality` always belong to the present `x`: write to it, and they follow.
+    """
+
+    def __init__(self, form: Form, x: Vector, tol: float) -> None:
+        self.iteration, self.tol = 0, tol
+        self._form = form
+        self.point = form.at(x)
+
+    @property
+    def point(self) -> Point:
+        if not is_unchanged(self.x, self._point.x):
+            self.point = self._form.at(self.x)
+        return self._point
+
+    @point.setter
+    def point(self, point: Point) -> None:
+        self._point, self.x = point, kept(point.x)
+
+    def move_to(self, point: Point) -> None:
+        """Take the next iterate. Inside `fuse()`, measuring it shares the block's allreduce."""
+        self.point = point
+        _ = point.optimality
+
+    @property
+    def f(self) -> float:
+        return self.point.f
+
+    @property
+    def g(self) -> Vector:
+        return kept(self.point.g)
+
+    @property
+    def objective(self) -> float:
+        """In the model's own sense, whereas `f` is always minimised."""
+        return self._form.sense * float(self.point.f)
+
+    @property
+    def optimality(self) -> float:
+        return float(self.point.optimality)
+
+    def solution(self) -> Solution:
+        """The iterate in the user's variables, which may not be the method's. Collective."""
+        return self._form.solution(self.point)
+
+    def methods_own(self) -> dict[str, Any]:
+        """What the method has set."""
+        return {name: value for name, value in vars(self).items() if name not in _DRIVERS}
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"the state has no {name!r}; a method sets its own before use")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)  # spelled out so that type checkers allow any name

@@ -1,0 +1,152 @@
+"""GPCG, by Moré and Toraldo, as in section 3 of Benson, McInnes and Moré, GPCG: a case study in the
+performance and scalability of optimization algorithms (2000). The numbers are that paper's."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import opdsl as od
+from opdsl import Vector
+from opdsl.internal import kept
+from opdsl.solvers.interfaces.formulation import Point
+from opdsl.solvers.interfaces.options import Flag, Fraction
+from opdsl.solvers.interfaces.quadratic import Quadratic
+from opdsl.solvers.interfaces.result import Halt, Status
+from opdsl.solvers.interfaces.state import State
+from opdsl.solvers.linear.cg import ConjugateGradients
+from opdsl.solvers.linear.preconditioners import Faces, Preconditioner
+from opdsl.solvers.methods.coarse_start import nested_start
+from opdsl.solvers.searches.projected_search import projected_search
+
+_MAX_PROJECTIONS = 100  # in one iteration
+_STEPS_A_VARIABLE = 10  # of conjugate gradients on one face
+_REDUCTION = 0.1  # of eta2
+_MARGIN = 0.1  # conjugate gradients stop once their residual is this share of tol
+
+
+class _Iterate(NamedTuple):
+    point: Point
+    descent: Vector  # the projected gradient (2.3), negated
+    free: Vector
+    free_count: int
+    is_on_new_face: bool
+    is_binding: bool  # in every active variable
+
+
+def gpcg(
+    problem: Quadratic,
+    state: State,
+    *,
+    preconditioner: Preconditioner = "auto",
+    eta1: Fraction = 0.1,
+    eta2: Fraction = 0.05,
+    coarse_start: Flag = True,
+) -> Iterator[State]:
+    """Minimise a convex quadratic between bounds. Gradient projection finds a face, and
+    preconditioned conjugate gradients search it. Each gives way to the other once a step gains no
+    more than `eta1`, or `eta2`, times the best of its steps.
+
+    With multigrid and `coarse_start`, the first iteration begins at the solution of the coarse
+    levels if that is better. The state is x alone.
+    """
+    problem.patience = 0.1  # an iteration has many steps
+    problem.counts.update(gradient_projections=0, cg_iterations=0, faces=0)
+    faces = Faces(problem.Q, preconditioner, problem.reproducible, problem.counts, problem.times)
+    iteration = partial(_iteration, eta1=eta1, eta2=eta2)
+    if state.iteration == 0 and coarse_start and len(faces.levels) > 1:
+        with problem.times.on("coarse_start"):
+            state.point = nested_start(problem, faces, state.point, iteration)
+
+    while True:
+        with problem.times.on("updates"):
+            point = iteration(problem, faces, state.point, state.tol)
+            if point is state.point and not point.optimality <= state.tol:
+                raise Halt(
+                    Status.STALLED, "no step lowers f; tol may be below what rounding allows"
+                )
+            state.move_to(problem.refreshed(point))
+        yield state
+
+
+def _iteration(
+    problem: Quadratic, faces: Faces, point: Point, tol: float, eta1: float, eta2: float
+) -> Point:
+    y = _gradient_projection(problem, _surveyed(problem, point), eta1)
+    return _face_search(problem, faces, y, eta2, tol).point
+
+
+def _gradient_projection(problem: Quadratic, y: _Iterate, eta1: float) -> _Iterate:
+    best = 0.0
+    for _ in range(_MAX_PROJECTIONS):
+        alpha = problem.best_step(y.point, y.descent)  # (3.3)
+        move, alpha = projected_search(problem, y.point, y.descent, alpha)  # (3.1), (3.2)
+        if move is None:
+            break
+        problem.counts["gradient_projections"] += 1
+        y, best = _surveyed(problem, move.point, y), max(best, move.decrease)
+        if not y.is_on_new_face or move.decrease <= eta1 * best:  # (3.4), (3.5)
+            break
+        if problem.watch.is_up():
+            break
+    return y
+
+
+def _face_search(
+    problem: Quadratic, faces: Faces, x: _Iterate, eta2: float, tol: float
+) -> _Iterate:
+    """Search the face of x, and smaller ones, for as long as all active variables are binding.
+
+    Beyond the paper, a step that the bounds cut short is followed by a search of its face too:
+    gradient projection would free the same variables again, and zigzag.
+    """
+    while x.free_count and not x.point.optimality <= tol:
+        origin, best = x.point, 0.0
+        cg = ConjugateGradients(faces.face(x.free), origin.g, problem.times)  # (3.7)
+        gains = _gains(problem, cg, _STEPS_A_VARIABLE * x.free_count, _MARGIN * tol)
+        while True:
+            for gain in gains:
+                if gain <= eta2 * (best := max(best, gain)):  # (3.8)
+                    is_solved = False
+                    break
+            else:
+                is_solved = True
+            move, alpha = projected_search(problem, origin, kept(cg.w), 1.0)  # (3.9)
+            point, is_cut = move.point if move else x.point, alpha < 1
+            if (ray := cg.not_upward) is not None and alpha in (0, 1):
+                move, _ = projected_search(problem, point, ray, problem.best_step(point, ray))
+                point, is_cut = move.point if move else point, True
+
+            x = _surveyed(problem, point, x)
+            if point.optimality <= tol or problem.watch.is_up():
+                return x
+            if x.is_on_new_face and is_cut:
+                break
+            if not x.is_binding:  # (3.10)
+                return x
+            eta2 *= _REDUCTION
+            if x.is_on_new_face:
+                break
+            if is_solved or is_cut:
+                return x
+    return x
+
+
+def _gains(problem: Quadratic, cg: ConjugateGradients, most: int, enough: float) -> Iterator[float]:
+    for _ in range(most):
+        if (gain := cg.step(enough)) is None:
+            return
+        problem.counts["cg_iterations"] += 1
+        yield gain
+        if problem.watch.is_up():
+            return
+
+
+def _surveyed(problem: Quadratic, point: Point, last: _Iterate | None = None) -> _Iterate:
+    """One pass."""
+    bounds, x = problem.bounds, point.x
+    with problem.times.on("reductions"), od.fuse():
+        free = kept(bounds.distance(x) > 0 if bounds else od.isfinite(x))
+        descent = kept(bounds.unblocked(x, -point.g))
+        count, is_loose, _ = od.sum(free), od.any(~free & (descent != 0)), point.optimality
+        has_changed = True if last is None else od.any(free ^ last.free)
+    return _Iterate(point, descent, free, int(count), bool(has_changed), not is_loose)

@@ -1,0 +1,1 @@
+"""OPAL, the augmented Lagrangian method (OPOS 4)."""

@@ -1,0 +1,252 @@
+"""The problem that is made of a user's plain functions, with constraints."""
+
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+import opdsl as od
+from opdsl import Vector
+from opdsl.derivatives.jacobian_products import differentiate_maps
+from opdsl.internal import InputError, OperandError, ShapeError, UnsupportedError, kept
+from opdsl.solvers.interfaces.checks import refuse_where
+from opdsl.solvers.interfaces.constrained import (
+    Constrained,
+    ConstrainedPoint,
+    Operator,
+    index_noise,
+    indices,
+)
+from opdsl.solvers.interfaces.formulation import Point
+from opdsl.solvers.interfaces.kkt import Limit
+from opdsl.solvers.interfaces.options import FUNCTION
+from opdsl.solvers.interfaces.problem import Method, Problem, Settings
+from opdsl.solvers.user import dense_newton
+from opdsl.solvers.user.differences import difference_hessian
+from opdsl.solvers.user.functions import Functions
+
+_PROBES = 7  # products from which the lengths of the Jacobian's rows are estimated
+_ONE_SIDED = "both default to 0, so for one side alone set the other to math.inf or -math.inf"
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """lower <= h(x) <= upper, where h gives a vector or a number and is written in the language.
+
+    A bound is a number or has one for each entry; None is no bound. Both default to 0.
+    """
+
+    h: Callable[[Vector], Any]
+    lower: Any = 0
+    upper: Any = 0
+
+    def __post_init__(self) -> None:
+        FUNCTION.check("the h of a Constraint", self.h)
+        lower, upper = self.lower, self.upper
+        if isinstance(lower, numbers.Real) and isinstance(upper, numbers.Real) and lower > upper:
+            raise InputError(
+                f"the bounds of a Constraint cross, lower = {lower} > upper = {upper}; {_ONE_SIDED}"
+            )
+
+
+class Rows(Protocol):
+    """The constraints' functions at a point, joined."""
+
+    sizes: list[int]
+
+    @property
+    def value(self) -> Vector: ...
+    def product(self, v: Vector) -> Vector: ...
+    def transposed_product(self, y: Vector) -> Vector: ...
+    def hessian(self, y: Vector) -> Operator | None: ...
+
+
+class ConstrainedFunctions(Problem):
+    """The problem `objective`, with constraints on it. `rows(x)` replaces their tracing."""
+
+    default_method = "opal"
+
+    def __init__(
+        self,
+        objective: Functions,
+        constraints: Sequence[Constraint],
+        rows: Callable[[Vector], Rows] | None = None,
+    ) -> None:
+        for k, constraint in enumerate(constraints):
+            if not isinstance(constraint, Constraint):
+                raise OperandError(
+                    f"constraints[{k}] must be a solvers.Constraint(h, lower, upper), not a "
+                    f"{type(constraint).__name__}"
+                )
+        self._objective, self._constraints = objective, constraints
+        functions = [constraint.h for constraint in constraints] or [lambda x: x[:0]]
+        self._rows = rows or (lambda x: differentiate_maps(functions, x, "constraints"))
+
+    def fits(self, method: Method) -> bool:
+        return method.needs is Constrained
+
+    def pose(self, method: Method, settings: Settings) -> Constrained:
+        form = _Form(self._objective.pose(method, settings), self._constraints, self._rows)
+        choice = settings.options.get("preconditioner", "auto")
+        is_small = dense_newton.is_small(len(form.start_point), len(form.row_lower))
+        if choice in ("factor", "diagonal") and not is_small:
+            raise UnsupportedError(
+                f"preconditioner={choice!r} needs the entries of the derivatives, and functions "
+                "of this size give only products; choose auto or none"
+            )
+        form.is_dense, form.can_factorise = (
+            is_small and choice != "none",
+            is_small and choice in ("auto", "factor"),
+        )
+        return form
+
+
+class _Form(Constrained):
+    is_dense = False  # the derivatives are worked out as matrices
+
+    def __init__(
+        self,
+        objective: Functions,
+        constraints: Sequence[Constraint],
+        rows: Callable[[Vector], Rows],
+    ) -> None:
+        self.objective, self.bounds, self.rows = objective, objective.bounds, rows
+        self.start_point = kept(objective.start(None))
+        first = rows(self.start_point)
+        self.sizes, stop = first.sizes, 0
+        self.row_lower, self.row_upper = od.zeros_like(first.value), od.zeros_like(first.value)
+        for k, (constraint, size) in enumerate(zip(constraints, self.sizes, strict=False)):
+            start, stop = stop, stop + size
+            lower, upper = self.row_lower[start:stop], self.row_upper[start:stop]
+            _fill(lower, constraint.lower, f"the lower bound of constraints[{k}]", -math.inf)
+            _fill(upper, constraint.upper, f"the upper bound of constraints[{k}]", math.inf)
+            _check_order(lower, upper, k)
+
+    def start(self, x0: Any) -> Vector:
+        self.objective.counts = self.counts
+        return self.defined_near(self.start_point)
+
+    def at(self, x: Vector) -> "_Point":
+        return _Point(self, x)
+
+
+class _Point(ConstrainedPoint):
+    form: _Form
+    _hessian: tuple[float, Vector, Any] | None = None
+
+    @cached_property
+    def f(self) -> float:
+        return self._objective.f
+
+    @cached_property
+    def g(self) -> Vector:
+        return self._objective.g
+
+    @cached_property
+    def h(self) -> Vector:
+        return self._rows.value
+
+    def pushed(self, v: Vector) -> Vector:
+        return self._rows.product(v)
+
+    def pulled(self, y: Vector) -> Vector:
+        return self._rows.transposed_product(y)
+
+    def hessian(self, weight: float, y: Vector) -> Operator:
+        objective, point, rows = self.form.objective, self._objective, self._rows.hessian(y)
+        H = objective.hessian(point) or difference_hessian(objective, point)
+        return (lambda v: weight * H(v) - rows(v)) if rows else lambda v: weight * H(v)
+
+    def row_squares(self, v: Vector) -> Vector:
+        """Right on average, and exact unless two columns are a multiple of `_PROBES` apart."""
+        if self.form.is_dense:
+            return od.vector(self._squares @ v.gather(), layout=self.h.layout)
+        total, group = od.zeros_like(self.h), kept(indices(self.x) % _PROBES)
+        signed = kept(od.copysign(od.sqrt(v), index_noise(self.x)))
+        for k in range(min(_PROBES, len(v))):
+            total += self.pushed(od.where(group == float(k), signed, 0.0)) ** 2
+        return total
+
+    def column_squares(self, w: Vector) -> Vector | None:
+        if not self.form.is_dense:
+            return None
+        return od.vector(w.gather() @ self._squares, layout=self.x.layout)
+
+    def hessian_diagonal(self, weight: float, y: Vector) -> Vector | None:
+        if not self.form.is_dense:
+            return None
+        return od.vector(self._hessian_matrix(weight, y).diagonal(), layout=self.x.layout)
+
+    def inverse(
+        self, weight: float, y: Vector, rho: Vector, shift: Vector, free: Vector | None
+    ) -> Operator | None:
+        self.form.counts["factorisations"] += 1
+        return dense_newton.face_inverse(
+            self._hessian_matrix(weight, y), self._jacobian, rho, shift, free
+        )
+
+    @cached_property
+    def row_terms(self) -> Limit:
+        return kept(od.sqrt(self.row_squares(self.x * self.x))) if self.form.is_dense else 0.0
+
+    def column_terms(self) -> Limit:
+        squares = self.column_squares(self.y * self.y)
+        return 0.0 if squares is None else kept(od.sqrt(squares))
+
+    def _hessian_matrix(self, weight: float, y: Vector) -> Any:
+        if not (self._hessian and self._hessian[0] == weight and self._hessian[1] is y):
+            self._hessian = weight, y, dense_newton.matrix_of(self.hessian(weight, y), self.x)
+        return self._hessian[2]
+
+    @cached_property
+    def _jacobian(self) -> Any:
+        return dense_newton.matrix_of(self.pushed, self.x)
+
+    @cached_property
+    def _squares(self) -> Any:
+        return self._jacobian.clip(-1e100, 1e100) ** 2
+
+    @cached_property
+    def _objective(self) -> Point:
+        return self.form.objective.at(self.x)
+
+    @cached_property
+    def _rows(self) -> Rows:
+        rows = self.form.rows(self.x)
+        if rows.sizes != self.form.sizes:
+            raise ShapeError(
+                f"the constraints had {self.form.sizes} entries at x0, but have {rows.sizes} here"
+            )
+        return rows
+
+
+def _fill(target: Vector, given: Any, name: str, absent: float) -> None:
+    try:
+        given = (
+            given if isinstance(given, Vector) else np.asarray(absent if given is None else given)
+        )
+        if not isinstance(given, Vector):
+            given = given.astype(float, casting="same_kind")
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number, an array or a vector, not {given!r}") from None
+    if given.shape not in ((), target.shape):
+        raise ShapeError(f"{name} has the shape {given.shape}, but h has {len(target)} entries")
+    target[:] = given if given.ndim else float(given)
+    refuse_where(
+        od.isnan(target) | (target == -absent),
+        lambda i: f"{name} cannot be {target[i]}, in entry {i}; use {absent} for no bound",
+    )
+
+
+def _check_order(lower: Vector, upper: Vector, k: int) -> None:
+    refuse_where(
+        lower > upper,
+        lambda i: (
+            f"the bounds of constraints[{k}] cross in entry {i}, {lower[i]} > {upper[i]}; "
+            f"{_ONE_SIDED}"
+        ),
+    )

@@ -1,0 +1,158 @@
+"""The problem that is made of a user's plain functions."""
+
+import copy
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+import opdsl as od
+from opdsl import Vector
+from opdsl.derivatives import Derivatives, differentiate
+from opdsl.internal import InputError, OperandError, ShapeError, kept
+from opdsl.solvers.interfaces.bounds import Bounds
+from opdsl.solvers.interfaces.checks import check_finite, epsilon
+from opdsl.solvers.interfaces.formulation import Point
+from opdsl.solvers.interfaces.options import FUNCTION
+from opdsl.solvers.interfaces.problem import Method, Problem, Settings
+from opdsl.solvers.interfaces.result import Solution
+from opdsl.solvers.interfaces.smooth import Box, Smooth, Unconstrained
+
+VectorFunction = Callable[[Vector], Any]
+HessianProduct = Callable[[Vector, Vector], Any]
+
+
+class Functions(Problem, Box):
+    """min f(x) between bounds, or over the set onto which `project` projects.
+
+    Without `grad`, the derivatives are those of f's trace.
+    """
+
+    def __init__(
+        self,
+        f: VectorFunction,
+        x0: Any,
+        grad: VectorFunction | None = None,
+        lower: Any = None,
+        upper: Any = None,
+        project: VectorFunction | None = None,
+        hessp: HessianProduct | None = None,
+    ) -> None:
+        FUNCTION.check("f", f)
+        for name, function in ("grad", grad), ("project", project), ("hessp", hessp):
+            if function is not None:
+                FUNCTION.check(name, function)
+        self._f, self._grad, self._project, self._hessp = f, grad, project, hessp
+        self._x0 = od.vector(x0)
+        if self._x0.dtype == bool:
+            self._x0 = self._x0.astype(float)
+        check_finite(self._x0, "x0")
+        self.bounds = Bounds(lower, upper, self._x0)
+        if self.bounds and project:
+            raise InputError("give either bounds or project; a projection can include the bounds")
+        self.norm = math.inf
+        self.default_method = "spg" if project else "gencan"
+        self._kind = Smooth if project else Box if self.bounds else Unconstrained
+
+    def fits(self, method: Method) -> bool:
+        return issubclass(self._kind, method.needs)
+
+    def pose(self, method: Method, settings: Settings) -> "Functions":
+        posed = copy.copy(self)
+        posed.norm = settings.norm or math.inf
+        if settings.reproducible:
+            posed._x0 = od.vector(self._x0, layout="split")
+            posed.bounds = Bounds(self.bounds.lower, self.bounds.upper, posed._x0)
+        return posed
+
+    def at(self, x: Vector) -> Point:
+        return Point(self, x) if self._grad else _TracedPoint(self, x)
+
+    def start(self, x0: Any) -> Vector:
+        return self.project(self._x0)
+
+    def value(self, x: Vector) -> float:
+        value = self._f(x)
+        if isinstance(value, np.ndarray) and value.ndim == 0:
+            value = value.item()
+        if not isinstance(value, numbers.Real):
+            advice = "; did you mean od.sum(...)?" if isinstance(value, Vector | np.ndarray) else ""
+            raise OperandError(f"f must return a scalar, not a {type(value).__name__}{advice}")
+        return float(value)
+
+    def gradient(self, x: Vector) -> Vector:
+        return self._like_x(self._grad(x), "grad") if self._grad else self.at(x).g
+
+    def hessian(self, point: Point) -> Callable[[Vector], Vector] | None:
+        if hessp := self._hessp:
+            return lambda v: self._like_x(hessp(kept(point.x), kept(v)), "hessp")
+        if isinstance(point, _TracedPoint):
+            return lambda v: self._like_x(point.derivatives.hessian_product(v), "hessp")
+        return None
+
+    def noise(self, point: Point) -> float:
+        return super().noise(point) + self._cancellation
+
+    def project(self, x: Vector) -> Vector:
+        if self._project is None:
+            return self.bounds.project(x)
+        return self._like_x(self._project(kept(x)), "project")
+
+    def optimality(self, point: Point) -> float:
+        x, g = point.x, point.g
+        if self._project is None:
+            return od.norm(self.bounds.projected_gradient(x, g), self.norm)
+        lost = (x - g) - x + g  # what of g a much larger x swallows
+        return od.norm(abs(self.project(x - g) - x) + abs(lost), self.norm)
+
+    def solution(self, point: Point) -> Solution:
+        solution = super().solution(point)
+        if self._project is None:
+            return dataclasses.replace(solution, bound_duals=self.bounds.duals(point.x, point.g))
+        distance = od.norm(self.project(point.x) - point.x, math.inf)
+        return dataclasses.replace(solution, infeasibility=distance)
+
+    @cached_property
+    def _cancellation(self) -> float:
+        """The error of a value near zero, if its terms are of order 1 or as large as f(x0)."""
+        eps, first = epsilon(self._x0), self.at(self.start(None)).f
+        return min(16 * eps * (len(self._x0) + abs(first)), 100 * math.sqrt(eps))
+
+    def _like_x(self, value: Any, name: str) -> Vector:
+        x = self._x0
+        if isinstance(value, Vector) and value.layout is x.layout and value.dtype == x.dtype:
+            return value
+        if np.shape(value) != x.shape:
+            got = f"the shape {np.shape(value)}" if np.ndim(value) else repr(value)
+            raise ShapeError(f"{name} must return a vector of {len(x)} entries, like x; got {got}")
+        result = od.zeros_like(x)
+        result[:] = value
+        return result
+
+
+class _TracedPoint(Point):
+    """One trace of f serves the value, the gradient and the Hessian products."""
+
+    form: Functions
+
+    @cached_property
+    def derivatives(self) -> Derivatives:
+        return differentiate(self.form._f, self.x)
+
+    @cached_property
+    def f(self) -> float:
+        self.form.counts["function_evaluations"] += 1
+        return self.derivatives.value
+
+    @cached_property
+    def g(self) -> Vector:
+        self.form.counts["gradient_evaluations"] += 1
+        return kept(self.form._like_x(self.derivatives.gradient, "grad"))
+
+    def value_and_gradient(self) -> tuple[float, Vector]:
+        self.derivatives.value_and_gradient()
+        return self.f, self.g
