@@ -24,7 +24,7 @@ import numpy as np
 import opdsl as od
 from opdsl import problems, solvers
 from opdsl.matrices.variable_blocks import Blocks
-from opdsl.problems.quadratic.form import QuadraticForm
+from opdsl.problems.quadratic.for_smooth import QuadraticForm
 
 MEAN_DELAY, TOL = 1e-3, 1e-6
 

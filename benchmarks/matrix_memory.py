@@ -17,8 +17,8 @@ import timing
 import instances
 
 import opdsl as od
-from opdsl.problems import generators
-from opdsl.problems.formats import binary
+from opdsl.problems.generators import random_lasso
+from opdsl.problems.formats.data import binary_writer
 
 CASES = {
     "text": ("auto", "nonzeros", "grid"),
@@ -28,15 +28,15 @@ CASES = {
 
 
 def write_files(folder: Path) -> None:
-    binary.write(folder / "text.opd", *instances.lasso_text())
-    binary.write(folder / "text-small.opd", *instances.lasso_text(50, 500, 2000))
+    binary_writer.write(folder / "text.opd", *instances.lasso_text())
+    binary_writer.write(folder / "text-small.opd", *instances.lasso_text(50, 500, 2000))
     for name, made in {
-        "dense": generators.random_dense(267, 139_000),
-        "dense-small": generators.random_dense(20, 50),
-        "tall": generators.random_sparse(500_000, 2000, 0.01),
-        "tall-small": generators.random_sparse(50, 20, 0.1),
+        "dense": random_lasso.random_dense(267, 139_000),
+        "dense-small": random_lasso.random_dense(20, 50),
+        "tall": random_lasso.random_sparse(500_000, 2000, 0.01),
+        "tall-small": random_lasso.random_sparse(50, 20, 0.1),
     }.items():
-        binary.write(folder / f"{name}.opd", made.A, made.b)
+        binary_writer.write(folder / f"{name}.opd", made.A, made.b)
 
 
 def resident(field: str) -> int:
@@ -45,7 +45,7 @@ def resident(field: str) -> int:
 
 
 def use(path: str, partition: str) -> od.Matrix:
-    A, b, _ = binary.read(path, partition=partition)
+    A, b, _ = binary_writer.read(path, partition=partition)
     A @ (A.T @ b)
     return A
 

@@ -10,7 +10,7 @@ import instances
 import numpy as np
 
 import opdsl as od
-from opdsl.problems import generators
+from opdsl.problems.generators import random_lasso
 
 
 def compare(name: str, data) -> None:
@@ -34,4 +34,4 @@ def compare(name: str, data) -> None:
 if __name__ == "__main__":
     compare("lasso_text", instances.lasso_text()[0])
     compare("lasso_dense", instances.lasso_dense()[0])
-    compare("tall sparse", generators.random_sparse(300_000, 2000, 0.005).A.to_scipy())
+    compare("tall sparse", random_lasso.random_sparse(300_000, 2000, 0.005).A.to_scipy())

@@ -18,11 +18,11 @@ from opdsl.frontends.printing import print_text
 from opdsl.frontends.reporting import Request
 from opdsl.kernels.errors import FileError, InputError
 from opdsl.mpi.comm import world
-from opdsl.problems.formats.atomic import check_writable
-from opdsl.problems.formats.nl import parse_nl
-from opdsl.problems.formats.nl_header import Header, read_content, read_header
-from opdsl.problems.formats.sol import Answer, write_sol
-from opdsl.problems.formats.source import COMPRESSIONS, Source
+from opdsl.problems.formats.common.atomic import check_writable
+from opdsl.problems.formats.common.source import COMPRESSIONS, Source
+from opdsl.problems.formats.nl.header import Header, read_content, read_header
+from opdsl.problems.formats.nl.reader import parse_nl
+from opdsl.problems.formats.nl.sol import Answer, write_sol
 from opdsl.problems.nonlinear.problem import NonlinearProgram
 
 _VARIABLE = "opdsl_options"

@@ -9,7 +9,7 @@ import click
 from opdsl.frontends.flags import with_flags
 
 if TYPE_CHECKING:
-    from opdsl.problems.formats.source import Source
+    from opdsl.problems.formats.common.source import Source
 
 _DATA_FORMATS = ["libsvm", "csv", "tsv", "mtx", "npz", "binary"]
 _FORMAT = click.Choice(_DATA_FORMATS, case_sensitive=False)
@@ -113,7 +113,7 @@ def convert(
         raise click.UsageError("give --target or --no-target, not both")
 
     from opdsl.problems.formats import check_writable, programs
-    from opdsl.problems.formats.contents import Placement
+    from opdsl.problems.formats.common.contents import Placement
     from opdsl.problems.formats.reading import read_contents
     from opdsl.problems.formats.writing import checked_format, write_contents
 
@@ -149,8 +149,8 @@ def describe_file(path: str, reading: dict[str, Any], program: dict[str, Any]) -
 def _opened(path: str, reading: dict[str, Any], program: dict[str, Any]) -> tuple["Source", bool]:
     """The file, opened once as it may be a pipe, and whether it holds a program."""
     from opdsl.mpi.comm import world
+    from opdsl.problems.formats.common.source import Source
     from opdsl.problems.formats.programs import program_format
-    from opdsl.problems.formats.source import Source
 
     file = Source(path, world(), reading.get("encoding"))
     with file.comm.together():

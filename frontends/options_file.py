@@ -9,7 +9,7 @@ from typing import Any
 
 from opdsl.kernels.errors import InputError
 from opdsl.mpi.comm import world
-from opdsl.problems.formats.source import Source
+from opdsl.problems.formats.common.source import Source
 
 _MOST_BYTES = 2**24
 _PLACE = re.compile(r" \(at (?:line (\d+), column \d+|end of document)\)$")

@@ -27,8 +27,8 @@ def solve(file: str, encoding: str | None, request: "Request", program: dict[str
     FILE is MPS, QPS, AMPL's .nl or the core file of an SMPS model, perhaps compressed.
     """
     from opdsl.mpi.comm import world
+    from opdsl.problems.formats.common.source import Source
     from opdsl.problems.formats.programs import ProgramFile
-    from opdsl.problems.formats.source import Source
 
     request.check_files(keep=file)
     found = ProgramFile(Source(file, world(), encoding), **program)

@@ -13,6 +13,8 @@ _NOW = {
     "opdsl.solvers": "solvers.approximate_wolfe solvers.constraints solvers.line_search "
     "solvers.pcg solvers.state solvers.stopping",
     "opdsl.solvers.interfaces.result": "solvers.result",
+    "opdsl.problems": "problems.membranes problems.quadratic.generator problems.trees.models",
+    "opdsl.problems.formats": "problems.formats.atomic",
 }
 
 

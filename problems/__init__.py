@@ -3,11 +3,12 @@
 from opdsl.problems.dataset import Dataset
 from opdsl.problems.formats import read_data, read_matrix
 from opdsl.problems.formats.programs import read
-from opdsl.problems.generators import random_dense, random_sparse
-from opdsl.problems.lasso import Lasso
-from opdsl.problems.membranes import journal_bearing, obstacle
-from opdsl.problems.quadratic import QuadraticProgram, random_quadratic
-from opdsl.problems.trees.models import asset_liability, capacity_expansion
+from opdsl.problems.generators.membranes import journal_bearing, obstacle
+from opdsl.problems.generators.random_lasso import random_dense, random_sparse
+from opdsl.problems.generators.random_quadratic import random_quadratic
+from opdsl.problems.generators.stochastic import asset_liability, capacity_expansion
+from opdsl.problems.lasso.problem import Lasso
+from opdsl.problems.quadratic.problem import QuadraticProgram
 from opdsl.problems.trees.node import Node
 from opdsl.problems.trees.program import TreeProgram
 from opdsl.problems.trees.pyomo_tree import from_pyomo

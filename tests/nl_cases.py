@@ -5,7 +5,7 @@ import struct
 import numpy as np
 from scipy import sparse
 
-from opdsl.problems.formats.nl import read_nl
+from opdsl.problems.formats.nl.reader import read_nl
 
 _PACKING = {"n": "d", "s": "h"}
 

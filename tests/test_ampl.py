@@ -13,7 +13,7 @@ from support import BIN, run_opdsl
 
 import opdsl as od
 from opdsl.frontends import ampl
-from opdsl.problems.formats.nl import read_nl
+from opdsl.problems.formats.nl.reader import read_nl
 
 # min exp(x) with x >= 1: the row's dual is e.
 SMALL = nl_bytes(1, "o44 v0", [("v0", ("2", 1.0))])

@@ -14,8 +14,8 @@ from support import ROOT, run_function, run_python
 import opdsl as od
 from opdsl.matrices import redistribute
 from opdsl.mpi import comm
-from opdsl.problems.formats import binary
-from opdsl.problems.formats.binary_header import Header
+from opdsl.problems.formats.data import binary_writer
+from opdsl.problems.formats.data.binary_header import Header
 
 SMALL = np.array([[1.5, 0, 0, -2], [0, 0, 3, 4.25], [5, 0, 6, 0]])
 TARGETS, NAMES = np.array([1.0, -1, 0.5]), ["age", "größe", "=sum", "a\nb"]
@@ -50,9 +50,9 @@ def check_round_trips(folder, chosen=None):
         files = set()
         for partition in distinct_partitions(data):
             direct = od.matrix(data, partition=partition)
-            binary.write(path, direct, b, names)
+            binary_writer.write(path, direct, b, names)
             files.add(path.read_bytes())
-            A, targets, found = binary.read(path, None, partition)
+            A, targets, found = binary_writer.read(path, None, partition)
             assert A.column_layout is direct.column_layout and targets.layout is A.row_layout
             assert_same(A.block, direct.block)
             assert_same(targets.local, b[A.row_layout.indices()])
@@ -64,9 +64,9 @@ def check_small_pieces_and_odd_names(folder):
     data, usual = awkward()["wide"], (comm.PIECE, redistribute.ROUND)
     comm.PIECE, redistribute.ROUND = 37, 19
     for path in (folder / "pieces.opd", folder / "nfs:12:00 é.opd"):
-        binary.write(path, data)
+        binary_writer.write(path, data)
         for partition in ("nonzeros", "outside-in", "grid"):
-            A, b, names = binary.read(path, None, partition, True)
+            A, b, names = binary_writer.read(path, None, partition, True)
             assert (b, names, A.reproducible) == (None, None, True)
             assert_same(A, data)
     comm.PIECE, redistribute.ROUND = usual
@@ -93,33 +93,33 @@ def check_bad_files(folder):
         put(path, content)
         for partition in ("nonzeros", "outside-in", "rows"):
             with pytest.raises(od.Error, match=cause):
-                binary.read(path, None, partition)
+                binary_writer.read(path, None, partition)
     huge = Header(2**47, 1, 0, True, np.dtype(float), False, 0)
     put(path, huge.packed() + bytes(16))
     with pytest.raises(od.Error, match="GB of memory"):
-        binary.read(path)
+        binary_writer.read(path)
     put(path, replace(huge, rows=2**63).packed() + bytes(16))
     with pytest.raises(od.Error, match="the limit is"):
-        binary.read(path)
+        binary_writer.read(path)
     with pytest.raises(FileNotFoundError, match=r"absent\.opd"):
-        binary.read(folder / "absent.opd")
+        binary_writer.read(folder / "absent.opd")
 
 
 def check_failed_writes_change_nothing(folder):
     path = folder / "kept" / "kept.opd"
     with pytest.raises(od.Error, match="does not exist"):
-        binary.write(folder / "absent" / "x.opd", SMALL)
+        binary_writer.write(folder / "absent" / "x.opd", SMALL)
     os.makedirs(path.parent, exist_ok=True)
     put(path, b"before")
     with pytest.raises(od.Error, match="3 rows but b has 2"):
-        binary.write(path, SMALL, [1, 2])
+        binary_writer.write(path, SMALL, [1, 2])
     with pytest.raises(od.Error, match="4 strings"):
-        binary.write(path, SMALL, None, ["a"])
+        binary_writer.write(path, SMALL, None, ["a"])
     with pytest.MonkeyPatch.context() as patch, pytest.raises(od.Error, match=r"kept\.opd"):
         if od.rank() == od.num_ranks() - 1:
-            patch.setattr(binary.SharedFile, "_repeat", lambda *_: 0)
+            patch.setattr(binary_writer.SharedFile, "_repeat", lambda *_: 0)
             patch.setattr(comm.Communicator, "at_offset", lambda *_: 0)
-        binary.write(path, SMALL, TARGETS)
+        binary_writer.write(path, SMALL, TARGETS)
     comm.world().collect(None)
     assert os.listdir(path.parent) == ["kept.opd"] and path.read_bytes() == b"before"
 
@@ -154,18 +154,18 @@ def test_on_four_ranks(tmp_path):
 @pytest.mark.parametrize(("kind", "dtype"), [("dense", np.float32), ("sparse", np.float64)])
 def test_version_1_files_open(kind, dtype):
     path = ROOT / "tests" / "data" / f"{kind}-v1.opd"
-    A, b, names = binary.read(path)
+    A, b, names = binary_writer.read(path)
     assert_same(as_array(A), SMALL.astype(dtype))
     assert (b.gather().tolist(), names) == (TARGETS.tolist(), NAMES)
-    described = binary.describe(path)
+    described = binary_writer.describe(path)
     assert (described["rows"], described["columns"]) == (3, 4)
     assert described["sparse"] == (kind == "sparse")
-    assert binary.is_binary(path.read_bytes()[:16])
+    assert binary_writer.is_binary(path.read_bytes()[:16])
 
 
 def test_files_are_as_documented(tmp_path):
     data = sp.csc_array(SMALL[:, :3])
-    binary.write(tmp_path / "x.opd", data, TARGETS, ["a", "b", "c"])
+    binary_writer.write(tmp_path / "x.opd", data, TARGETS, ["a", "b", "c"])
     expected = laid_out(data.indptr, data.indices, data.data, 3, TARGETS, b'["a","b","c"]')
     assert (tmp_path / "x.opd").read_bytes() == expected
 
@@ -177,7 +177,7 @@ def test_every_changed_byte_is_noticed(tmp_path):
             good[:place] + bytes([good[place] ^ 1]) + good[place + 1 :]
         )
         with pytest.raises(ValueError, match=r"x\.opd"):
-            binary.read(tmp_path / "x.opd")
+            binary_writer.read(tmp_path / "x.opd")
 
 
 def test_a_serial_run_needs_no_mpi(tmp_path):

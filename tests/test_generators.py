@@ -7,7 +7,7 @@ from matrix_cases import as_array, assert_same
 
 import opdsl as od
 from opdsl.matrices.construction import PARTITIONS
-from opdsl.problems.generators import random_dense, random_sparse
+from opdsl.problems.generators.random_lasso import random_dense, random_sparse
 
 
 def test_dense_entries_are_independent_and_normal():

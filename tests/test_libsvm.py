@@ -14,7 +14,9 @@ from files import as_people_save, refusal, saved, values
 from support import DATA, needs_data, run_python
 
 import opdsl as od
-from opdsl.problems.formats import decimals, libsvm, limits, read_data, source
+from opdsl.problems.formats import read_data
+from opdsl.problems.formats.common import decimals, limits, source
+from opdsl.problems.formats.data import libsvm
 
 CLEAN = "1 1:0.5 3:-2\n-1 2:1e3\n2.5\n"
 MEANING = [[0.5, 0, -2], [0, 1000, 0], [0, 0, 0]], [1, -1, 2.5]

@@ -15,9 +15,10 @@ from support import DATA, needs_data
 
 from opdsl import problems, solvers
 from opdsl.mpi.comm import world
-from opdsl.problems.formats import FormatWarning, words, write_program
-from opdsl.problems.formats.mps import read_mps
-from opdsl.problems.formats.source import Source
+from opdsl.problems.formats import FormatWarning, write_program
+from opdsl.problems.formats.common import words
+from opdsl.problems.formats.common.source import Source
+from opdsl.problems.formats.mps.reader import read_mps
 
 
 @pytest.fixture(params=["python", "compiled"])

@@ -9,7 +9,7 @@ from nl_cases import check_derivatives, hessian_of, jacobian_of, read
 from support import DATA, needs_data
 
 import opdsl as od
-from opdsl.problems.formats.nl import read_nl
+from opdsl.problems.formats.nl.reader import read_nl
 from opdsl.problems.nonlinear import sparse_derivatives
 
 pytestmark = pytest.mark.filterwarnings("error")

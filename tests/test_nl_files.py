@@ -15,7 +15,7 @@ from support import run_function
 import opdsl as od
 from opdsl import problems
 from opdsl.kernels.errors import FormatError, UnsupportedError
-from opdsl.problems.formats.nl import read_nl
+from opdsl.problems.formats.nl.reader import read_nl
 
 pytestmark = pytest.mark.filterwarnings("error")
 

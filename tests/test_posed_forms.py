@@ -8,11 +8,11 @@ from tree_cases import node_program, random_case, whole_program
 
 import opdsl as od
 from opdsl import problems
+from opdsl.problems.presolve.slacks_and_scaling import _power_of_2
 from opdsl.problems.standard.blocks import block_share
-from opdsl.problems.standard.equalities import _power_of_2
-from opdsl.problems.standard.form import StandardProgram
+from opdsl.problems.standard.for_interior import StandardProgram
 from opdsl.problems.trees.scenario_tree import tree_share
-from opdsl.problems.trees.sums_standard import StandardSums
+from opdsl.problems.trees.sums_for_interior import StandardSums
 
 
 def forms(count):

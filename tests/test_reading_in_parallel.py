@@ -11,7 +11,7 @@ from support import run_function
 import opdsl as od
 from opdsl.mpi.comm import Communicator, world
 from opdsl.problems.formats import read_data, read_matrix, write_coefficients, write_data
-from opdsl.problems.formats.source import Source
+from opdsl.problems.formats.common.source import Source
 
 
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])

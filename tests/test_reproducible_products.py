@@ -12,8 +12,8 @@ from support import long, run_function
 
 import opdsl as od
 from opdsl.matrices.construction import PARTITIONS
-from opdsl.problems.generators import random_dense
-from opdsl.problems.generators import random_sparse as generated
+from opdsl.problems.generators.random_lasso import random_dense
+from opdsl.problems.generators.random_lasso import random_sparse as generated
 
 
 def spread_out(size, seed, decades=12):

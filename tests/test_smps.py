@@ -21,8 +21,8 @@ import opdsl as od
 from opdsl import problems, solvers
 from opdsl.mpi.comm import world
 from opdsl.problems.formats import FormatWarning
+from opdsl.problems.formats.common.source import Source
 from opdsl.problems.formats.programs import ProgramFile
-from opdsl.problems.formats.source import Source
 
 EXPLICIT = """\
 TIME

@@ -13,7 +13,6 @@ import opdsl as od
 from opdsl.frontends.file_commands import convert, describe_file
 from opdsl.problems.dataset import Dataset
 from opdsl.problems.formats import (
-    atomic,
     check_writable,
     read_data,
     read_matrix,
@@ -21,6 +20,7 @@ from opdsl.problems.formats import (
     write_coefficients,
     write_data,
 )
+from opdsl.problems.formats.common import atomic
 
 A = np.array([[0, 0.1 + 0.2, 5e-324, 0], [0, 0, 0, 0], [0, -1e300, 10, 0]])
 B = [1.0, -1 / 3, 1e22]

@@ -1,7 +1,7 @@
 """Reading and writing files."""
 
-from opdsl.problems.formats.atomic import check_writable
 from opdsl.problems.formats.coefficients import write_coefficient_path, write_coefficients
+from opdsl.problems.formats.common.atomic import check_writable
 from opdsl.problems.formats.programs import FormatWarning
 from opdsl.problems.formats.programs import write as write_program
 from opdsl.problems.formats.reading import read_data, read_matrix

@@ -12,8 +12,8 @@ from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import ShapeError
 from opdsl.language.vectors import Vector
 from opdsl.mpi.comm import world
-from opdsl.problems.formats.atomic import writing
-from opdsl.problems.formats.source import PathLike, as_path, format_suffix
+from opdsl.problems.formats.common.atomic import writing
+from opdsl.problems.formats.common.source import PathLike, as_path, format_suffix
 
 
 def write_coefficients(
@@ -78,7 +78,7 @@ def _write(
 def _write_table(
     file: IO[bytes], nus: list[float] | None, values: Array, features: Sequence[Any], delimiter: str
 ) -> None:
-    from opdsl.problems.formats import table
+    from opdsl.problems.formats.data import table
 
     header = ["coefficient"] if nus is None else [f"nu={nu!r}" for nu in nus]
     labelled = zip([*features, "(intercept)"], values.T.tolist(), strict=False)

@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 
 from opdsl.kernels.errors import InputError
-from opdsl.problems.formats import binary, matrix_market
-from opdsl.problems.formats.source import Source, format_suffix
+from opdsl.problems.formats.common.source import Source, format_suffix
+from opdsl.problems.formats.data import binary_writer, matrix_market
 
 FORMATS = ("libsvm", "csv", "tsv", "mtx", "npz", "binary")
 
@@ -18,7 +18,7 @@ _SUFFIXES = {
     ".mtx": "mtx",
     ".mm": "mtx",
     ".npz": "npz",
-    binary.SUFFIX: "binary",
+    binary_writer.SUFFIX: "binary",
 }
 _NOT_READ = {
     rb"\x93NUMPY": "a .npy file; save A and b together with numpy.savez",
@@ -34,7 +34,7 @@ _PAIRS = re.compile(r"\s*[-+\u2212\d.][^\s:;]*\s+(qid:\S+\s+)?\d+:[^\s,;:]+(\s+\
 
 def input_format(source: Source, given: str | None) -> str:
     first, named = source.first_bytes, _checked(given)
-    if binary.is_binary(first):
+    if binary_writer.is_binary(first):
         found = "binary"
     elif first.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         found = "npz"

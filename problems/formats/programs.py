@@ -10,16 +10,16 @@ import numpy as np
 import opdsl as od
 from opdsl.kernels.errors import InputError, OperandError
 from opdsl.mpi.comm import Communicator, communicator
-from opdsl.problems.formats import smps_files
-from opdsl.problems.formats.atomic import check_writable, writing
+from opdsl.problems.formats.common.atomic import check_writable, writing
+from opdsl.problems.formats.common.parsed_program import Entries, Model
+from opdsl.problems.formats.common.source import PathLike, Source, as_path, format_suffix
 from opdsl.problems.formats.detection import refuse_other_kinds
-from opdsl.problems.formats.model import Entries, Model
-from opdsl.problems.formats.mps import read_mps
-from opdsl.problems.formats.source import PathLike, Source, as_path, format_suffix
-from opdsl.problems.quadratic import QuadraticProgram
+from opdsl.problems.formats.mps.reader import read_mps
+from opdsl.problems.formats.smps import files as smps_files
+from opdsl.problems.quadratic.problem import QuadraticProgram
 
 if TYPE_CHECKING:
-    from opdsl.problems.formats.smps import Smps
+    from opdsl.problems.formats.smps.reader import Smps
 
 WRITTEN = ("mps", "fixed-mps")
 
@@ -105,13 +105,13 @@ class ProgramFile:
         self.format, self.paths = source.comm.broadcast(self.format), [source.path]
         self.program: Callable[[], Any]
         if self.format == "smps":
-            from opdsl.problems.formats import smps
+            from opdsl.problems.formats.smps import reader as smps
 
             self._smps = files = smps.Smps(source, given, relax)
             self.program, self.warnings = files.program, files.warnings
             self.paths += files.files.values()
         elif self.format == "nl":
-            from opdsl.problems.formats.nl import read_nl
+            from opdsl.problems.formats.nl.reader import read_nl
 
             nonlinear = read_nl(source, relax=relax)
             self.program = lambda: nonlinear
@@ -199,7 +199,7 @@ def _model_of(program: Any) -> Model:
 
 
 def _write_model(path: PathLike, model: Model, fixed: bool, comm: Communicator) -> list[str]:
-    from opdsl.problems.formats.mps_writer import write_mps
+    from opdsl.problems.formats.mps.writer import write_mps
 
     check_writable(path, comm=comm)
     notes: list[str] = []

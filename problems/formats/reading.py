@@ -12,10 +12,10 @@ from opdsl.matrices import construction
 from opdsl.matrices.matrix import Matrix
 from opdsl.mpi.comm import Communicator, communicator
 from opdsl.problems.dataset import Dataset
-from opdsl.problems.formats import binary, libsvm, matrix_market
-from opdsl.problems.formats.contents import Arrays, Contents, Options, Placement
+from opdsl.problems.formats.common.contents import Arrays, Contents, Options, Placement
+from opdsl.problems.formats.common.source import PathLike, Source
+from opdsl.problems.formats.data import binary_writer, libsvm, matrix_market
 from opdsl.problems.formats.detection import input_format
-from opdsl.problems.formats.source import PathLike, Source
 
 _TABLE_OPTIONS = ("target", "ignore", "header", "delimiter", "decimal")
 _OPTIONS_OF = {
@@ -108,7 +108,7 @@ def describe(path: PathLike | Source, **reading: Any) -> dict[str, Any]:
     facts = {"file": str(source.path), "format": kind}
     if kind == "binary":
         with comm.together():
-            header = binary.describe(source.path)
+            header = binary_writer.describe(source.path)
         return facts | header
     found = _read(source, kind, options, Placement(comm), needs_target=True)
     A, b = found.A, found.b
@@ -164,15 +164,17 @@ def _read(
         return libsvm.read(source, options, placement)
     if kind == "binary":
         return Contents(
-            *binary.read(source.path, source.comm, placement.partition, placement.reproducible)
+            *binary_writer.read(
+                source.path, source.comm, placement.partition, placement.reproducible
+            )
         )
     if kind in ("csv", "tsv"):
-        from opdsl.problems.formats import table
+        from opdsl.problems.formats.data import table
 
         return table.read(source, options, placement, needs_target)
     with source.comm.together():
         if kind == "npz":
-            from opdsl.problems.formats import npz
+            from opdsl.problems.formats.data import npz
 
             arrays = npz.load(source)
         else:
@@ -195,7 +197,7 @@ def _with_repeats_summed(source: Source, arrays: Arrays) -> Arrays:
 
 def _with_target(source: Source, arrays: Arrays, choice: str | int) -> Arrays:
     """With one of the matrix's columns as the targets."""
-    from opdsl.problems.formats.table_layout import find_column
+    from opdsl.problems.formats.data.table_layout import find_column
 
     A, targets, names, _ = arrays
     if targets is not None:

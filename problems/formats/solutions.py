@@ -12,8 +12,8 @@ import numpy as np
 from opdsl import Vector
 from opdsl.files import stream_to_root
 from opdsl.kernels.buffer import Array
-from opdsl.problems.formats.atomic import writing
-from opdsl.problems.formats.source import PathLike, as_path, format_suffix
+from opdsl.problems.formats.common.atomic import writing
+from opdsl.problems.formats.common.source import PathLike, as_path, format_suffix
 from opdsl.solvers.interfaces.result import Result
 
 
@@ -72,7 +72,7 @@ def _write_array(file: IO[bytes], x: Vector, stretches: Iterator[_Stretch]) -> N
 
 
 def _write_table(file: IO[bytes], delimiter: str, stretches: Iterator[_Stretch]) -> None:
-    from opdsl.problems.formats import table
+    from opdsl.problems.formats.data import table
 
     lines = (
         (quantity, name, value)

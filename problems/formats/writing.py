@@ -13,11 +13,11 @@ from opdsl.language import creation
 from opdsl.matrices import construction
 from opdsl.matrices.matrix import Matrix
 from opdsl.problems.dataset import Dataset
-from opdsl.problems.formats import binary, libsvm, matrix_market
-from opdsl.problems.formats.atomic import check_writable, writing
-from opdsl.problems.formats.contents import Arrays, Contents
+from opdsl.problems.formats.common.atomic import check_writable, writing
+from opdsl.problems.formats.common.contents import Arrays, Contents
+from opdsl.problems.formats.common.source import COMPRESSIONS, PathLike, as_path
+from opdsl.problems.formats.data import binary_writer, libsvm, matrix_market
 from opdsl.problems.formats.detection import output_format
-from opdsl.problems.formats.source import COMPRESSIONS, PathLike, as_path
 
 _CELLS_AT_ONCE = 2**16
 
@@ -62,7 +62,7 @@ def write_contents(path: PathLike, contents: Contents, format: str | None) -> li
     targets = None if b is None else b.gather()
     _require_finite(path, A, targets)
     if kind == "binary":
-        binary.write(path, A, b, contents.feature_names)
+        binary_writer.write(path, A, b, contents.feature_names)
     else:
         arrays = Arrays(_whole(A), targets, contents.feature_names, contents.target_name)
         with A.comm.together():
@@ -77,7 +77,7 @@ def write_contents(path: PathLike, contents: Contents, format: str | None) -> li
 def _write(file: IO[bytes], kind: str, arrays: Arrays, index_base: int) -> None:
     import scipy.sparse
 
-    from opdsl.problems.formats import npz, table
+    from opdsl.problems.formats.data import npz, table
 
     A, targets, names, target_name = arrays
     if kind == "npz":
@@ -130,7 +130,7 @@ def _require_room_for_table(path: Path, shape: tuple[int, int]) -> None:
 
 
 def _losses(path: Path, kind: str, contents: Contents) -> Iterator[str]:
-    from opdsl.problems.formats.table_layout import default_target
+    from opdsl.problems.formats.data.table_layout import default_target
 
     names, target_name = contents.feature_names, contents.target_name
     if kind == "mtx" and contents.b is not None:

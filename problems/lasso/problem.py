@@ -12,9 +12,9 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.internal import InputError, ShapeError
 from opdsl.matrices.construction import as_matrix
-from opdsl.problems.lasso.composite import CompositeForm
+from opdsl.problems.lasso.for_prox import CompositeForm
+from opdsl.problems.lasso.for_spg import SplitForm
 from opdsl.problems.lasso.model import Data, Model
-from opdsl.problems.lasso.split import SplitForm
 from opdsl.solvers import Result, solve
 from opdsl.solvers.checkpoints.folder import within
 from opdsl.solvers.driver import signals

@@ -62,8 +62,8 @@ class NonlinearProgram(Problem):
         return method.needs in (Constrained, Standard)
 
     def pose(self, method: Method, settings: Settings) -> Form:
-        from opdsl.problems.nonlinear.constrained import constrained_form
-        from opdsl.problems.nonlinear.standard import NonlinearForm
+        from opdsl.problems.nonlinear.for_interior import NonlinearForm
+        from opdsl.problems.nonlinear.for_opal import constrained_form
 
         if method.needs is not Standard:
             return constrained_form(self, settings)

@@ -16,7 +16,7 @@ from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import UnsupportedError
 from opdsl.kernels.models.nl_nodes import ABS, ABSENT, DIVIDE, SQUARE, SUM, TIMES
 from opdsl.kernels.models.nl_sweeps import UNREACHED, combine_rows, unite_rows
-from opdsl.problems.formats.limits import memory_limit
+from opdsl.problems.formats.common.limits import memory_limit
 from opdsl.problems.nonlinear.graph import Graph
 
 _BYTES_PER_ENTRY = 64  # here, while sorting, and in the caller's copies

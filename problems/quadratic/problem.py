@@ -15,12 +15,12 @@ from opdsl.internal import InputError, ShapeError
 from opdsl.matrices.matrix import Transposed
 from opdsl.matrices.symmetric import Symmetric, check_entries, symmetric, zero_matrix
 from opdsl.mpi.comm import Communicator, world
-from opdsl.problems.quadratic.constrained import constrained_form
-from opdsl.problems.quadratic.form import QuadraticForm
+from opdsl.problems.quadratic.for_opal import constrained_form
+from opdsl.problems.quadratic.for_smooth import QuadraticForm
 from opdsl.problems.standard.blocks import block_share
 from opdsl.problems.standard.plain import plain_share
 from opdsl.problems.standard.posing import fits_a_share, posed
-from opdsl.problems.trees.addressing import AtNode, at_node, check_node, check_result
+from opdsl.problems.trees.results_by_node import AtNode, at_node, check_node, check_result
 from opdsl.problems.trees.scenario_tree import ScenarioTree, check_tree, tree_share
 from opdsl.solvers.interfaces.bounds import Bounds
 from opdsl.solvers.interfaces.checks import check_finite, refuse_where

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from opdsl.problems.standard.share import UsersShare, share_of
+from opdsl.problems.presolve.share import UsersShare, share_of
 from opdsl.structured.leaves import Sparse, as_block
 from opdsl.structured.placement import Placement
 

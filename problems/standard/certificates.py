@@ -10,7 +10,7 @@ import numpy as np
 
 import opdsl as od
 from opdsl.kernels.buffer import Array
-from opdsl.problems.standard.share import Names, UsersShare
+from opdsl.problems.presolve.share import Names, UsersShare
 from opdsl.solvers.interfaces.result import Halt, Status
 
 _PERTURBATION = 1e-10

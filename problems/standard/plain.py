@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from opdsl.problems.standard.share import UsersShare, share_of
+from opdsl.problems.presolve.share import UsersShare, share_of
 from opdsl.structured.rank_tree import Nesting
 from opdsl.structured.tree_layout import Spread
 

@@ -3,9 +3,9 @@
 import math
 from dataclasses import replace
 
-from opdsl.problems.standard.form import StandardProgram
+from opdsl.problems.presolve.share import UsersShare
+from opdsl.problems.standard.for_interior import StandardProgram
 from opdsl.problems.standard.presolved import PresolvedProgram
-from opdsl.problems.standard.share import UsersShare
 from opdsl.solvers.interfaces.constrained import Constrained
 from opdsl.solvers.interfaces.formulation import Form
 from opdsl.solvers.interfaces.problem import Method, Settings

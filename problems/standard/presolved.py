@@ -9,11 +9,11 @@ import numpy as np
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import FactorTooLargeError, kept
-from opdsl.problems.quadratic.constrained import OperatorPoint
-from opdsl.problems.standard.doubletons import Doubletons
-from opdsl.problems.standard.presolve import Presolve
-from opdsl.problems.standard.products import ShareForm
-from opdsl.problems.standard.share import Triple, UsersShare
+from opdsl.problems.presolve.doubletons import Doubletons
+from opdsl.problems.presolve.rows_and_bounds import Presolve
+from opdsl.problems.presolve.share import Triple, UsersShare
+from opdsl.problems.quadratic.for_opal import OperatorPoint
+from opdsl.problems.standard.for_opal import ShareForm
 from opdsl.solvers.interfaces.constrained import Operator
 from opdsl.solvers.interfaces.result import Solution
 from opdsl.structured.augmented import AugmentedSystem

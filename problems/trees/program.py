@@ -11,16 +11,16 @@ import numpy as np
 from opdsl.internal import InputError, ShapeError, UnsupportedError
 from opdsl.kernels.buffer import Array
 from opdsl.mpi.comm import Communicator, communicator
+from opdsl.problems.presolve.share import UsersShare
 from opdsl.problems.quadratic.problem import QuadraticProgram
 from opdsl.problems.standard.plain import plain_share
 from opdsl.problems.standard.posing import fits_a_share, posed
-from opdsl.problems.standard.share import UsersShare
-from opdsl.problems.trees.addressing import AtNode, at_node, check_node, check_result
 from opdsl.problems.trees.node import HeldNodes, Node
+from opdsl.problems.trees.results_by_node import AtNode, at_node, check_node, check_result
 from opdsl.problems.trees.scenario_tree import ScenarioTree, whole_numbers
 from opdsl.problems.trees.sums import NodeSum, Sums, checked_sums
-from opdsl.problems.trees.sums_products import SpreadSums
-from opdsl.problems.trees.sums_standard import StandardSums
+from opdsl.problems.trees.sums_for_interior import StandardSums
+from opdsl.problems.trees.sums_for_opal import SpreadSums
 from opdsl.solvers.interfaces.formulation import Form
 from opdsl.solvers.interfaces.options import FUNCTION
 from opdsl.solvers.interfaces.problem import Method, Problem, Settings

@@ -15,7 +15,7 @@ from opdsl.derivatives import differentiate
 from opdsl.internal import InputError, OperandError
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.products.sparse import offsets_of
-from opdsl.problems.standard.share import Share, UsersShare
+from opdsl.problems.presolve.share import Share, UsersShare
 from opdsl.solvers.interfaces.constrained import index_noise
 from opdsl.solvers.interfaces.options import FUNCTION
 from opdsl.structured.tree_layout import Spread

@@ -5,7 +5,7 @@ import importlib
 import pytest
 from guards import outcomes
 
-from opdsl.problems.formats import libsvm, table
+from opdsl.problems.formats.data import libsvm, table
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -7,8 +7,11 @@ import pytest
 from guards import MEMORY, limited, outcome
 
 from opdsl.kernels.errors import KernelError
-from opdsl.problems.formats import libsvm, nl_records, read_data, read_matrix, table, words
-from opdsl.problems.formats.source import Source
+from opdsl.problems.formats import read_data, read_matrix
+from opdsl.problems.formats.common import words
+from opdsl.problems.formats.common.source import Source
+from opdsl.problems.formats.data import libsvm, table
+from opdsl.problems.formats.nl import records
 
 
 @pytest.mark.parametrize(("parser", "text"), [(libsvm, b"1 1:2\n3 1:4"), (table, b"1,2\n3,4")])
@@ -40,9 +43,9 @@ def test_a_read_in_a_function_that_a_kernel_calls_is_caught(monkeypatch):
 def test_a_read_past_a_binary_record_is_caught():
     arrays = np.zeros(1, np.uint8), np.zeros((1, 3)), np.zeros(1, np.int64), np.zeros(0, np.uint8)
     data = np.frombuffer(b"n" + bytes(40), np.uint8)
-    assert nl_records._scan(data, 0, 1, 0, 0, *arrays, np.zeros(4, np.int64)) == 0
+    assert records._scan(data, 0, 1, 0, 0, *arrays, np.zeros(4, np.int64)) == 0
     with pytest.raises(KernelError):
-        nl_records._scan(data, 0, 1, 0, 0, *arrays, np.zeros(2, np.int64))
+        records._scan(data, 0, 1, 0, 0, *arrays, np.zeros(2, np.int64))
 
 
 def test_a_huge_allocation_is_caught(tmp_path):

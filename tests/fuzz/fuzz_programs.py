@@ -12,9 +12,10 @@ from model_files import BLOCKS, CORE, INDEP, MPS, MPS_VALUES, SCENARIOS, TIME, c
 
 from opdsl import problems
 from opdsl.mpi.comm import world
-from opdsl.problems.formats import mps, words
+from opdsl.problems.formats.common import words
+from opdsl.problems.formats.common.source import Source
+from opdsl.problems.formats.mps import reader as mps
 from opdsl.problems.formats.programs import ProgramFile
-from opdsl.problems.formats.source import Source
 
 VOCABULARY = " ".join(mps.KEYWORDS) + " LO FX PL BV LI SC 'MARKER' 'INTORG' 'SOSORG' MIN"
 FIXED = """\

@@ -18,8 +18,8 @@ from nl_cases import nl_bytes
 from opdsl import problems
 from opdsl.mpi.comm import world
 from opdsl.problems.formats import read_matrix
+from opdsl.problems.formats.common.source import Source
 from opdsl.problems.formats.programs import ProgramFile
-from opdsl.problems.formats.source import Source
 
 NL = nl_bytes(1, "v0").partition(b"O0")[0]
 MTX = b"%%MatrixMarket matrix coordinate real general\n"

@@ -12,7 +12,9 @@ from files import saved
 from guards import fuzzed, outcome
 from hypothesis import strategies as st
 
-from opdsl.problems.formats import read_data, read_matrix, scanning, table
+from opdsl.problems.formats import read_data, read_matrix
+from opdsl.problems.formats.common import scanning
+from opdsl.problems.formats.data import table
 
 LIBSVM = "1 1:0.5 3:-2e3\n-1 qid:4 2:.25 7:1 # note\n\n2.5\n0 4:0.12345678901234567890 2:1\n"
 TABLES = [

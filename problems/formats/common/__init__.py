@@ -1,0 +1,1 @@
+"""From bytes to words to numbers; safe writing."""

@@ -1,0 +1,1 @@
+"""SMPS, for stochastic programs."""

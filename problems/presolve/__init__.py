@@ -1,0 +1,1 @@
+"""Making a program smaller and better scaled, and undoing that."""
