@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 
 import opdsl as od
-from opdsl.frontends import method_options
-from opdsl.frontends.method_options import Given
-from opdsl.frontends.options_file import OptionsFile
-from opdsl.frontends.plots import draw_convergence
-from opdsl.frontends.printing import print_text
-from opdsl.frontends.reporting import Request
+from opdsl.frontends.commands import method_options
+from opdsl.frontends.commands.method_options import Given
+from opdsl.frontends.commands.options_file import OptionsFile
+from opdsl.frontends.commands.plots import draw_convergence
+from opdsl.frontends.commands.printing import print_text
+from opdsl.frontends.commands.reporting import Request
 from opdsl.kernels.errors import FileError, InputError
 from opdsl.mpi.comm import world
 from opdsl.problems.formats.common.atomic import check_writable

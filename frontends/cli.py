@@ -10,10 +10,10 @@ from typing import Any
 import click
 
 import opdsl as od
-from opdsl.frontends.demos import demo
-from opdsl.frontends.file_commands import convert, describe_file, program_options, reading_options
-from opdsl.frontends.lasso_commands import lasso
-from opdsl.frontends.printing import (
+from opdsl.frontends.commands.demos import demo
+from opdsl.frontends.commands.files import convert, describe_file, program_options, reading_options
+from opdsl.frontends.commands.lasso import lasso
+from opdsl.frontends.commands.printing import (
     BAD_INPUT,
     INTERRUPTED,
     announce_compiling,
@@ -23,7 +23,7 @@ from opdsl.frontends.printing import (
     outlive_the_log,
     print_text,
 )
-from opdsl.frontends.solve_command import solve
+from opdsl.frontends.commands.solve import solve
 from opdsl.mpi import abort
 
 _GRACE_AFTER_CTRL_C = 2  # seconds; a rank that waits in a collective never notices the signal
@@ -45,7 +45,7 @@ def opdsl() -> None:
 @program_options
 def info(file: str | None, json: bool, reading: dict[str, Any], program: dict[str, Any]) -> None:
     """Describe FILE or, without one, this installation."""
-    from opdsl.frontends.installation import describe_installation
+    from opdsl.frontends.commands.installation import describe_installation
 
     facts = describe_installation() if file is None else describe_file(file, reading, program)
     print_text(as_json(facts) if json else as_table(facts))

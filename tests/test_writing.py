@@ -10,7 +10,7 @@ from click.testing import CliRunner
 from files import dense, saved, values
 
 import opdsl as od
-from opdsl.frontends.file_commands import convert, describe_file
+from opdsl.frontends.commands.files import convert, describe_file
 from opdsl.problems.dataset import Dataset
 from opdsl.problems.formats import (
     check_writable,

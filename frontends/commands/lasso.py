@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import opdsl as od
-from opdsl.frontends.file_commands import reading_options, show_notes
-from opdsl.frontends.flags import solving_options
+from opdsl.frontends.commands.files import reading_options, show_notes
+from opdsl.frontends.commands.flags import solving_options
 from opdsl.matrices.construction import PARTITIONS
 
 if TYPE_CHECKING:
-    from opdsl.frontends.reporting import Request
+    from opdsl.frontends.commands.reporting import Request
     from opdsl.problems import Dataset, Lasso
     from opdsl.solvers import Result
 
@@ -74,7 +74,7 @@ def lasso_demo(request: "Request") -> int:
 
 
 def _solve(problem: "Lasso", data: "Dataset", request: "Request") -> int:
-    from opdsl.frontends import plots
+    from opdsl.frontends.commands import plots
     from opdsl.problems import formats
 
     result = request.solve(problem)
@@ -93,7 +93,7 @@ def _solve(problem: "Lasso", data: "Dataset", request: "Request") -> int:
 
 
 def _trace_path(problem: "Lasso", data: "Dataset", steps: int, request: "Request") -> int:
-    from opdsl.frontends import plots
+    from opdsl.frontends.commands import plots
     from opdsl.problems import formats
 
     ratio = problem.nu / problem.nu_max if problem.nu < problem.nu_max else 1.0
@@ -125,7 +125,7 @@ def _trace_path(problem: "Lasso", data: "Dataset", steps: int, request: "Request
 
 
 def _fields(problem: "Lasso", nu: float, result: "Result") -> dict[str, Any]:
-    from opdsl.frontends.reporting import result_fields
+    from opdsl.frontends.commands.reporting import result_fields
 
     rows, columns = problem.A.shape
     fields = {"nu": nu, "rows": rows, "columns": columns, "nonzeros": int(od.norm(result.x, 0))}

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import opdsl as od
-from opdsl.frontends.file_commands import program_options, show_notes
-from opdsl.frontends.flags import solving_options
-from opdsl.frontends.printing import as_table
+from opdsl.frontends.commands.files import program_options, show_notes
+from opdsl.frontends.commands.flags import solving_options
+from opdsl.frontends.commands.printing import as_table
 
 if TYPE_CHECKING:
-    from opdsl.frontends.reporting import Request
+    from opdsl.frontends.commands.reporting import Request
     from opdsl.solvers import Result
 
 _VALUES_SHOWN = 20
@@ -47,8 +47,8 @@ def solve(file: str, encoding: str | None, request: "Request", program: dict[str
 
 def report_program(problem: Any, result: "Result", request: "Request", has_stages: bool) -> int:
     """Print the result and write the files that were asked for. Gives the exit status."""
-    from opdsl.frontends import plots
-    from opdsl.frontends.reporting import result_fields
+    from opdsl.frontends.commands import plots
+    from opdsl.frontends.commands.reporting import result_fields
     from opdsl.problems.formats import write_solution
 
     rows, columns = problem.shape

@@ -10,9 +10,9 @@ from typing import Any
 
 import opdsl as od
 from opdsl import solvers
-from opdsl.frontends import method_options
-from opdsl.frontends.method_options import Given
-from opdsl.frontends.printing import (
+from opdsl.frontends.commands import method_options
+from opdsl.frontends.commands.method_options import Given
+from opdsl.frontends.commands.printing import (
     NOT_OPTIMAL,
     OPTIMAL,
     announce_compiling,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from opdsl.frontends.flags import with_flags
+from opdsl.frontends.commands.flags import with_flags
 
 if TYPE_CHECKING:
     from opdsl.problems.formats.common.source import Source

@@ -2,9 +2,9 @@
 
 import click
 
-from opdsl.frontends.bearing_demo import bearing
-from opdsl.frontends.lasso_commands import lasso_demo
-from opdsl.frontends.tree_demos import capacity, portfolio
+from opdsl.frontends.commands.bearing_demo import bearing
+from opdsl.frontends.commands.lasso import lasso_demo
+from opdsl.frontends.commands.tree_demos import capacity, portfolio
 
 
 class _Demos(click.Group):

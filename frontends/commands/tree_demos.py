@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from opdsl.frontends.flags import solving_options
-from opdsl.frontends.solve_command import report_program
+from opdsl.frontends.commands.flags import solving_options
+from opdsl.frontends.commands.solve import report_program
 
 if TYPE_CHECKING:
-    from opdsl.frontends.reporting import Request
+    from opdsl.frontends.commands.reporting import Request
 
 
 def _numbers(text: str) -> list[int]:

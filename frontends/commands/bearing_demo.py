@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING
 
 import click
 
-from opdsl.frontends.flags import solving_options
+from opdsl.frontends.commands.flags import solving_options
 
 if TYPE_CHECKING:
-    from opdsl.frontends.reporting import Request
+    from opdsl.frontends.commands.reporting import Request
 
 _POINTS = click.IntRange(min=1)
 
@@ -33,8 +33,8 @@ def bearing(
     """
     import opdsl as od
     from opdsl import problems
-    from opdsl.frontends import plots
-    from opdsl.frontends.reporting import result_fields
+    from opdsl.frontends.commands import plots
+    from opdsl.frontends.commands.reporting import result_fields
     from opdsl.problems.formats.solutions import write_solution
 
     request.check_files()

@@ -8,7 +8,7 @@ import click
 from click.core import ParameterSource
 
 if TYPE_CHECKING:
-    from opdsl.frontends.options_file import Entry
+    from opdsl.frontends.commands.options_file import Entry
 
 _FOR_THE_SOLVER: dict[str, dict[str, Any]] = {
     "method": {"metavar": "NAME", "help": "The method; by default the best for the problem."},
@@ -35,9 +35,9 @@ def solving_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(command)
     def collecting(**keywords: Any) -> Any:
-        from opdsl.frontends import method_options
-        from opdsl.frontends.method_options import Given
-        from opdsl.frontends.reporting import Request
+        from opdsl.frontends.commands import method_options
+        from opdsl.frontends.commands.method_options import Given
+        from opdsl.frontends.commands.reporting import Request
 
         context = click.get_current_context()
         entries: dict[str, Entry] = context.meta.get(_ENTRIES, {})
@@ -80,7 +80,7 @@ def with_flags(command: Callable[..., Any], flags: dict[str, dict[str, Any]]) ->
 
 
 def _own_option(setting: str) -> tuple[str, Any]:
-    from opdsl.frontends.method_options import from_text
+    from opdsl.frontends.commands.method_options import from_text
 
     name, equals, text = (part.strip() for part in setting.partition("="))
     if not (equals and (name := name.replace("-", "_"))):
@@ -99,7 +99,7 @@ def _flags(command: click.Command) -> dict[str, click.Option]:
 
 def _take_defaults(context: click.Context, _: click.Parameter, path: str | None) -> None:
     if path is not None:
-        from opdsl.frontends.options_file import OptionsFile
+        from opdsl.frontends.commands.options_file import OptionsFile
 
         entries = context.meta[_ENTRIES] = OptionsFile(path).entries
         context.default_map = {

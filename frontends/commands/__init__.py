@@ -1,0 +1,1 @@
+"""The subcommands of `opdsl`, and what they share."""
