@@ -11,7 +11,7 @@ import sys
 
 import numpy as np
 import pytest
-from programs import placed
+from random_programs import placed
 from support import run_function, run_python
 
 import opdsl as od

@@ -5,7 +5,7 @@ import random
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-from programs import Program
+from random_programs import Program
 from support import long, run_function
 
 randoms = st.integers(0, 2**32).map(random.Random)

@@ -11,7 +11,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from quadratic_cases import dense_case
-from support import run_function
+from support import SEARCH_PATH, run_function
 
 import opdsl as od
 from opdsl import problems, solvers
@@ -218,7 +218,7 @@ def test_the_log_goes_to_standard_error_only_on_request(capsys):
 def test_a_terminal_gets_a_progress_bar():
     screen, terminal = pty.openpty()
     source = "from test_driver import minimize; minimize(verbose=True)"
-    environment = {**os.environ, "PYTHONPATH": os.path.dirname(__file__), "TERM": "xterm"}
+    environment = {**os.environ, "PYTHONPATH": SEARCH_PATH, "TERM": "xterm"}
     with subprocess.Popen([sys.executable, "-c", source], stderr=terminal, env=environment):
         os.close(terminal)
         shown = b""

@@ -184,7 +184,7 @@ def test_a_serial_run_needs_no_mpi(tmp_path):
     run_python(f"""
         import sys
         sys.modules["mpi4py"] = None
-        from opdsl.problems.formats import binary
+        from opdsl.problems.formats.data import binary_writer as binary
         binary.write({str(tmp_path / "x.opd")!r}, [[1.0, 2.0]])
         assert binary.read({str(tmp_path / "x.opd")!r})[0].shape == (1, 2)
     """)

@@ -10,10 +10,12 @@ from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).resolve().parent.parent
+ROOT = Path(__file__).resolve().parents[2]
 BIN = Path(sys.executable).parent
 DATA = ROOT.parent / "shared" / "data"
-SEARCH_PATH = os.pathsep.join(map(str, [ROOT / "tests", ROOT / "tests" / "release"]))
+SEARCH_PATH = os.pathsep.join(
+    map(str, {path.parent for path in (ROOT / "tests").glob("*/*.py")} | {ROOT / "tests"})
+)
 TIME_LIMIT = 300
 # Tests crowd more processes onto the machine than it has cores, where a spinning rank costs the
 # others a whole time slice for each collective.
