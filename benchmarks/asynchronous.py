@@ -23,7 +23,7 @@ import numpy as np
 
 import opdsl as od
 from opdsl import problems, solvers
-from opdsl.matrices.variable_blocks import Blocks
+from opdsl.matrices.variable_blocks import VariableBlocks
 from opdsl.problems.quadratic.for_smooth import QuadraticForm
 
 MEAN_DELAY, TOL = 1e-3, 1e-6
@@ -65,7 +65,9 @@ def compare(case: str, problem: Any, delays: Delays, **options: Any) -> None:
 
 def main() -> None:
     delays = Delays()
-    Blocks.solve = delays.after(Blocks.solve)  # each method calls one of these once an update
+    VariableBlocks.solve = delays.after(
+        VariableBlocks.solve
+    )  # each method calls one of these once an update
     QuadraticForm.feasible_move = delays.after(QuadraticForm.feasible_move)
     dense = problems.random_quadratic(500, 100, lambda_min=10)
     H, c = instances.journal_bearing(60, 60, 0.1)

@@ -6,7 +6,7 @@ from opdsl.solvers.interfaces.problem import Method
 from opdsl.solvers.interfaces.quadratic import Blockwise, Quadratic
 from opdsl.solvers.interfaces.smooth import Box, Smooth, Unconstrained
 from opdsl.solvers.interior.method import interior_point
-from opdsl.solvers.interior.standard_form import Standard
+from opdsl.solvers.interior.standard_form import StandardForm
 from opdsl.solvers.methods.asa import asa
 from opdsl.solvers.methods.block_descent import block_descent
 from opdsl.solvers.methods.cg_descent import cg_descent
@@ -27,7 +27,7 @@ METHODS = {
         Method("gencan", gencan, Box),
         Method("gpcg", gpcg, Quadratic),
         Method("opal", opal, Constrained),
-        Method("interior-point", interior_point, Standard),
+        Method("interior-point", interior_point, StandardForm),
         Method("gradient-descent", gradient_descent, Smooth, projected=True),
         Method("block-descent", block_descent, Blockwise),
         Method("proximal-bb", proximal_bb, Composite, projected=True),

@@ -9,7 +9,7 @@ from opdsl.kernels.errors import InputError, ShapeError
 from opdsl.kernels.ldl import blas, narrow, panels, substitution
 from opdsl.kernels.ldl.partition import WIDEST
 from opdsl.kernels.ldl.pivots import BY_INERTIA, CAUTIOUS, LEAST_FLOOR, OVERFLOWS, REPLACED
-from opdsl.kernels.ldl.storage import HEIGHT, PANELS, STRIDE, VALUES, WIDTH, Layout
+from opdsl.kernels.ldl.storage import HEIGHT, PANELS, STRIDE, VALUES, WIDTH, FactorStorage
 from opdsl.kernels.ldl.tree import checked_pattern
 from opdsl.kernels.runtime.thread_pool import parts_for
 
@@ -38,7 +38,7 @@ class LDL:
             raise InputError(f"cannot keep {kept} of {n} unknowns")
         if len(negative) != n:
             raise ShapeError(f"there are {n} unknowns but {len(negative)} signs")
-        self._layout = layout = Layout(pattern, np.ascontiguousarray(order, np.int64), kept)
+        self._layout = layout = FactorStorage(pattern, np.ascontiguousarray(order, np.int64), kept)
         self.entries, self.flops = layout.entries, layout.flops
         self.schur = np.zeros((kept, kept))
         self._last = n - kept

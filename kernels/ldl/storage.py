@@ -24,7 +24,7 @@ COLUMNS, PANELS, TARGETS, SPILLS = range(4)
 TASK = 4
 
 
-class Layout:
+class FactorStorage:
     """
     order          the unknown of each column
     starts, rows   by narrow column, and then by panel

@@ -11,7 +11,7 @@ from opdsl.kernels.fused.forms import FLOAT32, FLOAT64
 from opdsl.kernels.products.dense import DenseBlock
 from opdsl.kernels.products.sparse import SparseBlock, offsets_of
 from opdsl.matrices import redistribute
-from opdsl.matrices.matrix import Block, Matrix, Transposed
+from opdsl.matrices.matrix import LocalMatrix, Matrix, Transposed
 from opdsl.matrices.partitions import PARTITIONS, check_name, plan_for
 from opdsl.mpi.comm import Communicator, communicator
 
@@ -45,7 +45,7 @@ def as_matrix(
 
 
 def from_row_blocks(
-    block: Block, comm: Communicator, partition: str = "auto", reproducible: bool = False
+    block: LocalMatrix, comm: Communicator, partition: str = "auto", reproducible: bool = False
 ) -> Matrix:
     """The matrix of which each rank gives some whole rows, in rank order. Collective."""
     if dissent := comm.dissent((block.shape[1], str(block.values.dtype))):
@@ -84,7 +84,7 @@ def _dealt_anew(data: Matrix | Transposed, comm: Any, partition: str, reproducib
 
 
 def _shuffled(
-    block: Block,
+    block: LocalMatrix,
     top: int,
     left: int,
     shape: tuple[int, int],
@@ -118,7 +118,7 @@ def _dealt(data: Any, comm: Communicator, partition: str, reproducible: bool, co
     described = f"{shape[0]} x {shape[1]} {dtype}, {stored}"
     agree(comm, partition=partition, reproducible=bool(reproducible), matrix=described)
     plan = plan_for(partition, comm, shape, None if whole is None else whole.offsets)
-    block: Block
+    block: LocalMatrix
     if whole is None:
         columns, rows = redistribute.rectangle(plan, comm.rank)
         own = data[rows.start : rows.stop, columns.start : columns.stop]

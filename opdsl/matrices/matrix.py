@@ -24,7 +24,7 @@ from opdsl.matrices.partitions import Plan
 from opdsl.matrices.redistribute import all_gathered
 from opdsl.mpi.comm import Communicator
 
-Block = DenseBlock | SparseBlock
+LocalMatrix = DenseBlock | SparseBlock
 
 _all_reproducible = ContextVar("all_reproducible", default=False)
 
@@ -48,7 +48,7 @@ class Matrix:
 
     __array_ufunc__ = None  # makes `array @ A` come to us
 
-    def __init__(self, block: Block, plan: Plan, reproducible: bool) -> None:
+    def __init__(self, block: LocalMatrix, plan: Plan, reproducible: bool) -> None:
         self.block, self.plan, self.reproducible = block, plan, bool(reproducible)
         self.comm, self.partition, self.shape = plan.comm, plan.name, plan.shape
         self.row_layout, self.column_layout = plan.layouts(self.reproducible)
@@ -103,7 +103,7 @@ class Matrix:
         whole = self.block if self.comm.size == 1 else self.take_columns(np.arange(self.shape[1]))
         return whole.to_scipy()
 
-    def take_columns(self, indices: Any) -> Block:
+    def take_columns(self, indices: Any) -> LocalMatrix:
         """These whole columns, given in ascending order, as the same block on every rank."""
         indices = self._checked(indices)
         held, local = self._held(indices)
@@ -251,7 +251,7 @@ class Transposed:
         return self.T.to_scipy().T.tocsc()
 
 
-def _sum_columns(block: Block, r: Array | None, out: Array) -> None:
+def _sum_columns(block: LocalMatrix, r: Array | None, out: Array) -> None:
     if r is None:
         block.column_squares(out)
     else:

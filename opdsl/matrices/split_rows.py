@@ -12,7 +12,7 @@ from opdsl.kernels.buffer import Array
 from opdsl.kernels.products.dense import DenseBlock
 from opdsl.kernels.products.sparse import SparseBlock, index_type, offsets_of
 from opdsl.matrices.halo import Halo
-from opdsl.matrices.matrix import Block
+from opdsl.matrices.matrix import LocalMatrix
 from opdsl.mpi.comm import Communicator
 
 _RIM_SHARE = 0.25  # of the work: a larger rim costs more to do twice than overlapping saves
@@ -36,7 +36,7 @@ class SplitRows:
     are given in the whole vector, and kept as places in the halo's extended one.
     """
 
-    def __init__(self, rows: Block, comm: Communicator, edges: Array) -> None:
+    def __init__(self, rows: LocalMatrix, comm: Communicator, edges: Array) -> None:
         self.comm, self.edges, self.width = comm, edges, rows.shape[0]
         if isinstance(rows, SparseBlock) and comm.size > 1:
             rows, needed = renumbered(rows, *edges[comm.rank : comm.rank + 2].tolist())
@@ -60,7 +60,7 @@ class SplitRows:
         rim.rows.multiply_transposed(rim.extended, results := np.empty(len(rim.places)))
         out[rim.places] = results
 
-    def numbered_globally(self) -> Block:
+    def numbered_globally(self) -> LocalMatrix:
         if isinstance(self.rows, DenseBlock) or self.comm.size == 1:
             return self.rows
         return numbered(self.rows, self.halo.needed, self.width)
@@ -114,7 +114,7 @@ def dealt(comm: Communicator, part: Array, old: Array, new: Array) -> Array:
     return _moved(comm, part, _shares(comm, old, new), _shares(comm, new, old))
 
 
-def dealt_rows(comm: Communicator, rows: Block, old: Array, new: Array) -> Block:
+def dealt_rows(comm: Communicator, rows: LocalMatrix, old: Array, new: Array) -> LocalMatrix:
     """Like `dealt`, for rows whose indices are those of the whole vector."""
     if np.array_equal(old, new):
         return rows

@@ -20,7 +20,7 @@ from opdsl.kernels.products.sparse import SparseBlock
 from opdsl.language.creation import vector
 from opdsl.language.vectors import Vector
 from opdsl.matrices import construction
-from opdsl.matrices.matrix import Block, Matrix
+from opdsl.matrices.matrix import LocalMatrix, Matrix
 from opdsl.matrices.split_rows import SplitRows, dealt_rows
 from opdsl.mpi.comm import Communicator, communicator
 
@@ -35,7 +35,9 @@ class Symmetric(SplitRows):
 
     __array_ufunc__ = None
 
-    def __init__(self, rows: Block, comm: Communicator, edges: Array, exact: bool = False) -> None:
+    def __init__(
+        self, rows: LocalMatrix, comm: Communicator, edges: Array, exact: bool = False
+    ) -> None:
         super().__init__(rows, comm, edges)
         piece = Ranges.between(edges)
         self.shape, self.dtype = (self.width, self.width), rows.values.dtype
@@ -167,7 +169,7 @@ def rounding_of(dtype: np.dtype[Any]) -> float:
     return 1e-5 if dtype == FLOAT32 else 1e-10
 
 
-def _averaged(rows: Any, columns: Any, top: int, name: str) -> Block:
+def _averaged(rows: Any, columns: Any, top: int, name: str) -> LocalMatrix:
     """The mean of this rank's rows and its columns, which must agree."""
     is_dense = isinstance(rows, DenseBlock)
     arrays = ("columns",) if is_dense else ("starts", "rows", "values")
@@ -190,7 +192,7 @@ def _averaged(rows: Any, columns: Any, top: int, name: str) -> Block:
     return SparseBlock.checked(rows.height, mean.indptr, mean.indices, values, copy=False)
 
 
-def _sizes(rows: Block) -> Array:
+def _sizes(rows: LocalMatrix) -> Array:
     height, width = rows.shape
     if isinstance(rows, SparseBlock):
         return submatrices.sizes(rows)

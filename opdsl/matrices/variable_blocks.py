@@ -18,7 +18,7 @@ from opdsl.matrices.symmetric import Symmetric
 Choice = Array  # a flag for each block
 
 
-class Blocks:
+class VariableBlocks:
     """`count` even stretches of the variables of Q, whatever the number of ranks.
 
     With `whole`, Q is dealt anew so that no block is cut; vectors then take `self.Q.layout`.

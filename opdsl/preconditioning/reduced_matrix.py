@@ -14,7 +14,7 @@ from opdsl.kernels.products import submatrices
 from opdsl.kernels.products.dense import DenseBlock
 from opdsl.kernels.products.sparse import SparseBlock, index_type, offsets_of
 from opdsl.language.vectors import Vector
-from opdsl.matrices.matrix import Block
+from opdsl.matrices.matrix import LocalMatrix
 from opdsl.matrices.split_rows import dealt, dealt_rows
 from opdsl.matrices.symmetric import Symmetric
 from opdsl.mpi.comm import Communicator
@@ -90,7 +90,7 @@ class Reduced:
         result.array[self._chosen] = part
         return stored(result, Q.layout)  # type: ignore[no-any-return]
 
-    def _extracted(self) -> Block:
+    def _extracted(self) -> LocalMatrix:
         Q = self._Q
         numbers = np.full(Q.layout.local_size, -1.0)
         numbers[self._chosen] = np.arange(*self._found[Q.comm.rank : Q.comm.rank + 2])
@@ -120,7 +120,7 @@ class BlockJacobi:
         return stored(z, self._A.layout)  # type: ignore[no-any-return]
 
 
-def as_sparse(rows: Block) -> SparseBlock:
+def as_sparse(rows: LocalMatrix) -> SparseBlock:
     if isinstance(rows, SparseBlock):
         return rows
     width, present = rows.shape[0], rows.columns != 0

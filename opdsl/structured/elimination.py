@@ -7,7 +7,7 @@ import numpy as np
 
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.ldl import ordering
-from opdsl.structured.tree_layout import Spread
+from opdsl.structured.tree_layout import TreeLayout
 
 
 class Unknowns:
@@ -15,7 +15,7 @@ class Unknowns:
     columns. An unknown is `late` if it must wait for the others of its node: a descendant uses it,
     or it is a row with no other pivot than its regularisation until such a column is gone."""
 
-    def __init__(self, K: Any, columns: Spread, rows: Spread) -> None:
+    def __init__(self, K: Any, columns: TreeLayout, rows: TreeLayout) -> None:
         self.columns, self.rows = columns, rows
         self.count = columns.count + rows.count
         self.is_column = np.arange(self.count) < columns.count

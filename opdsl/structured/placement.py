@@ -16,7 +16,7 @@ from opdsl.mpi.comm import Communicator
 from opdsl.structured.block import Block, Leaf, LowRank, Outline
 from opdsl.structured.entries import Entries, multiplied_out, of_leaves
 from opdsl.structured.rank_tree import Nesting
-from opdsl.structured.tree_layout import Spread
+from opdsl.structured.tree_layout import TreeLayout
 from opdsl.structured.tree_matrix import NestedMatrix, asymmetric_entry
 
 
@@ -42,7 +42,7 @@ class Placement:
 
         sizes = [np.bincount(v, minlength=len(tree.parent)) for v in (tree.rows, tree.columns)]
         nesting = Nesting(comm, tree.parent, sizes[0] + sizes[1])
-        self.rows, self.columns = (Spread(nesting, own[nesting.held]) for own in sizes)
+        self.rows, self.columns = (TreeLayout(nesting, own[nesting.held]) for own in sizes)
         rows, columns = _Held(nesting, tree.rows), _Held(nesting, tree.columns)
         self.row_places = np.where(rows.indices < m, rows.indices, -1)
         self.column_places = np.where(columns.indices < n, columns.indices, -1)

@@ -15,7 +15,7 @@ from opdsl.structured.rank_tree import Nesting
 from opdsl.structured.segmented_scan import Scan
 
 
-class Spread:
+class TreeLayout:
     """`sizes[k]` entries for the node `nesting.held[k]`, which start at `offsets[k]` in this
     rank's part. The first `alone` are on no other rank. Making one is collective."""
 
@@ -59,9 +59,9 @@ class Spread:
         """The inverse of `ordered`. Collective."""
         return self.vector(self.from_order(x, self.places()))
 
-    def chosen(self, mask: Array) -> "Spread":
+    def chosen(self, mask: Array) -> "TreeLayout":
         """The entries of a mask, on which the holders of a node agree."""
-        return Spread(self.nesting, np.diff(offsets_of(mask)[self.offsets]))
+        return TreeLayout(self.nesting, np.diff(offsets_of(mask)[self.offsets]))
 
     def blank(self) -> Buffer:
         return self.layout.allocate(FLOAT64)

@@ -10,7 +10,7 @@ from opdsl.kernels.products.sparse import SparseBlock
 from opdsl.language.vectors import Vector
 from opdsl.matrices.symmetric import rounding_of
 from opdsl.structured.segmented_scan import Scan
-from opdsl.structured.tree_layout import Spread
+from opdsl.structured.tree_layout import TreeLayout
 
 
 class NestedMatrix:
@@ -20,7 +20,7 @@ class NestedMatrix:
     `A @ x` sends only for the rows that reach down the tree.
     """
 
-    def __init__(self, held: Any, rows: Spread, columns: Spread) -> None:
+    def __init__(self, held: Any, rows: TreeLayout, columns: TreeLayout) -> None:
         self.held, self.rows, self.columns = held, rows, columns
         self.shape = rows.layout.size, columns.layout.size
 

@@ -11,7 +11,7 @@ import opdsl as od
 from opdsl.kernels.errors import InputError, OperandError
 from opdsl.mpi.comm import Communicator, communicator
 from opdsl.problems.formats.common.atomic import check_writable, writing
-from opdsl.problems.formats.common.parsed_program import Entries, Model
+from opdsl.problems.formats.common.parsed_program import Entries, ParsedProgram
 from opdsl.problems.formats.common.source import PathLike, Source, as_path, format_suffix
 from opdsl.problems.formats.detection import refuse_other_kinds
 from opdsl.problems.formats.mps.reader import read_mps
@@ -96,7 +96,7 @@ class ProgramFile:
         stoch: PathLike | None = None,
     ) -> None:
         self._source, self.warnings = source, list[str]()
-        self._model: Model | None = None
+        self._model: ParsedProgram | None = None
         self._smps: Smps | None = None
         with source.comm.together():
             named = {"time": time, "stoch": stoch}
@@ -160,7 +160,7 @@ def _checked_format(source: Source, has_companions: bool) -> str:
     return "smps" if has_companions else found
 
 
-def _as_program(model: Model, comm: Communicator) -> QuadraticProgram:
+def _as_program(model: ParsedProgram, comm: Communicator) -> QuadraticProgram:
     m, n = model.shape
     return QuadraticProgram(
         od.vector(model.c, comm=comm),
@@ -177,13 +177,13 @@ def _as_program(model: Model, comm: Communicator) -> QuadraticProgram:
     )
 
 
-def _model_of(program: Any) -> Model:
+def _model_of(program: Any) -> ParsedProgram:
     m, n = program.shape
 
     def whole(limit: Any, size: int) -> Any:
         return np.broadcast_to(np.asarray(limit, np.float64), size)
 
-    return Model(
+    return ParsedProgram(
         c=program.c.gather(),
         A=Entries.of(None if program.A is None else program.A.to_scipy()),
         Q=Entries.of(None if program.Q is None else program.Q.to_scipy()),
@@ -198,7 +198,9 @@ def _model_of(program: Any) -> Model:
     )
 
 
-def _write_model(path: PathLike, model: Model, fixed: bool, comm: Communicator) -> list[str]:
+def _write_model(
+    path: PathLike, model: ParsedProgram, fixed: bool, comm: Communicator
+) -> list[str]:
     from opdsl.problems.formats.mps.writer import write_mps
 
     check_writable(path, comm=comm)

@@ -9,15 +9,15 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.distribution.layouts import Layout
 from opdsl.internal import ShapeError, kept
-from opdsl.problems.lasso.model import Model
+from opdsl.problems.lasso.model import LassoMath
 from opdsl.problems.lasso.screening import Screen
 from opdsl.solvers.interfaces.checks import check_finite
-from opdsl.solvers.interfaces.formulation import Form, Line, Parabola, Point
+from opdsl.solvers.interfaces.formulation import Formulation, Line, Parabola, Point
 from opdsl.solvers.interfaces.result import Solution
 
 
-class LassoForm(Form):
-    def __init__(self, model: Model, projected: bool) -> None:
+class LassoForm(Formulation):
+    def __init__(self, model: LassoMath, projected: bool) -> None:
         self.model = model
         self.screen = Screen(model) if projected and Screen.suits(model) else None
 

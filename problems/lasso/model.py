@@ -47,7 +47,7 @@ class Data:
         return self.A.T @ -self.b
 
 
-class Model:
+class LassoMath:
     """min 0.5 |Ax - b|^2 + 0.5 ridge |x|^2 + sum(penalty |x|), perhaps with x >= 0."""
 
     def __init__(self, data: Data, penalty: float | Vector, ridge: float, positive: bool) -> None:

@@ -14,12 +14,12 @@ from opdsl.internal import InputError, ShapeError
 from opdsl.matrices.construction import as_matrix
 from opdsl.problems.lasso.for_prox import CompositeForm
 from opdsl.problems.lasso.for_spg import SplitForm
-from opdsl.problems.lasso.model import Data, Model
+from opdsl.problems.lasso.model import Data, LassoMath
 from opdsl.solvers import Result, solve
 from opdsl.solvers.checkpoints.folder import within
 from opdsl.solvers.driver import signals
 from opdsl.solvers.interfaces.checks import check_finite, refuse_where
-from opdsl.solvers.interfaces.formulation import Form
+from opdsl.solvers.interfaces.formulation import Formulation
 from opdsl.solvers.interfaces.options import FINITE_NOT_NEGATIVE, POSITIVE, Count, check_annotation
 from opdsl.solvers.interfaces.problem import Method, Problem, Settings
 
@@ -124,12 +124,12 @@ class Lasso(Problem):
     def fits(self, method: Method) -> bool:
         return issubclass(SplitForm, method.needs) or issubclass(CompositeForm, method.needs)
 
-    def pose(self, method: Method, settings: Settings) -> Form:
+    def pose(self, method: Method, settings: Settings) -> Formulation:
         if settings.norm is not None:
             raise InputError("norm does not apply to LASSO, where tol bounds the duality gap")
         data, penalty = self._data_for(settings.reproducible), self._nu_for(settings.reproducible)
         weighted = None if self.weights is None else self._weights_for(data) * penalty
-        model = Model(
+        model = LassoMath(
             data, penalty if weighted is None else weighted.copy(), self.ridge, self.positive
         )
         return (SplitForm if issubclass(SplitForm, method.needs) else CompositeForm)(

@@ -13,7 +13,7 @@ from opdsl.kernels.models.coordinate_descent import Columns
 from opdsl.kernels.models.orthant import orthant_step
 from opdsl.kernels.products.dense import DenseBlock
 from opdsl.language.selection import Selection
-from opdsl.problems.lasso.model import Model
+from opdsl.problems.lasso.model import LassoMath
 
 _MAX_SWEEPS = 50  # then the driver gets to look at its limits
 # A penalty far below the gradient is approached in stages of this factor. Taken at once, it would
@@ -30,7 +30,7 @@ _CALL, _IN_BLAS, _IN_FACTOR = 30_000, 0.1, 0.5
 
 
 def descend(
-    model: Model, x: Vector, r: Vector, g: Vector, chosen: Vector, gain: float, enough: float
+    model: LassoMath, x: Vector, r: Vector, g: Vector, chosen: Vector, gain: float, enough: float
 ) -> tuple[Vector, int]:
     """A better x that is zero outside `chosen`, and the number of sweeps that it took."""
     selection = Selection(chosen)
@@ -50,7 +50,9 @@ def descend(
 
 
 class _Restricted:
-    def __init__(self, model: Model, selection: Selection, x: Vector, r: Vector, g: Vector) -> None:
+    def __init__(
+        self, model: LassoMath, selection: Selection, x: Vector, r: Vector, g: Vector
+    ) -> None:
         data, take, indices = model.data, selection.take, selection.indices
         self.model, self.everything = model, np.arange(len(indices))
         self.x, self.curvature = take(x), take(model.curvature)
@@ -189,7 +191,7 @@ class _Restricted:
         return float(min(excess, np.finfo(float).max))
 
 
-def _gram_pays(model: Model, size: int) -> bool:
+def _gram_pays(model: LassoMath, size: int) -> bool:
     """For tall data A'A is smaller than the columns, and spares gathering their rows."""
     A = model.data.A
     if A.reproducible or 4 * size > A.nonzeros / A.shape[1]:

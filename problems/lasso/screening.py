@@ -13,7 +13,7 @@ from opdsl import Vector
 from opdsl.graph.expressions import entries, stored
 from opdsl.kernels.fused.forms import FLOAT64
 from opdsl.kernels.models.screened_product import LargeEntries
-from opdsl.problems.lasso.model import Model
+from opdsl.problems.lasso.model import LassoMath
 
 _WORTH_IT = 200_000  # nonzeros; fewer stay in the cache, where the whole product is as quick
 _RENEWAL = 8  # steps after which columns that fell out of use are no longer watched
@@ -21,12 +21,12 @@ _RENEWAL = 8  # steps after which columns that fell out of use are no longer wat
 
 class Screen:
     @staticmethod
-    def suits(model: Model) -> bool:
+    def suits(model: LassoMath) -> bool:
         A = model.data.A
         has_whole_columns = A.row_layout.replicated and A.partition != "nonzeros"
         return has_whole_columns and A.nonzeros >= _WORTH_IT
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: LassoMath) -> None:
         self._layout = model.data.A.column_layout
         self._large = LargeEntries(model.data.A.block)
         penalty = model.penalty

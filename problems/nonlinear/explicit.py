@@ -26,7 +26,7 @@ _LARGEST_HESSIAN = 5e6  # entries; beyond, it is only multiplied by
 _MOST_FLOPS = 2e9  # of a factorisation that is worth making unasked
 
 
-class Model(Protocol):
+class SparseModel(Protocol):
     """Derivatives are values on fixed patterns of (starts, indices): the Jacobian's by rows, and
     the Hessian's of one triangle."""
 
@@ -65,7 +65,7 @@ class ExplicitForm(Constrained):
     """A linear row on one variable becomes a bound on it, and is free from then on."""
 
     def __init__(
-        self, model: Model, comm: Communicator, settings: Settings, aims_absolute: bool
+        self, model: SparseModel, comm: Communicator, settings: Settings, aims_absolute: bool
     ) -> None:
         self.model, self.aims_absolute = model, aims_absolute
         self.sense = -1.0 if model.maximize else 1.0
@@ -80,7 +80,7 @@ class ExplicitForm(Constrained):
         is_boxless = settings.options.get("inner") == "cg-descent"
         self._limit(model if is_boxless else self._singletons)
 
-    def _limit(self, limits: "Model | Singletons") -> None:
+    def _limit(self, limits: "SparseModel | Singletons") -> None:
         self._limits = limits
         self.row_lower = _vector(limits.row_lower, self.rows)
         self.row_upper = _vector(limits.row_upper, self.rows)
@@ -147,10 +147,10 @@ class ExplicitPoint(ConstrainedPoint):
     def h(self) -> Vector:
         return self._values[1]
 
-    def pushed(self, v: Vector) -> Vector:
+    def jacobian_product(self, v: Vector) -> Vector:
         return self._times(self._jacobian, v)
 
-    def pulled(self, y: Vector) -> Vector:
+    def transposed_product(self, y: Vector) -> Vector:
         return self._transposed_times(self._jacobian, y)
 
     def row_squares(self, v: Vector) -> Vector:

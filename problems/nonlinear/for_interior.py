@@ -12,33 +12,33 @@ from opdsl.internal import ShapeError
 from opdsl.kernels.buffer import Array
 from opdsl.mpi.comm import Communicator
 from opdsl.problems.nonlinear.indefinite import IndefiniteSystem
-from opdsl.problems.nonlinear.model import Model as Functions
+from opdsl.problems.nonlinear.model import GraphModel
 from opdsl.solvers.interfaces import kkt
 from opdsl.solvers.interfaces.checks import check_finite
 from opdsl.solvers.interfaces.result import Solution
-from opdsl.solvers.interior.nonlinear_form import Curved, Searched
-from opdsl.solvers.interior.standard_form import Iterate, Model, Side
+from opdsl.solvers.interior.nonlinear_form import FilterIterate, NonlinearStandardForm
+from opdsl.solvers.interior.standard_form import BoundSide, Iterate, Linearisation
 from opdsl.structured.rank_tree import Nesting
-from opdsl.structured.tree_layout import Spread
+from opdsl.structured.tree_layout import TreeLayout
 
 _STEEPEST, _LEAST_SCALE = 100.0, 1e-8  # each function is scaled to this slope at the start
 _PUSH = 0.01  # how far inside its bounds a variable starts
 _ROUNDING = 1e-14  # of a row's value, relative to its terms
 
 
-class NonlinearForm(Curved):
+class NonlinearForm(NonlinearStandardForm):
     """The variables are those that are not fixed, and then a slack for each inequality. Every rank
     solves it alike, and the functions are never evaluated outside the bounds."""
 
     patience = 10.0
 
-    def __init__(self, functions: Functions, comm: Communicator) -> None:
+    def __init__(self, functions: GraphModel, comm: Communicator) -> None:
         self.functions, self.sense = functions, -1.0 if functions.maximize else 1.0
         self._free = np.flatnonzero(functions.lower < functions.upper)
         self._slacked = np.flatnonzero(functions.row_lower < functions.row_upper)
         m, n, nesting = len(functions.row_lower), len(functions.lower), Nesting.single(comm)
         sizes = m, len(self._free) + len(self._slacked), n
-        self.rows, self.columns, self._users = (Spread(nesting, np.array([k])) for k in sizes)
+        self.rows, self.columns, self._users = (TreeLayout(nesting, np.array([k])) for k in sizes)
         self.spaces = self.columns, self.rows
 
         place = np.full(n, -1)
@@ -72,7 +72,9 @@ class NonlinearForm(Curved):
             (1.0, -1.0), (functions.lower, functions.upper), ends, strict=True
         ):
             is_present = np.isfinite(bound := np.concatenate([own[self._free], of_rows]))
-            self.sides.append(Side(sign, *map(self.columns.vector, (_finite(bound), is_present))))
+            self.sides.append(
+                BoundSide(sign, *map(self.columns.vector, (_finite(bound), is_present)))
+            )
             self.pairs += int(is_present.sum())
         slacks = _finite(self._row_scales * functions.values(x)[1])[slacked]
         return self.columns.vector(np.concatenate([x[self._free], _inside(slacks, *ends)]))
@@ -80,13 +82,13 @@ class NonlinearForm(Curved):
     def at(self, x: Vector) -> Iterate:
         t = [od.where(side.present, side.sign * (x - side.bound), 1.0) for side in self.sides]
         z = [side.only(1.0) for side in self.sides]
-        return Searched(self, x, self.rows.vector(np.zeros(self.rows.count)), t, z)
+        return FilterIterate(self, x, self.rows.vector(np.zeros(self.rows.count)), t, z)
 
     def values(self, x: Vector) -> tuple[float, Vector]:
         self.counts["function_evaluations"] += 1
         return self._values(self._users_x(x), x)
 
-    def model(self, x: Vector, y: Vector) -> Model:
+    def model(self, x: Vector, y: Vector) -> Linearisation:
         self.counts["gradient_evaluations"] += 1
         functions, at, g = self.functions, self._users_x(x), np.zeros(self.columns.count)
         f, shortfall = self._values(at, x)
@@ -98,12 +100,14 @@ class NonlinearForm(Curved):
         slopes[: len(self._of_jacobian)] *= self._row_scales[self._i[: len(self._of_jacobian)]]
         A = _Entries(self._i, self._j, slopes, self.rows, self.columns)
         Q = _Hessian(self, at, -self._row_scales * self.rows.local(y))
-        return Model(f, self.columns.vector(g), shortfall, A, Q)
+        return Linearisation(f, self.columns.vector(g), shortfall, A, Q)
 
-    def factorise(self, model: Model, theta_x: Vector, theta_y: float, floor: float) -> None:
+    def factorise(
+        self, model: Linearisation, theta_x: Vector, theta_y: float, floor: float
+    ) -> None:
         self.is_definite(model, theta_x, theta_y)
 
-    def is_definite(self, model: Model, theta_x: Vector, theta_y: float) -> bool:
+    def is_definite(self, model: Linearisation, theta_x: Vector, theta_y: float) -> bool:
         self.counts["factorisations"] += 1
         curvatures = np.zeros(len(self._of_hessian)) if model.Q is None else model.Q.values
         diagonal = np.concatenate([-self.columns.local(theta_x), np.full(self.rows.count, theta_y)])
@@ -150,8 +154,8 @@ class NonlinearForm(Curved):
             self.sense * f,
             column(g),
             column(pull + 0.0),
-            kkt.Side(*map(column, (x, functions.lower, functions.upper, z))),
-            kkt.Side(*map(row, (h, functions.row_lower, functions.row_upper, y))),
+            kkt.KktSide(*map(column, (x, functions.lower, functions.upper, z))),
+            kkt.KktSide(*map(row, (h, functions.row_lower, functions.row_upper, y))),
             row(row_terms + 0.0),
             column(np.bincount(j, _finite(abs(terms)), len(x)) + 0.0),
         )
@@ -190,7 +194,9 @@ class NonlinearForm(Curved):
 class _Entries:
     """A matrix of `values` at the places (i, j)."""
 
-    def __init__(self, i: Array, j: Array, values: Array, rows: Spread, columns: Spread) -> None:
+    def __init__(
+        self, i: Array, j: Array, values: Array, rows: TreeLayout, columns: TreeLayout
+    ) -> None:
         self.i, self.j, self.values, self.rows, self.columns = i, j, values, rows, columns
 
     @property
@@ -238,5 +244,5 @@ def _coordinates(starts: Array, indices: Array) -> tuple[Array, Array]:
     return np.repeat(np.arange(len(starts) - 1), np.diff(starts)), indices
 
 
-def _split(spread: Spread, whole: Array) -> Vector:
+def _split(spread: TreeLayout, whole: Array) -> Vector:
     return spread.in_order(whole, np.arange(len(whole)), len(whole))

@@ -31,7 +31,7 @@ class _Point:
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class Model:
+class GraphModel:
     """min or max f(x), row_lower <= h(x) <= row_upper, lower <= x <= upper.
 
     The graph's last nodes are f and then h. `y0` are starting duals, with the sign of `row_duals`.

@@ -10,11 +10,11 @@ import opdsl as od
 from opdsl.internal import InputError
 from opdsl.kernels.buffer import Array
 from opdsl.mpi.comm import Communicator
-from opdsl.problems.nonlinear.model import Model
+from opdsl.problems.nonlinear.model import GraphModel
 from opdsl.solvers.interfaces.constrained import Constrained
-from opdsl.solvers.interfaces.formulation import Form
+from opdsl.solvers.interfaces.formulation import Formulation
 from opdsl.solvers.interfaces.problem import Method, Problem, Settings
-from opdsl.solvers.interior.standard_form import Standard
+from opdsl.solvers.interior.standard_form import StandardForm
 
 if TYPE_CHECKING:
     from opdsl.problems.quadratic.problem import QuadraticProgram
@@ -32,7 +32,7 @@ class NonlinearProgram(Problem):
 
     def __init__(
         self,
-        model: Model,
+        model: GraphModel,
         comm: Communicator,
         *,
         row_names: list[str] | None = None,
@@ -59,13 +59,13 @@ class NonlinearProgram(Problem):
         return f"<nonlinear program of {self.shape[1]} variables and {self.shape[0]} rows>"
 
     def fits(self, method: Method) -> bool:
-        return method.needs in (Constrained, Standard)
+        return method.needs in (Constrained, StandardForm)
 
-    def pose(self, method: Method, settings: Settings) -> Form:
+    def pose(self, method: Method, settings: Settings) -> Formulation:
         from opdsl.problems.nonlinear.for_interior import NonlinearForm
         from opdsl.problems.nonlinear.for_opal import constrained_form
 
-        if method.needs is not Standard:
+        if method.needs is not StandardForm:
             return constrained_form(self, settings)
         if fault := self.crossed_bounds():
             raise InputError(fault)
@@ -74,7 +74,7 @@ class NonlinearProgram(Problem):
         return NonlinearForm(self.model, self.comm)
 
     def tol_for(self, method: Method) -> float:
-        return 1e-8 if method.needs is Standard and self._convex_quadratic else self.default_tol
+        return 1e-8 if method.needs is StandardForm and self._convex_quadratic else self.default_tol
 
     def describe(self) -> dict[str, Any]:
         model = self.model

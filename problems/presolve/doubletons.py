@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from opdsl.kernels.buffer import Array
-from opdsl.problems.presolve.share import Share, Triple
+from opdsl.problems.presolve.share import LocalProgram, PrimalDual
 
 
 class Doubletons:
@@ -15,7 +15,7 @@ class Doubletons:
     In `reduced` x_j is fixed at zero, its cost has gone to x_k, and its bounds to the row.
     """
 
-    def __init__(self, original: Share) -> None:
+    def __init__(self, original: LocalProgram) -> None:
         A, held = original.A, original.A.held
         pattern = A.with_values(np.ones(held.nnz))
         is_lone = pattern.column_sums(np.ones(A.rows.count)) == 1
@@ -61,7 +61,7 @@ class Doubletons:
         bounds = {"lower": lower, "upper": upper, "row_lower": row_lower, "row_upper": row_upper}
         self.reduced = replace(original, c=c, constant=constant, **bounds)
 
-    def restore(self, point: Triple, ray: bool = False) -> Triple:
+    def restore(self, point: PrimalDual, ray: bool = False) -> PrimalDual:
         """A point of `reduced` becomes one of `original`."""
         rows, j, k, a, b, level, price = self._taken
         point.x[j] = ((0.0 if ray else level) - b * point.x[k]) / a

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from opdsl.kernels.buffer import Array
-from opdsl.problems.presolve.share import Share, Triple
-from opdsl.structured.tree_layout import Spread
+from opdsl.problems.presolve.share import LocalProgram, PrimalDual
+from opdsl.structured.tree_layout import TreeLayout
 from opdsl.structured.tree_matrix import NestedMatrix
 
 _ROUNDS = 10
@@ -27,7 +27,7 @@ class Presolve:
     """`reduced` has the solutions of `original`. Nothing is decided here: rows that contradict
     each other stay, so that the method finds a certificate for them. Collective."""
 
-    def __init__(self, original: Share) -> None:
+    def __init__(self, original: LocalProgram) -> None:
         self.original, A = original, original.A
         self._lower, self._upper = original.lower.copy(), original.upper.copy()
         self._rounds: list[list[_Tightened]] = []
@@ -48,11 +48,11 @@ class Presolve:
         self._keeps_all = not A.rows.nesting.anywhere(drops)
         self.reduced = original if self._keeps_all else self._reduced()
 
-    def restore(self, point: Triple, ray: bool = False) -> Triple:
+    def restore(self, point: PrimalDual, ray: bool = False) -> PrimalDual:
         """A point of `reduced` as one of `original`. In a `ray` the data of neither has a part."""
         original = self.original
         if self._keeps_all:
-            return Triple(*map(np.copy, point))
+            return PrimalDual(*map(np.copy, point))
         x = np.zeros_like(self._fixed) if ray else self._fixed.copy()
         y = np.zeros(len(self.kept_rows))
         x[self.kept_columns], y[self.kept_rows] = point.x, point.y
@@ -69,7 +69,7 @@ class Presolve:
                 z[columns] = before[columns]
             for (_, _, columns, _), duals in zip(tightened, moved, strict=True):
                 z[columns] -= duals
-        return Triple(x, y, z)
+        return PrimalDual(x, y, z)
 
     def _fix(self) -> None:
         self.kept_columns = self._lower < self._upper
@@ -126,11 +126,11 @@ class Presolve:
         is_below = is_free[1] | ((most <= original.row_upper + slack) & (most < 1e-50 * _FAR))
         self.kept_rows &= ~(is_above & is_below)
 
-    def _reduced(self) -> Share:
+    def _reduced(self) -> LocalProgram:
         original, kept_rows, kept = self.original, self.kept_rows, self.kept_columns
         rows, columns = original.rows.chosen(kept_rows), original.columns.chosen(kept)
         g, Q = original.gradient(self._fixed), original.Q
-        return Share(
+        return LocalProgram(
             c=g[kept],
             Q=None if Q is None else _part(Q.held, kept, kept, columns, columns),
             constant=original.constant + original.columns.dot((original.c + g) / 2, self._fixed),
@@ -142,6 +142,8 @@ class Presolve:
         )
 
 
-def _part(M: Any, kept_rows: Array, kept: Array, rows: Spread, columns: Spread) -> NestedMatrix:
+def _part(
+    M: Any, kept_rows: Array, kept: Array, rows: TreeLayout, columns: TreeLayout
+) -> NestedMatrix:
     M = M if kept_rows.all() else M[np.flatnonzero(kept_rows)]
     return NestedMatrix(M if kept.all() else M[:, np.flatnonzero(kept)], rows, columns)

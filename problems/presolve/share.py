@@ -14,13 +14,13 @@ from opdsl.kernels.buffer import Array
 from opdsl.solvers.interfaces import kkt
 from opdsl.solvers.interfaces.checks import check_finite
 from opdsl.solvers.interfaces.result import Solution
-from opdsl.structured.tree_layout import Spread
+from opdsl.structured.tree_layout import TreeLayout
 from opdsl.structured.tree_matrix import NestedMatrix
 
 Names = Callable[[], Sequence[str] | None]
 
 
-class Triple(NamedTuple):
+class PrimalDual(NamedTuple):
     """This rank's variables, row duals and bound duals, for a minimisation."""
 
     x: Array
@@ -29,7 +29,7 @@ class Triple(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Share:
+class LocalProgram:
     """min c'x + 0.5 x'Qx + constant, row_lower <= A x <= row_upper, lower <= x <= upper.
 
     The arrays have the entries of the nodes that this rank holds.
@@ -45,11 +45,11 @@ class Share:
     upper: Array
 
     @property
-    def rows(self) -> Spread:
+    def rows(self) -> TreeLayout:
         return self.A.rows
 
     @property
-    def columns(self) -> Spread:
+    def columns(self) -> TreeLayout:
         return self.A.columns
 
     def gradient(self, x: Array) -> Array:
@@ -59,22 +59,22 @@ class Share:
     def magnitudes(self) -> NestedMatrix:
         return self.A.with_values(abs(self.A.held.data))
 
-    def measure(self, point: Triple) -> tuple[float, kkt.Measures]:
+    def measure(self, point: PrimalDual) -> tuple[float, kkt.Measures]:
         """The objective and the errors of the KKT conditions."""
         x, y, z = point
         column, row = self.columns.vector, self.rows.vector
         g, terms = self.gradient(x), self.magnitudes.column_sums(abs(y))
         if self.Q is not None:
             terms += self.Q.with_values(abs(self.Q.held.data)).row_sums(abs(x))
-        variables = kkt.Side(*map(column, (x, self.lower, self.upper, z)))
-        rows = kkt.Side(*map(row, (self.A.row_sums(x), self.row_lower, self.row_upper, y)))
+        variables = kkt.KktSide(*map(column, (x, self.lower, self.upper, z)))
+        rows = kkt.KktSide(*map(row, (self.A.row_sums(x), self.row_lower, self.row_upper, y)))
         f = od.dot(column((self.c + g) / 2), variables.values) + self.constant
         pull, row_terms = column(self.A.column_sums(y)), row(self.magnitudes.row_sums(abs(x)))
         return f, kkt.measure(f, column(g), pull, variables, rows, row_terms, column(terms))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class UsersShare(Share):
+class UsersShare(LocalProgram):
     """The program as it was stated, negated if `sense` is -1. The places say which of the user's
     rows and variables this rank's are; a negative one marks an auxiliary."""
 
@@ -88,7 +88,7 @@ class UsersShare(Share):
     has_auxiliaries: bool = False
     norm: float = np.inf
 
-    def settled(self, point: Triple) -> Triple:
+    def settled(self, point: PrimalDual) -> PrimalDual:
         """With the auxiliaries and their duals exactly as they follow from the user's, so that all
         errors show in the user's rows and variables."""
         if self.has_auxiliaries:
@@ -97,7 +97,7 @@ class UsersShare(Share):
             y[rows] -= (self.gradient(x) - self.A.column_sums(y))[columns]
         return point
 
-    def measure(self, point: Triple) -> tuple[float, kkt.Measures]:
+    def measure(self, point: PrimalDual) -> tuple[float, kkt.Measures]:
         """Where there are only bounds, `tol` is a limit on P(x - g) - x, as for every method."""
         f, measures = super().measure(point)
         if self.shape[0]:
@@ -115,7 +115,7 @@ class UsersShare(Share):
         check_finite(x0, "x0")
         return self.columns.from_order(x0, self.column_places)
 
-    def verified(self, point: Triple) -> Solution:
+    def verified(self, point: PrimalDual) -> Solution:
         """The point, moved within the bounds, with its errors. Collective."""
         np.clip(point.x, self.lower, self.upper, out=point.x)
         (f, measures), (m, n) = self.measure(self.settled(point)), self.shape
@@ -130,13 +130,13 @@ class UsersShare(Share):
 
 
 def share_of(
-    program: Any, A: Any, Q: Any, rows: Spread, columns: Spread, places: Any
+    program: Any, A: Any, Q: Any, rows: TreeLayout, columns: TreeLayout, places: Any
 ) -> UsersShare:
     """From a QuadraticProgram, this rank's CSR matrices, and its row and column `places`."""
     row_places, column_places = places
     sense = -1.0 if program.maximize else 1.0
 
-    def own(data: Vector | float, spread: Spread, places: Array, auxiliary: float) -> Array:
+    def own(data: Vector | float, spread: TreeLayout, places: Array, auxiliary: float) -> Array:
         part = spread.from_order(data, places) if isinstance(data, Vector) else data
         return np.where(places < 0, auxiliary, part)
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from opdsl.kernels.buffer import Array
-from opdsl.problems.presolve.share import Share, Triple
-from opdsl.structured.tree_layout import Spread
+from opdsl.problems.presolve.share import LocalProgram, PrimalDual
+from opdsl.structured.tree_layout import TreeLayout
 from opdsl.structured.tree_matrix import NestedMatrix
 
 _GEOMETRIC_PASSES, _RUIZ_PASSES = 2, 2
@@ -17,14 +17,14 @@ class Equalities:
     """`scaled` is `original` in the variables x / `units`, with slacks among them, and with its
     rows multiplied by `row_scales`. All factors are powers of 2, which round nothing."""
 
-    def __init__(self, original: Share) -> None:
+    def __init__(self, original: LocalProgram) -> None:
         import scipy.sparse
 
         A, Q, rows = original.A, original.Q, original.rows
         self.row_scales, scales = _scales(A)
         self._slacked = slacked = original.row_lower < original.row_upper
         slacks = rows.chosen(slacked)
-        columns = Spread(rows.nesting, original.columns.sizes + slacks.sizes)
+        columns = TreeLayout(rows.nesting, original.columns.sizes + slacks.sizes)
         # In each node the slacks follow the variables.
         self._variables = np.arange(len(scales)) + slacks.offsets[original.columns.nodes]
         self._slacks = np.arange(slacks.count) + original.columns.offsets[1:][slacks.nodes]
@@ -50,7 +50,7 @@ class Equalities:
             starts[self._variables + 1] = np.diff(Q.held.indptr)
             Q = NestedMatrix(rescaled(Q.held, scales, starts.cumsum(out=starts)), columns, columns)
         b = np.where(slacked, 0.0, original.row_lower) * self.row_scales
-        self.scaled = Share(
+        self.scaled = LocalProgram(
             c=self.joined(original.c, np.zeros(rows.count)) * self.units,
             Q=Q,
             constant=original.constant,
@@ -67,13 +67,13 @@ class Equalities:
         both[self._variables], both[self._slacks] = of_variables, of_rows[self._slacked]
         return both
 
-    def restore(self, point: Triple) -> Triple:
+    def restore(self, point: PrimalDual) -> PrimalDual:
         """A point of `scaled` as one of `original`."""
         y, z = point.y * self.row_scales, point.z / self.units
         # An inequality's dual must have a sign that its bounds allow, as its slack's dual has.
         own, of_slacks = y[self._slacked], z[self._slacks]
         y[self._slacked] = np.where(np.sign(own) == np.sign(of_slacks), own, of_slacks)
-        return Triple((point.x * self.units)[self._variables], y, z[self._variables])
+        return PrimalDual((point.x * self.units)[self._variables], y, z[self._variables])
 
 
 def _scales(A: NestedMatrix) -> tuple[Array, Array]:

@@ -117,13 +117,13 @@ class OperatorPoint(ConstrainedPoint):
 
     @cached_property
     def h(self) -> Vector:
-        return kept(self.pushed(self.x))
+        return kept(self.jacobian_product(self.x))
 
-    def pushed(self, v: Vector) -> Vector:
+    def jacobian_product(self, v: Vector) -> Vector:
         self.form.counts["products"] += 1
         return self.form.A @ v  # type: ignore[no-any-return]
 
-    def pulled(self, y: Vector) -> Vector:
+    def transposed_product(self, y: Vector) -> Vector:
         self.form.counts["products"] += 1
         return self.form.A.T @ y  # type: ignore[no-any-return]
 

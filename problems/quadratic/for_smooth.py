@@ -12,7 +12,7 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.internal import InputError, ShapeError, kept
 from opdsl.matrices.symmetric import Symmetric
-from opdsl.matrices.variable_blocks import Blocks
+from opdsl.matrices.variable_blocks import VariableBlocks
 from opdsl.problems.quadratic.indefiniteness import Curvature
 from opdsl.solvers.interfaces.bounds import Bounds
 from opdsl.solvers.interfaces.checks import check_finite
@@ -40,7 +40,7 @@ class QuadraticForm(Blockwise):
     ) -> None:
         _check_options(settings, Q)
         self.Q, self.reproducible, self.norm = Q, settings.reproducible, settings.norm or math.inf
-        self._blocks: Blocks | None = None
+        self._blocks: VariableBlocks | None = None
         if whole_blocks:
             self.Q = self.blocks(settings.options.get("blocks"), whole=True).Q
         self.sense = -1.0 if program.maximize else 1.0
@@ -65,13 +65,13 @@ class QuadraticForm(Blockwise):
             x[:] = x0
         return kept(self.project(x))
 
-    def blocks(self, count: int | None, whole: bool = False) -> Blocks:
+    def blocks(self, count: int | None, whole: bool = False) -> VariableBlocks:
         if self._blocks is None:
             n, ranks = self.Q.shape[0], 1 if self.reproducible else self.Q.comm.size
             if count and count > n:
                 raise InputError(f"blocks = {count} is more than the {n} variables")
             count = count or min(n, max(_DEFAULT_BLOCKS, ranks))
-            self._blocks = Blocks(self.Q, int(count), whole, self.reproducible)
+            self._blocks = VariableBlocks(self.Q, int(count), whole, self.reproducible)
         return self._blocks
 
     def product(self, v: Vector, moved: Any = None) -> Vector:

@@ -25,10 +25,10 @@ from opdsl.problems.trees.scenario_tree import ScenarioTree, check_tree, tree_sh
 from opdsl.solvers.interfaces.bounds import Bounds
 from opdsl.solvers.interfaces.checks import check_finite, refuse_where
 from opdsl.solvers.interfaces.constrained import Constrained
-from opdsl.solvers.interfaces.formulation import Form
+from opdsl.solvers.interfaces.formulation import Formulation
 from opdsl.solvers.interfaces.problem import Method, Problem, Settings
 from opdsl.solvers.interfaces.quadratic import Blockwise, Quadratic
-from opdsl.solvers.interior.standard_form import Standard
+from opdsl.solvers.interior.standard_form import StandardForm
 from opdsl.structured import Block
 
 Limit = Vector | float
@@ -129,7 +129,7 @@ class QuadraticProgram(Problem):
             return False
         return issubclass(Quadratic if self.has_bounds else Blockwise, method.needs)
 
-    def pose(self, method: Method, settings: Settings) -> Form:
+    def pose(self, method: Method, settings: Settings) -> Formulation:
         # Sums over the nodes of a tree follow the ranks, so `reproducible` does without it.
         if fits_a_share(method) and not settings.reproducible:
             if self.tree is not None:
@@ -138,7 +138,7 @@ class QuadraticProgram(Problem):
                 return posed(block_share(self), method, settings)
         if self._has_blocks:
             return self._assembled().pose(method, settings)
-        if method.needs is Standard:
+        if method.needs is StandardForm:
             return posed(plain_share(self), method, settings)
         if method.needs is Constrained:
             return constrained_form(self, settings)

@@ -11,13 +11,13 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.problems.presolve.doubletons import Doubletons
 from opdsl.problems.presolve.rows_and_bounds import Presolve
-from opdsl.problems.presolve.share import Share, Triple, UsersShare
+from opdsl.problems.presolve.share import LocalProgram, PrimalDual, UsersShare
 from opdsl.problems.presolve.slacks_and_scaling import Equalities
 from opdsl.problems.standard import certificates
 from opdsl.problems.standard.convexity import concavity
 from opdsl.solvers.interfaces.result import Halt, Solution, Status
 from opdsl.solvers.interfaces.stopwatch import Stopwatch
-from opdsl.solvers.interior.standard_form import Iterate, Model, Side, Standard
+from opdsl.solvers.interior.standard_form import BoundSide, Iterate, Linearisation, StandardForm
 from opdsl.structured.augmented import AugmentedSystem
 
 # A node's products t z follow this power of its likelihood. Even ones take more iterations.
@@ -26,7 +26,7 @@ _CLEAR, _BEYOND_DOUBT = 100.0, 1e10  # times the iterate, a solution would have 
 _PYTHON_FLOPS = 1e6  # what the statements around a solve cost
 
 
-class StandardProgram(Standard):
+class StandardProgram(StandardForm):
     _is_last_resort = False
 
     def __init__(self, users: UsersShare) -> None:
@@ -47,7 +47,7 @@ class StandardProgram(Standard):
             present = self.columns.vector(is_present)
             if od.any(present):
                 bounds = self.columns.vector(np.where(is_present, bound, 0.0))
-                self.sides.append(Side(sign, bounds, present))
+                self.sides.append(BoundSide(sign, bounds, present))
                 self.pairs += od.sum(self.sides[-1].only(self.weights))
         self.times = self._stopwatch = Stopwatch()
         with self._stopwatch.on("analysis"):
@@ -58,7 +58,7 @@ class StandardProgram(Standard):
         if self.Q is not None:
             self._concavity = concavity(self.Q, self._equalities.units, self._system, self.sense)
 
-    def _reduce(self, users: UsersShare) -> Share:
+    def _reduce(self, users: UsersShare) -> LocalProgram:
         self._doubletons = Doubletons(users)
         self._presolve = Presolve(self._doubletons.reduced)
         return vars(self._presolve).pop("reduced")  # type: ignore[no-any-return]
@@ -73,14 +73,18 @@ class StandardProgram(Standard):
         z = [od.zeros_like(x)] * len(t)
         return Iterate(self, x, od.zeros_like(self.b), t, z)
 
-    def model(self, x: Vector, y: Vector) -> Model:
+    def model(self, x: Vector, y: Vector) -> Linearisation:
         shortfall = self.b - self.A @ x
         if self.Q is None:
-            return Model(od.dot(self.c, x) + self.constant, self.c, shortfall, self.A, None)
+            return Linearisation(od.dot(self.c, x) + self.constant, self.c, shortfall, self.A, None)
         g = self.c + self.Q @ x
-        return Model(od.dot(self.c + g, x) / 2 + self.constant, g, shortfall, self.A, self.Q)
+        return Linearisation(
+            od.dot(self.c + g, x) / 2 + self.constant, g, shortfall, self.A, self.Q
+        )
 
-    def factorise(self, model: Model, theta_x: Vector, theta_y: float, floor: float) -> None:
+    def factorise(
+        self, model: Linearisation, theta_x: Vector, theta_y: float, floor: float
+    ) -> None:
         self.counts["factorisations"] += 1
         self.counts["factor_entries"] = int(self._system.entries)
         self.counts["factor_flops"] = int(self._system.flops)
@@ -125,7 +129,7 @@ class StandardProgram(Standard):
 
     def _refuted(self, y: Vector, exactly: bool = True) -> Halt | None:
         own = self.rows.local(y)
-        point = Triple(np.zeros(self.columns.count), own, -self.A.column_sums(own))
+        point = PrimalDual(np.zeros(self.columns.count), own, -self.A.column_sums(own))
         return certificates.infeasibility(self.users, self._restored(point, True).y, exactly)
 
     def unboundedness_proof(self, dx: Vector) -> Halt | None:
@@ -133,7 +137,7 @@ class StandardProgram(Standard):
             return None
         for cleaned in _cleaned(dx):
             duals = np.zeros(self.rows.count), np.zeros(self.columns.count)
-            ray = self._restored(Triple(self.columns.local(cleaned), *duals), True).x
+            ray = self._restored(PrimalDual(self.columns.local(cleaned), *duals), True).x
             if verdict := certificates.unboundedness(self._proven_for, ray):
                 return verdict
         return None
@@ -146,10 +150,12 @@ class StandardProgram(Standard):
         residual, users = self.columns.local(point.xi_d), self.users
         z += np.where(abs(residual) < abs(z), residual, 0.0)
         with np.errstate(all="ignore"):
-            found = self._restored(Triple(self.columns.local(point.x), self.rows.local(point.y), z))
+            found = self._restored(
+                PrimalDual(self.columns.local(point.x), self.rows.local(point.y), z)
+            )
             return users.verified(found)
 
-    def _restored(self, point: Triple, ray: bool = False) -> Triple:
+    def _restored(self, point: PrimalDual, ray: bool = False) -> PrimalDual:
         reduced = self._presolve.restore(self._equalities.restore(point), ray)
         return self._doubletons.restore(reduced, ray)
 

@@ -5,13 +5,13 @@ from typing import Any
 
 from opdsl import Vector
 from opdsl.internal import kept
-from opdsl.problems.presolve.share import Share, UsersShare
+from opdsl.problems.presolve.share import LocalProgram, UsersShare
 from opdsl.problems.quadratic.for_opal import OperatorForm
 from opdsl.solvers.interfaces.result import Solution
 
 
 class ShareForm(OperatorForm):
-    def __init__(self, share: Share, sense: float) -> None:
+    def __init__(self, share: LocalProgram, sense: float) -> None:
         column, row, Q = share.columns.vector, share.rows.vector, share.Q
         super().__init__(
             column(sense * share.c),

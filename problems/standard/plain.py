@@ -6,13 +6,13 @@ import numpy as np
 
 from opdsl.problems.presolve.share import UsersShare, share_of
 from opdsl.structured.rank_tree import Nesting
-from opdsl.structured.tree_layout import Spread
+from opdsl.structured.tree_layout import TreeLayout
 
 
 def plain_share(program: Any) -> UsersShare:
     m, n = program.shape
     nesting = Nesting.single(program.c.layout.comm)
-    rows, columns = Spread(nesting, np.array([m])), Spread(nesting, np.array([n]))
+    rows, columns = TreeLayout(nesting, np.array([m])), TreeLayout(nesting, np.array([n]))
     A, Q = whole_matrices(program)
     return share_of(program, A, Q, rows, columns, (np.arange(m), np.arange(n)))
 

@@ -11,7 +11,7 @@ from opdsl import Vector
 from opdsl.internal import FactorTooLargeError, kept
 from opdsl.problems.presolve.doubletons import Doubletons
 from opdsl.problems.presolve.rows_and_bounds import Presolve
-from opdsl.problems.presolve.share import Triple, UsersShare
+from opdsl.problems.presolve.share import PrimalDual, UsersShare
 from opdsl.problems.quadratic.for_opal import OperatorPoint
 from opdsl.problems.standard.for_opal import ShareForm
 from opdsl.solvers.interfaces.constrained import Operator
@@ -56,7 +56,7 @@ class PresolvedProgram(ShareForm):
 
     def solution(self, point: Any) -> Solution:
         users, rows, columns = self.users, self.reduced.rows, self.reduced.columns
-        own = Triple(columns.local(point.x), rows.local(point.y), columns.local(point.z))
+        own = PrimalDual(columns.local(point.x), rows.local(point.y), columns.local(point.z))
         with np.errstate(all="ignore"):
             return users.verified(self._doubletons.restore(self._presolve.restore(own)))
 

@@ -21,12 +21,12 @@ from opdsl.problems.trees.scenario_tree import ScenarioTree, whole_numbers
 from opdsl.problems.trees.sums import NodeSum, Sums, checked_sums
 from opdsl.problems.trees.sums_for_interior import StandardSums
 from opdsl.problems.trees.sums_for_opal import SpreadSums
-from opdsl.solvers.interfaces.formulation import Form
+from opdsl.solvers.interfaces.formulation import Formulation
 from opdsl.solvers.interfaces.options import FUNCTION
 from opdsl.solvers.interfaces.problem import Method, Problem, Settings
-from opdsl.solvers.interior.standard_form import Standard
+from opdsl.solvers.interior.standard_form import StandardForm
 from opdsl.structured.rank_tree import Nesting
-from opdsl.structured.tree_layout import Spread
+from opdsl.structured.tree_layout import TreeLayout
 from opdsl.structured.tree_matrix import NestedMatrix
 
 
@@ -79,7 +79,7 @@ class TreeProgram(Problem):
         with comm.together():
             held = self._held_nodes(node)
         self._names = held.row_names, held.column_names
-        rows, columns = Spread(nesting, held.heights), Spread(nesting, held.widths)
+        rows, columns = TreeLayout(nesting, held.heights), TreeLayout(nesting, held.widths)
         self._starts = self._starts_of(rows), self._starts_of(columns)
         self.shape = int(self._starts[0][-1]) + len(self.sums), int(self._starts[1][-1])
         if not self.shape[1]:
@@ -96,14 +96,14 @@ class TreeProgram(Problem):
     def fits(self, method: Method) -> bool:
         return fits_a_share(method)
 
-    def pose(self, method: Method, settings: Settings) -> Form:
+    def pose(self, method: Method, settings: Settings) -> Formulation:
         # Spread over the ranks, a sum over the nodes would be rounded by their number.
         if self._sums is None:
             if settings.reproducible:
                 return self.assembled().pose(method, settings)
             return posed(self.share, method, settings)
         sums = self._whole_sums() if settings.reproducible else self._sums
-        return StandardSums(sums) if method.needs is Standard else SpreadSums(sums)
+        return StandardSums(sums) if method.needs is StandardForm else SpreadSums(sums)
 
     def at(self, result: Any, node: int) -> AtNode:
         """A node's `x`, `row_duals` and `bound_duals` in a result, as dictionaries. Collective."""
@@ -180,7 +180,7 @@ class TreeProgram(Problem):
             raise ShapeError(f"sizes must be two lists of {len(self.parent)} counts")
         return counts[0] + counts[1]
 
-    def _starts_of(self, spread: Spread) -> Array:
+    def _starts_of(self, spread: TreeLayout) -> Array:
         """Where each node begins in the user's order."""
         nesting, sizes = self._nesting, np.diff(spread.starts)
         with self._comm.together():
@@ -188,7 +188,7 @@ class TreeProgram(Problem):
                 raise InputError(f"node({nesting.held[bad[0]]}) differs in size from rank to rank")
         return spread.starts
 
-    def _share(self, held: HeldNodes, rows: Spread, columns: Spread) -> UsersShare:
+    def _share(self, held: HeldNodes, rows: TreeLayout, columns: TreeLayout) -> UsersShare:
         import scipy.sparse
 
         sense, nesting, Q = -1.0 if self.maximize else 1.0, self._nesting, held.Q

@@ -10,7 +10,7 @@ from opdsl.kernels.buffer import Array
 from opdsl.problems.presolve.share import UsersShare, share_of
 from opdsl.problems.standard.plain import plain_share
 from opdsl.structured.rank_tree import Nesting, depths
-from opdsl.structured.tree_layout import Spread
+from opdsl.structured.tree_layout import TreeLayout
 
 
 class ScenarioTree:
@@ -72,7 +72,7 @@ def tree_share(program: Any) -> UsersShare:
         _check_reach(program, nesting, of_A, of_Q)
     A = _held_part(nesting, of_A, rows, columns)
     Q = None if program.Q is None else _held_part(nesting, of_Q, columns, columns)
-    spreads = Spread(nesting, heights[nesting.held]), Spread(nesting, widths[nesting.held])
+    spreads = TreeLayout(nesting, heights[nesting.held]), TreeLayout(nesting, widths[nesting.held])
     return share_of(program, A, Q, *spreads, (rows.held, columns.held))
 
 

@@ -15,13 +15,13 @@ from opdsl.derivatives import differentiate
 from opdsl.internal import InputError, OperandError
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.products.sparse import offsets_of
-from opdsl.problems.presolve.share import Share, UsersShare
+from opdsl.problems.presolve.share import LocalProgram, UsersShare
 from opdsl.solvers.interfaces.constrained import index_noise
 from opdsl.solvers.interfaces.options import FUNCTION
-from opdsl.structured.tree_layout import Spread
+from opdsl.structured.tree_layout import TreeLayout
 from opdsl.structured.tree_matrix import NestedMatrix
 
-AnyShare = TypeVar("AnyShare", bound=Share)
+AnyShare = TypeVar("AnyShare", bound=LocalProgram)
 
 _PROBES = 0.01, 0.2, 0.45, 0.7, 0.99  # shares of the way between the bounds
 _REACH = 10.0  # of the probes, where there is no bound
@@ -113,7 +113,7 @@ class SumsAt:
 class _Terms:
     """One sum, on vectors of just the entries that have a weight."""
 
-    def __init__(self, given: NodeSum, k: int, share: Share, weights: Array) -> None:
+    def __init__(self, given: NodeSum, k: int, share: LocalProgram, weights: Array) -> None:
         self.f, self.name = given.f, f"the sum {given.name!r}" if given.name else f"sums[{k}]"
         self.columns, self.spread = np.flatnonzero(weights), share.columns.chosen(weights != 0)
         self.w = weights[self.columns]
@@ -169,7 +169,7 @@ class _Terms:
             raise InputError(f"{self.name} is not convex: {reason} at {at:.6g}")
 
 
-class Bordered:
+class WithSumRows:
     """A + J, where J has only the rows of the sums, and A little else in them."""
 
     def __init__(self, A: NestedMatrix, J: NestedMatrix) -> None:
@@ -179,8 +179,8 @@ class Bordered:
         return self.A @ x + self.J @ x
 
     @property
-    def T(self) -> "Bordered":
-        return Bordered(self.A.T, self.J.T)
+    def T(self) -> "WithSumRows":
+        return WithSumRows(self.A.T, self.J.T)
 
     def column_sums(self, y: Array) -> Array:
         return self.A.column_sums(y) + self.J.column_sums(y)
@@ -192,7 +192,7 @@ def inside(x: Array, lower: Array, upper: Array, margin: Array | float = 0.01) -
 
 
 def root_rows(
-    rows: Spread, columns: Spread, count: int, i: Array, j: Array, values: Array
+    rows: TreeLayout, columns: TreeLayout, count: int, i: Array, j: Array, values: Array
 ) -> NestedMatrix:
     """A matrix with entries only in the root's last `count` rows, which i numbers from 0."""
     import scipy.sparse
@@ -207,7 +207,10 @@ def with_root_rows(share: AnyShare, upper: Array) -> AnyShare:
     """With further rows that are empty. Every rank holds the root, and holds it last."""
     sizes, held = share.rows.sizes.copy(), share.A.held
     sizes[-1] += len(upper)
-    rows, starts = Spread(share.rows.nesting, sizes), np.pad(held.indptr, (0, len(upper)), "edge")
+    rows, starts = (
+        TreeLayout(share.rows.nesting, sizes),
+        np.pad(held.indptr, (0, len(upper)), "edge"),
+    )
     held = type(held)((held.data, held.indices, starts), shape=(rows.count, held.shape[1]))
     return replace(
         share,

@@ -11,13 +11,13 @@ from opdsl import Vector
 from opdsl.internal import kept
 from opdsl.kernels.buffer import Array
 from opdsl.problems.presolve.rows_and_bounds import Presolve
-from opdsl.problems.presolve.share import Share, Triple, UsersShare
+from opdsl.problems.presolve.share import LocalProgram, PrimalDual, UsersShare
 from opdsl.problems.standard import certificates
 from opdsl.problems.standard.for_interior import StandardProgram
-from opdsl.problems.trees.sums import Bordered, Sums, SumsAt, inside, root_rows, with_root_rows
+from opdsl.problems.trees.sums import Sums, SumsAt, WithSumRows, inside, root_rows, with_root_rows
 from opdsl.solvers.interfaces.result import Halt, Solution
-from opdsl.solvers.interior.nonlinear_form import Curved
-from opdsl.solvers.interior.standard_form import Iterate, Model, Side
+from opdsl.solvers.interior.nonlinear_form import NonlinearStandardForm
+from opdsl.solvers.interior.standard_form import BoundSide, Iterate, Linearisation
 from opdsl.solvers.interior.start import starting_point
 
 _FIRMER = 1.05
@@ -34,7 +34,7 @@ class _Hessian(NamedTuple):
         return self.diagonal * x if self.Q is None else self.diagonal * x + self.Q @ x
 
 
-class StandardSums(StandardProgram, Curved):
+class StandardSums(StandardProgram, NonlinearStandardForm):
     """The k sums are the last rows, and their slacks the last variables. The tree's factorisation
     leaves them out: they are a border on it, which costs k solves and a k x k Schur complement."""
 
@@ -48,7 +48,7 @@ class StandardSums(StandardProgram, Curved):
         kept_columns, equalities = self._presolve.kept_columns, self._equalities
         counts = int(kept_columns.sum()), self.rows.count
         self._fixed = self._presolve.restore(
-            Triple(*map(np.zeros, (counts[0], counts[1] - self._k, counts[0])))
+            PrimalDual(*map(np.zeros, (counts[0], counts[1] - self._k, counts[0])))
         ).x[sums.columns]
         # The terms that presolve has not fixed, and their places among the scaled variables.
         self._moving = kept_columns[sums.columns]
@@ -77,7 +77,7 @@ class StandardSums(StandardProgram, Curved):
         linear = super().model(x, self.b)
         return float(linear.f), self._shortfall(linear, self._sums_at(x))
 
-    def model(self, x: Vector, y: Vector) -> Model:
+    def model(self, x: Vector, y: Vector) -> Linearisation:
         linear = super().model(x, y)
         if self._is_flat:
             return linear
@@ -85,9 +85,11 @@ class StandardSums(StandardProgram, Curved):
         prices = (abs(self.rows.local(y)[-self._k :]) * self._factors)[self._i]
         np.add.at(diagonal, self._j, prices * at.curvatures[self._moving] * self._units**2)
         Q = _Hessian(linear.Q, self.columns.vector(diagonal))
-        return Model(linear.f, linear.g, self._shortfall(linear, at), self._jacobian(at), Q)
+        return Linearisation(linear.f, linear.g, self._shortfall(linear, at), self._jacobian(at), Q)
 
-    def factorise(self, model: Model, theta_x: Vector, theta_y: float, floor: float) -> None:
+    def factorise(
+        self, model: Linearisation, theta_x: Vector, theta_y: float, floor: float
+    ) -> None:
         if self._is_flat:
             return super().factorise(model, theta_x, theta_y, floor)
         if model.Q is not None:
@@ -103,7 +105,7 @@ class StandardSums(StandardProgram, Curved):
         self._schur = np.diag(self._of_slacks**2 / self._theta + theta_y) - products
         return None
 
-    def is_definite(self, model: Model, theta_x: Vector, theta_y: float) -> bool:
+    def is_definite(self, model: Linearisation, theta_x: Vector, theta_y: float) -> bool:
         self.factorise(model, theta_x, theta_y, 1e-12)
         return True
 
@@ -122,11 +124,11 @@ class StandardSums(StandardProgram, Curved):
         own_x[-k:], own_y[-k:] = (a * duals - of_slacks) / self._theta, duals
         return self.columns.vector(own_x), self.rows.vector(own_y)
 
-    def mehrotras_point(self, near: Iterate, boldness: float) -> Iterate:
+    def mehrotras_point(self, near: Iterate, start_scale: float) -> Iterate:
         """That of the program without sums, with the terms' variables moved inside their bounds."""
         flat = copy.copy(self)
         flat._is_flat = True
-        first = starting_point(flat.at(near.x), boldness)
+        first = starting_point(flat.at(near.x), start_scale)
         scaled, j, local = self._equalities.scaled, self._j, self.columns.local
         x, t = local(first.x).copy(), [local(v).copy() for v in first.t]
         x[j] = inside(x[j], scaled.lower[j], scaled.upper[j], t[0][j])
@@ -183,33 +185,33 @@ class StandardSums(StandardProgram, Curved):
         twin.b = kept(self.values(x)[1] + twin.A @ x)
         return twin
 
-    def _reduce(self, users: UsersShare) -> Share:
+    def _reduce(self, users: UsersShare) -> LocalProgram:
         """Only reductions that hold whatever the costs are, since the sums add to those."""
         self._presolve = Presolve(self.sums.linear)
         return with_root_rows(vars(self._presolve).pop("reduced"), self._scales * self.sums.upper)  # type: ignore[no-any-return]
 
-    def _restored(self, point: Triple, ray: bool = False) -> Triple:
+    def _restored(self, point: PrimalDual, ray: bool = False) -> PrimalDual:
         x, y, z = self._equalities.restore(point)
         y, duals = y[: -self._k], y[-self._k :] * self._scales
         presolve, linear = copy.copy(self._presolve), self.sums.linear
         presolve.original = replace(linear, c=linear.c - duals @ self.users.A.held[-self._k :])
-        x, y, z = presolve.restore(Triple(x, y, z), ray)
-        return Triple(x, np.concatenate([y, duals]), z)
+        x, y, z = presolve.restore(PrimalDual(x, y, z), ray)
+        return PrimalDual(x, np.concatenate([y, duals]), z)
 
     def _sums_at(self, x: Vector) -> SumsAt:
         entries = self._fixed.copy()
         entries[self._moving] = self.columns.local(x)[self._j] * self._units
         return self.sums.at(entries)
 
-    def _shortfall(self, linear: Model, at: SumsAt) -> Vector:
+    def _shortfall(self, linear: Linearisation, at: SumsAt) -> Vector:
         values = np.zeros(self.rows.count)
         values[-self._k :] = self._factors * at.values
         return linear.shortfall - self.rows.vector(values)
 
-    def _jacobian(self, at: SumsAt) -> Bordered:
+    def _jacobian(self, at: SumsAt) -> WithSumRows:
         slopes = at.slopes[self._moving] * self._units * self._factors[self._i]
         J = root_rows(self.rows, self.columns, self._k, self._i, self._j, slopes)
-        return Bordered(self.A, J)
+        return WithSumRows(self.A, J)
 
 
 class _LeastExcess(StandardSums):
@@ -225,18 +227,21 @@ class _LeastExcess(StandardSums):
         self._limits = self._equalities.scaled.lower[-self._k :]
         lower, *upper = strict.sides
         present = lower.present & ~self._on_slacks(np.ones(self._k, bool))
-        self.sides = [Side(1.0, kept(od.where(present, lower.bound, 0.0)), kept(present)), *upper]
+        self.sides = [
+            BoundSide(1.0, kept(od.where(present, lower.bound, 0.0)), kept(present)),
+            *upper,
+        ]
         self.pairs = sum(od.sum(side.only(self.weights)) for side in self.sides)
 
-    def model(self, x: Vector, y: Vector) -> Model:
+    def model(self, x: Vector, y: Vector) -> Linearisation:
         model = super().model(x, y)
         excess = np.maximum(self._limits - self.columns.local(x)[-self._k :], 0)
         Q = _Hessian(None, kept(model.Q.diagonal + self._on_slacks(np.sign(excess))))
         return model._replace(f=excess @ excess / 2, g=self._on_slacks(-excess), Q=Q)
 
-    def mehrotras_point(self, near: Iterate, boldness: float) -> Iterate:
+    def mehrotras_point(self, near: Iterate, start_scale: float) -> Iterate:
         """The slacks' duals become their excesses, which is what they are at the optimum."""
-        first = self._strict.mehrotras_point(self._strict.at(near.x), boldness)
+        first = self._strict.mehrotras_point(self._strict.at(near.x), start_scale)
         x, k, lower = self.columns.local(first.x).copy(), self._k, self.sides[0]
         beyond = self._limits - self.columns.local(first.z[0])[-k:]
         x[-k:] = np.where(np.isfinite(beyond), beyond, x[-k:])

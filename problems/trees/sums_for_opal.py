@@ -41,15 +41,15 @@ class _Point(OperatorPoint):
     @cached_property
     def h(self) -> Vector:
         rows, values = self.form.share.rows, self._sums.values
-        h = rows.local(super().pushed(self.x)).copy()
+        h = rows.local(super().jacobian_product(self.x)).copy()
         h[-len(values) :] = values
         return rows.vector(h)
 
-    def pushed(self, v: Vector) -> Vector:
-        return super().pushed(v) + self._J @ v
+    def jacobian_product(self, v: Vector) -> Vector:
+        return super().jacobian_product(v) + self._J @ v
 
-    def pulled(self, y: Vector) -> Vector:
-        return super().pulled(y) + self._J.T @ y
+    def transposed_product(self, y: Vector) -> Vector:
+        return super().transposed_product(y) + self._J.T @ y
 
     def hessian(self, weight: float, y: Vector) -> Operator:
         Q, diagonal = super().hessian(weight, y), self._curvatures(y)

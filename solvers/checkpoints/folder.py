@@ -21,7 +21,7 @@ from opdsl.solvers.checkpoints import file
 from opdsl.solvers.checkpoints.signature import first_difference, probe_near, signature
 from opdsl.solvers.checkpoints.values import Decoder, Encoder
 from opdsl.solvers.driver.best_point import Progress
-from opdsl.solvers.interfaces.formulation import Form, Point
+from opdsl.solvers.interfaces.formulation import Formulation, Point
 from opdsl.solvers.interfaces.problem import Method, Settings
 from opdsl.solvers.interfaces.result import Record
 
@@ -51,7 +51,7 @@ class Checkpoint:
     """`found` is what the folder held at the start. Everything here is collective."""
 
     def __init__(
-        self, folder: Any, form: Form, x: Vector, method: Method, settings: Settings
+        self, folder: Any, form: Formulation, x: Vector, method: Method, settings: Settings
     ) -> None:
         self.path, self._form, self._comm = Path(folder) / NAME, form, x.layout.comm
         self._run = _described(method, settings, x)
@@ -81,7 +81,7 @@ class Checkpoint:
         file.write(self.path, self._comm, content, encoder.vectors())
 
     @contextlib.contextmanager
-    def doubting(self, is_early: Callable[[], bool] = lambda: True) -> Iterator[None]:
+    def reporting_damage(self, is_early: Callable[[], bool] = lambda: True) -> Iterator[None]:
         """Only a method can tell that its own fields make no sense, and it does so by raising."""
         try:
             yield

@@ -14,7 +14,7 @@ import numpy as np
 import opdsl as od
 from opdsl import Vector
 from opdsl.solvers.interfaces.constrained import index_noise
-from opdsl.solvers.interfaces.formulation import Form, Space
+from opdsl.solvers.interfaces.formulation import Formulation, Space
 
 Signature = dict[str, list[float]]  # for each trait, a weighted sum and the size of its terms
 
@@ -22,14 +22,14 @@ _ALIKE = {8: 1e-10, 4: 1e-4}  # by bytes a number
 _BEYOND = 800.0  # the asinh of any float
 
 
-def probe_near(form: Form, x: Vector) -> Vector:
+def probe_near(form: Formulation, x: Vector) -> Vector:
     """A point without the zeros and symmetries of a start, behind which data could hide."""
     space = form.spaces_of(x)["variables"]
     noise = space.placed(index_noise(space.ordered(x.astype(float))))
     return form.admissible((x + 0.01 * (1 + abs(x)) * noise).astype(x.dtype)).copy()
 
 
-def signature(form: Form, probe: Vector) -> Signature:
+def signature(form: Formulation, probe: Vector) -> Signature:
     spaces, counts = form.spaces_of(probe), Counter(form.counts)
     found = {
         name: _digest(value, spaces[side])

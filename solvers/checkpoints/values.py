@@ -14,7 +14,7 @@ import numpy as np
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import OperandError
-from opdsl.solvers.interfaces.formulation import Form, Point, Space
+from opdsl.solvers.interfaces.formulation import Formulation, Point, Space
 from opdsl.solvers.interfaces.result import Halt
 
 T = TypeVar("T", bound=type)
@@ -38,7 +38,7 @@ def stored(name: str) -> Callable[[T], T]:
 class Encoder:
     """Objects that are held twice are stored once, and come back as one."""
 
-    def __init__(self, form: Form, x: Vector) -> None:
+    def __init__(self, form: Formulation, x: Vector) -> None:
         self._spaces = form.spaces_of(x)
         self._vectors: list[tuple[Vector, Space | None]] = []
         self._points: list[Point] = []
@@ -105,7 +105,7 @@ class Encoder:
 class Decoder:
     """Raises a built-in error where the text makes no sense. Collective."""
 
-    def __init__(self, form: Form, x: Vector, read: Callable[[int], Vector]) -> None:
+    def __init__(self, form: Formulation, x: Vector, read: Callable[[int], Vector]) -> None:
         self._form, self._x, self._spaces, self._read = form, x, form.spaces_of(x), read
         self._vectors: dict[int, Vector] = {}
         self._points: dict[int, Point] = {}

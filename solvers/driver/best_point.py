@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from opdsl import Vector
 from opdsl.solvers.checkpoints.values import stored
 from opdsl.solvers.interfaces.checks import epsilon
-from opdsl.solvers.interfaces.formulation import Form, Point
+from opdsl.solvers.interfaces.formulation import Formulation, Point
 from opdsl.solvers.interfaces.result import Halt, Record, Solution, Status
 from opdsl.solvers.interfaces.state import State
 
@@ -29,7 +29,7 @@ class Progress:
     last_gain: int = 0
 
     @classmethod
-    def at_start(cls, form: Form, x: Vector) -> "Progress":
+    def at_start(cls, form: Formulation, x: Vector) -> "Progress":
         # A copy, so that the first iteration already holds as many vectors as any later one.
         return cls(x.copy() if form.keeps_feasible else None)
 
@@ -50,7 +50,7 @@ class Progress:
         self.lowest_objective = min(self.lowest_objective, record.objective)
         self.lowest_optimality = min(self.lowest_optimality, record.optimality)
 
-    def check(self, form: Form, iteration: int) -> None:
+    def check(self, form: Formulation, iteration: int) -> None:
         if iteration - self.last_gain > _PATIENCE * form.patience + self.last_gain // 2:
             raise Halt(
                 Status.STALLED,
@@ -58,7 +58,7 @@ class Progress:
                 "the tolerance may be below what rounding allows",
             )
 
-    def best_solution(self, form: Form, state: State, ending: Halt) -> Solution:
+    def best_solution(self, form: Formulation, state: State, ending: Halt) -> Solution:
         if self.best_x is None:
             is_evidence = ending.status in (Status.INFEASIBLE, Status.UNBOUNDED)
             return form.solution(state.point if is_evidence else self.best_point or state.point)

@@ -19,7 +19,7 @@ from opdsl.solvers.driver.controls import Controls
 from opdsl.solvers.driver.log import Monitor
 from opdsl.solvers.interfaces.checks import epsilon
 from opdsl.solvers.interfaces.deadline import Watch
-from opdsl.solvers.interfaces.formulation import Form
+from opdsl.solvers.interfaces.formulation import Formulation
 from opdsl.solvers.interfaces.problem import Method, Problem, Settings
 from opdsl.solvers.interfaces.result import Halt, Record, Result, Solution, Status
 from opdsl.solvers.interfaces.state import State
@@ -43,7 +43,7 @@ def drive(
     signals.notes.is_spoken = is_spoken = controls.verbose and run.comm.rank == 0
     with Monitor(method.name, controls.tol, is_spoken) as monitor:
         try:
-            with run.doubting():
+            with run.reporting_damage():
                 run.iterate(method.iterate(form, run.state, **options), monitor)
         except Halt as halt:
             ending = halt.with_traceback(None)  # its frames would keep the method's vectors
@@ -73,7 +73,7 @@ def drive(
 class _Run:
     def __init__(
         self,
-        form: Form,
+        form: Formulation,
         method: Method,
         x0: Any,
         settings: Settings,
@@ -94,16 +94,16 @@ class _Run:
             self.checkpoint = Checkpoint(controls.checkpoint, form, state.x, method, settings)
             interval, is_exact = controls.checkpoint_interval, settings.reproducible
             if self.checkpoint.found:
-                with self.checkpoint.doubting():
+                with self.checkpoint.reporting_damage():
                     self._resume(vars(self.checkpoint).pop("found"))
         form.watch = self.watch = Watch(self.comm, began, controls.max_time, interval, is_exact)
 
-    def doubting(self) -> contextlib.AbstractContextManager[None]:
+    def reporting_damage(self) -> contextlib.AbstractContextManager[None]:
         """What a method stored is first put to use in the iteration after a resume."""
         if not (self.checkpoint and self.history):
             return contextlib.nullcontext()
         first = self.state.iteration
-        return self.checkpoint.doubting(lambda: self.state.iteration <= first + 1)
+        return self.checkpoint.reporting_damage(lambda: self.state.iteration <= first + 1)
 
     def iterate(self, steps: Iterator[Any], monitor: Monitor) -> None:
         """Ends by raising `Halt`."""

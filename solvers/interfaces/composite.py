@@ -4,10 +4,10 @@ import abc
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.solvers.interfaces.formulation import Form, Point, Traits
+from opdsl.solvers.interfaces.formulation import Formulation, Point, Traits
 
 
-class Composite(Form):
+class Composite(Formulation):
     """A differentiable function plus a convex penalty. `f` is their sum, `g` the first's gradient.
 
     A step in entry i is best taken in proportion to `metric[i]`.

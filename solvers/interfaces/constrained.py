@@ -14,7 +14,7 @@ from opdsl.internal import ShapeError, kept
 from opdsl.solvers.interfaces import kkt
 from opdsl.solvers.interfaces.bounds import Bounds
 from opdsl.solvers.interfaces.checks import check_finite
-from opdsl.solvers.interfaces.formulation import Form, Point, Traits
+from opdsl.solvers.interfaces.formulation import Formulation, Point, Traits
 from opdsl.solvers.interfaces.kkt import Limit
 from opdsl.solvers.interfaces.result import Halt, Solution, Status
 
@@ -23,7 +23,7 @@ Operator = Callable[[Vector], Vector]
 _ROUNDING = 1e-13  # of a row's value, relative to its terms
 
 
-class Constrained(Form):
+class Constrained(Formulation):
     """min f(x), row_lower <= h(x) <= row_upper, with x between `bounds`, in the user's units.
 
     Neither f nor h is asked for outside the bounds. The row bounds have the layout of h.
@@ -130,11 +130,11 @@ class ConstrainedPoint(Point, abc.ABC):
     def h(self) -> Vector: ...
 
     @abc.abstractmethod
-    def pushed(self, v: Vector) -> Vector:
+    def jacobian_product(self, v: Vector) -> Vector:
         """J v."""
 
     @abc.abstractmethod
-    def pulled(self, y: Vector) -> Vector:
+    def transposed_product(self, y: Vector) -> Vector:
         """J'y."""
 
     @abc.abstractmethod
@@ -192,7 +192,7 @@ class ConstrainedPoint(Point, abc.ABC):
 
     @cached_property
     def pull(self) -> Vector:
-        return kept(self.pulled(self.y))
+        return kept(self.transposed_product(self.y))
 
     @cached_property
     def z(self) -> Vector:
@@ -209,8 +209,8 @@ class ConstrainedPoint(Point, abc.ABC):
             self.f,
             self.g,
             self.pull,
-            kkt.Side(self.x, lower, upper, self.z),
-            kkt.Side(self.h, form.row_lower, form.row_upper, self.y),
+            kkt.KktSide(self.x, lower, upper, self.z),
+            kkt.KktSide(self.h, form.row_lower, form.row_upper, self.y),
             self.row_terms,
             self.column_terms(),
         )

@@ -28,7 +28,7 @@ class Point:
 
     is_carried = False  # what it holds was updated along a line, and not computed from x
 
-    def __init__(self, form: "Form", x: Vector) -> None:
+    def __init__(self, form: "Formulation", x: Vector) -> None:
         self.form, self.x = form, kept(x)
 
     @cached_property
@@ -135,7 +135,7 @@ class InOrder(NamedTuple):
 Traits = dict[str, dict[str, Any]]  # by space, and then by a name that the user would know
 
 
-class Form(abc.ABC):
+class Formulation(abc.ABC):
     """A function to minimise, in the variables that a method works on."""
 
     counts: Counter[str]
@@ -202,7 +202,7 @@ class Form(abc.ABC):
     def restored(self, x: Vector, **carried: Any) -> Point:
         return self.at(x)
 
-    def variant(self, name: str) -> "Form":
+    def variant(self, name: str) -> "Formulation":
         """A related problem, which a method solves on the side."""
         raise KeyError(name)
 

@@ -12,7 +12,7 @@ _CANCELLATION = 1e-3  # of terms that cancel, this share may excuse an error: ab
 _SPILL = 30.0  # times its own size, an entry may be measured against larger ones
 
 
-class Side(NamedTuple):
+class KktSide(NamedTuple):
     """The variables, or the constraints' values, with their bounds and the duals of those."""
 
     values: Vector
@@ -35,8 +35,8 @@ def measure(
     f: float,
     g: Vector,
     pull: Vector,
-    variables: Side,
-    rows: Side,
+    variables: KktSide,
+    rows: KktSide,
     row_terms: Limit = 0.0,
     column_terms: Limit = 0.0,
 ) -> Measures:
@@ -70,11 +70,11 @@ def _size(own: Vector, terms: Limit, data: float) -> Vector:
     return od.maximum(size, _CANCELLATION * terms)  # type: ignore[no-any-return]
 
 
-def _violation(side: Side) -> Vector:
+def _violation(side: KktSide) -> Vector:
     return side.values - od.clip(side.values, side.lower, side.upper)  # type: ignore[no-any-return]
 
 
-def _gap(side: Side) -> Vector:
+def _gap(side: KktSide) -> Vector:
     """Each dual times the distance to the bound that it belongs to: infinite if there is none."""
     v, duals = side.values, side.duals
     distance = od.where(duals > 0, v - side.lower, side.upper - v)

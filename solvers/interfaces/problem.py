@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from opdsl.solvers.interfaces.formulation import Form
+from opdsl.solvers.interfaces.formulation import Formulation
 
 
 @dataclass(frozen=True)
@@ -44,5 +44,5 @@ class Problem(abc.ABC):
         return isinstance(self, method.needs)
 
     @abc.abstractmethod
-    def pose(self, method: Method, settings: Settings) -> "Form":
+    def pose(self, method: Method, settings: Settings) -> "Formulation":
         """A new form for one run of a method that fits."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from opdsl import Vector
 from opdsl.matrices.symmetric import Symmetric
-from opdsl.matrices.variable_blocks import Blocks
+from opdsl.matrices.variable_blocks import VariableBlocks
 from opdsl.solvers.interfaces.formulation import Parabola, Point
 from opdsl.solvers.interfaces.smooth import Box, Unconstrained
 from opdsl.solvers.interfaces.stopwatch import Stopwatch
@@ -58,7 +58,7 @@ class Quadratic(Box):
         return f"Q is not {'positive' if self.sense > 0 else 'negative'} definite {where}"
 
     @abc.abstractmethod
-    def blocks(self, count: int | None) -> Blocks:
+    def blocks(self, count: int | None) -> VariableBlocks:
         """The variables in this many blocks, or in the default number."""
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import opdsl as od
 from opdsl import Vector
 from opdsl.solvers.interfaces.bounds import Bounds
-from opdsl.solvers.interfaces.formulation import Form, Line, Point, Traits
+from opdsl.solvers.interfaces.formulation import Formulation, Line, Point, Traits
 
 
 class Path(Line):
@@ -28,7 +28,7 @@ class Path(Line):
         return self._slopes[alpha]
 
 
-class Smooth(Form):
+class Smooth(Formulation):
     """A differentiable function on a closed convex set, which is known by its projection."""
 
     def project(self, x: Vector) -> Vector:

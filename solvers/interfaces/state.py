@@ -4,7 +4,7 @@ from typing import Any
 
 from opdsl import Vector
 from opdsl.internal import is_unchanged, kept
-from opdsl.solvers.interfaces.formulation import Form, Point
+from opdsl.solvers.interfaces.formulation import Formulation, Point
 from opdsl.solvers.interfaces.result import Solution
 
 _DRIVERS = {"iteration", "tol", "x", "_form", "_point"}
@@ -16,7 +16,7 @@ class State:
     `f`, `g` and `optimality` always belong to the present `x`: write to it, and they follow.
     """
 
-    def __init__(self, form: Form, x: Vector, tol: float) -> None:
+    def __init__(self, form: Formulation, x: Vector, tol: float) -> None:
         self.iteration, self.tol = 0, tol
         self._form = form
         self.point = form.at(x)

@@ -17,7 +17,7 @@ from opdsl.solvers.interfaces.result import Halt, Status
 from opdsl.solvers.interfaces.state import State
 from opdsl.solvers.interior.filter import Barrier, Filter
 from opdsl.solvers.interior.inertia import Shift, ShiftedNewton
-from opdsl.solvers.interior.nonlinear_form import Searched
+from opdsl.solvers.interior.nonlinear_form import FilterIterate
 from opdsl.solvers.interior.restoration import Restoration, infeasibility
 from opdsl.solvers.interior.saddles import below_saddle
 from opdsl.solvers.interior.standard_form import Direction
@@ -37,7 +37,7 @@ def _from_start(state: State) -> Iterator[None]:
     feasibility first. Only that second path can end `infeasible`."""
     if state.path is None:
         first = state.start.form.interior(state.start)
-        state.start = Searched(first.form, first.x, od.zeros_like(first.y), first.t, first.z)
+        state.start = FilterIterate(first.form, first.x, od.zeros_like(first.y), first.t, first.z)
         if not len(first.x):
             state.point = state.start
             raise infeasibility(state.start)
@@ -78,7 +78,7 @@ BARRIER_STAGES = _from_start, _towards_feasibility, _descent
 @stored("barrier path")
 @dataclass
 class Descent:
-    point: Searched
+    point: FilterIterate
     filter: Filter
     mu: float = _FIRST_MU
     shift: Shift = field(default_factory=Shift)
@@ -91,7 +91,7 @@ class Descent:
     saddles: int = 0
     is_stuck: bool = False
 
-    def advance(self) -> Searched | None:
+    def advance(self) -> FilterIterate | None:
         """The next iterate, which may be one of the restoration."""
         moved = None
         if not self.restoration:
@@ -108,7 +108,7 @@ class Descent:
         self._settle(moved)
         return self.point
 
-    def _newton_step(self) -> Searched | None:
+    def _newton_step(self) -> FilterIterate | None:
         point, filter_ = self.point, self.filter
         if (lower := _next_mu(point, self.mu, is_forced=self.tiny > 0)) < self.mu:
             self.mu = lower
@@ -132,13 +132,13 @@ class Descent:
             )
         return moved
 
-    def _if_admitted(self, restored: Searched) -> Searched | None:
+    def _if_admitted(self, restored: FilterIterate) -> FilterIterate | None:
         reached = Barrier(restored, self.mu).here
         if reached.theta <= 0.9 * self.theta and self.filter.admits(reached):
             return _with_multipliers(_with_central_duals(restored, self.mu))
         return None
 
-    def _settle(self, moved: Searched | None) -> None:
+    def _settle(self, moved: FilterIterate | None) -> None:
         """Near the end: leave a saddle, or declare the point final."""
         self.is_stuck = moved is None or self.tiny > _MAX_TINY_STEPS or self.filter.idle > _MAX_IDLE
         self.point = point = moved or self.point
@@ -156,7 +156,7 @@ class Descent:
                 point.is_final = True
 
 
-def _next_mu(point: Searched, mu: float, is_forced: bool) -> float:
+def _next_mu(point: FilterIterate, mu: float, is_forced: bool) -> float:
     """Their (7), down to where the duality gap is within the aim."""
     form = point.form
     gap = _SPARE * form.tol * form.cost_scale * (1 + abs(point.f))
@@ -166,7 +166,7 @@ def _next_mu(point: Searched, mu: float, is_forced: bool) -> float:
     return mu
 
 
-def _full_step(barrier: Barrier, d: Direction, is_forced: bool) -> Searched | None:
+def _full_step(barrier: Barrier, d: Direction, is_forced: bool) -> FilterIterate | None:
     """Where rounding hides the gain in phi and theta, the optimality conditions may show it."""
     alpha, mu = d.steps(barrier.tau)[0], barrier.mu
     moved = barrier.iterate(barrier.trial(d, alpha), d, alpha)
@@ -175,7 +175,7 @@ def _full_step(barrier: Barrier, d: Direction, is_forced: bool) -> Searched | No
     return None
 
 
-def _with_multipliers(point: Searched) -> Searched:
+def _with_multipliers(point: FilterIterate) -> FilterIterate:
     """From y = 0: the y of least squares, unless it is large."""
     form = point.form
     if not len(point.y):
@@ -183,16 +183,16 @@ def _with_multipliers(point: Searched) -> Searched:
     form.is_definite(point.model._replace(Q=None), od.ones_like(point.x), 0.0)
     y = form.solve(point.xi_d, od.zeros_like(point.y))[1]
     is_usable = od.norm(y, math.inf) <= _LARGEST_FRESH_DUAL
-    return Searched(form, point.x, y, point.t, point.z) if is_usable else point
+    return FilterIterate(form, point.x, y, point.t, point.z) if is_usable else point
 
 
-def _with_central_duals(point: Searched, mu: float) -> Searched:
+def _with_central_duals(point: FilterIterate, mu: float) -> FilterIterate:
     sides = zip(point.form.sides, point.t, strict=True)
     z = [od.minimum(side.only(mu / t), _LARGEST_FRESH_DUAL) for side, t in sides]
-    return Searched(point.form, point.x, point.y, point.t, z)
+    return FilterIterate(point.form, point.x, point.y, point.t, z)
 
 
-def _nudged(point: Searched) -> Searched:
+def _nudged(point: FilterIterate) -> FilterIterate:
     """Off any symmetry or kink, if the functions have values there."""
     room, sides = 1 + abs(point.x), [*zip(point.form.sides, point.t, strict=True)]
     for side, t in sides:
@@ -200,12 +200,12 @@ def _nudged(point: Searched) -> Searched:
     for share in _NUDGE, -_NUDGE:
         dx = kept(share * room * index_noise(point.x))
         gaps = [t + side.only(side.sign * dx) for side, t in sides]
-        if (near := Searched(point.form, point.x + dx, point.y, gaps, point.z)).is_finite:
+        if (near := FilterIterate(point.form, point.x + dx, point.y, gaps, point.z)).is_finite:
             return near
     return point
 
 
-def _check_bounded(point: Searched) -> None:
+def _check_bounded(point: FilterIterate) -> None:
     form = point.form
     if point.f < -_FAR and point.primal_size > _FAR**0.5 and form.violation(point) <= form.tol:
         reached = form.sense * point.f

@@ -19,7 +19,7 @@ _PATIENCE = 15
 
 
 class Attempt(NamedTuple):
-    boldness: float  # how far inside the bounds to start, beside Mehrotra's choice
+    start_scale: float  # how far inside the bounds to start, beside Mehrotra's choice
     lead: float  # how much faster than the gap the infeasibility may fall
     inflations: int
 

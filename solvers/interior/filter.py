@@ -10,7 +10,7 @@ from opdsl import Vector
 from opdsl.internal import kept
 from opdsl.solvers.checkpoints.values import stored
 from opdsl.solvers.interior.inertia import ShiftedNewton
-from opdsl.solvers.interior.nonlinear_form import Searched
+from opdsl.solvers.interior.nonlinear_form import FilterIterate
 from opdsl.solvers.interior.standard_form import Direction
 
 _GAMMA_THETA, _GAMMA_PHI, _GAMMA_ALPHA, _ETA = 1e-5, 1e-8, 0.05, 1e-8
@@ -36,7 +36,7 @@ class Trial(NamedTuple):
 class Barrier:
     """phi(x) = f(x) - mu sum(log t), near one iterate."""
 
-    def __init__(self, point: Searched, mu: float) -> None:
+    def __init__(self, point: FilterIterate, mu: float) -> None:
         self.point, self.mu, self.tau = point, mu, max(0.99, 1 - mu)
         sides, g = point.form.sides, point.model.g
         self._pulls = [
@@ -57,14 +57,14 @@ class Barrier:
             t.append(kept(od.where(is_clear, distance, t_k + alpha * dt)))
         return self._measured(x, t, *point.form.values(x))
 
-    def iterate(self, trial: Trial, d: Direction, alpha: float) -> Searched | None:
+    def iterate(self, trial: Trial, d: Direction, alpha: float) -> FilterIterate | None:
         """None outside the domain of a function or of its gradient."""
         point, mu, dual_step = self.point, self.mu, d.steps(self.tau)[1]
         z = [
             side.only(od.clip(z + dual_step * dz, mu / _KAPPA_SIGMA / t, mu * _KAPPA_SIGMA / t))
             for side, t, z, dz in zip(point.form.sides, trial.t, point.z, d.z, strict=True)
         ]
-        moved = Searched(point.form, trial.x, point.y + alpha * d.y, trial.t, z)
+        moved = FilterIterate(point.form, trial.x, point.y + alpha * d.y, trial.t, z)
         return moved if moved.is_finite else None
 
     def halvings(self, d: Direction, shortest: float = 0.0) -> Iterator[tuple[float, Trial]]:
@@ -98,7 +98,7 @@ class Filter:
     halvings: int = 0  # of the last search
 
     @classmethod
-    def around(cls, first: Searched) -> "Filter":
+    def around(cls, first: FilterIterate) -> "Filter":
         scale = max(1.0, od.norm(first.xi_p, 1))
         return cls(1e-4 * scale, 1e4 * scale)
 
@@ -114,7 +114,7 @@ class Filter:
 
     def search(
         self, barrier: Barrier, newton: ShiftedNewton, bx: Vector, d: Direction
-    ) -> Searched | None:
+    ) -> FilterIterate | None:
         """The next iterate along d, or None if the step would have to be too short."""
         here, slope = barrier.here, float(od.dot(barrier.gradient, d.x))
         self._watch(here)

@@ -9,7 +9,7 @@ from opdsl.internal import kept
 from opdsl.solvers.checkpoints.values import stored
 from opdsl.solvers.interfaces.constrained import index_noise
 from opdsl.solvers.interfaces.result import Halt, Status
-from opdsl.solvers.interior.nonlinear_form import Searched
+from opdsl.solvers.interior.nonlinear_form import FilterIterate
 from opdsl.solvers.interior.standard_form import Direction
 
 _FIRST_SHIFT, _LEAST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e-40, 1e40
@@ -40,7 +40,7 @@ class ShiftedNewton:
 
     def __init__(
         self,
-        point: Searched,
+        point: FilterIterate,
         mu: float,
         shift: Shift,
         extra: Vector | float = 0.0,

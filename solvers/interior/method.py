@@ -11,13 +11,13 @@ from opdsl.solvers.interfaces.result import Halt, Status
 from opdsl.solvers.interfaces.state import State
 from opdsl.solvers.interior.barrier import BARRIER_STAGES
 from opdsl.solvers.interior.central_path import ATTEMPTS, Attempt, CentralPath
-from opdsl.solvers.interior.nonlinear_form import Curved
-from opdsl.solvers.interior.standard_form import Iterate, Standard
+from opdsl.solvers.interior.nonlinear_form import NonlinearStandardForm
+from opdsl.solvers.interior.standard_form import Iterate, StandardForm
 from opdsl.solvers.interior.start import starting_point
 
 
 def interior_point(
-    form: Standard, state: State, *, correctors: Annotated[int, WHOLE] | None = None
+    form: StandardForm, state: State, *, correctors: Annotated[int, WHOLE] | None = None
 ) -> Iterator[None]:
     """min f(x) subject to h(x) = b and bounds, from a point that need not be feasible.
 
@@ -33,16 +33,16 @@ def interior_point(
         state.feasible = state.ray = None
 
     stages: list[Callable[[State], Iterator[None]]] = []
-    if not isinstance(form, Curved) or form.is_convex:
+    if not isinstance(form, NonlinearStandardForm) or form.is_convex:
         if correctors is None:
             correctors = min(4, 1 + int(math.log(form.factor_cost, 3)))
         k = int(min(correctors, 100))
         first, *others = (partial(_optimum, k, attempt) for attempt in ATTEMPTS)
         stages.append(first)
-        if isinstance(form, Curved):
+        if isinstance(form, NonlinearStandardForm):
             stages.append(partial(_feasible_point, k, "excess"))
         stages += partial(_feasible_point, k, "feasibility"), partial(_ray, k), *others
-    if isinstance(form, Curved):
+    if isinstance(form, NonlinearStandardForm):
         stages += BARRIER_STAGES
 
     while state.stage < len(stages):
@@ -57,7 +57,9 @@ def interior_point(
 
 
 def _optimum(correctors: int, attempt: Attempt, state: State) -> Iterator[None]:
-    state.path = path = state.path or CentralPath.starting_at(_first(state.start, attempt.boldness))
+    state.path = path = state.path or CentralPath.starting_at(
+        _first(state.start, attempt.start_scale)
+    )
     while True:
         if path.dx is not None and path.dy is not None:
             point, before = path.point, path.before
@@ -111,10 +113,10 @@ def _ray(correctors: int, state: State) -> Iterator[None]:
         yield
 
 
-def _first(near: Iterate, boldness: float = 1.0) -> Iterate:
-    if isinstance(near.form, Curved):
-        return near.form.mehrotras_point(near, boldness)
-    return starting_point(near, boldness)
+def _first(near: Iterate, start_scale: float = 1.0) -> Iterate:
+    if isinstance(near.form, NonlinearStandardForm):
+        return near.form.mehrotras_point(near, start_scale)
+    return starting_point(near, start_scale)
 
 
 def _refute(point: Iterate, dy: Vector) -> None:

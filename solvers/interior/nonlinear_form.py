@@ -9,10 +9,10 @@ from typing import Any
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.solvers.interior.standard_form import Iterate, Model, Standard
+from opdsl.solvers.interior.standard_form import Iterate, Linearisation, StandardForm
 
 
-class Curved(Standard):
+class NonlinearStandardForm(StandardForm):
     """min f(x) subject to h(x) = b and bounds. A model's A is the Jacobian of h, and its Q the
     Hessian of f - y'h. Outside the domain of a function its value is NaN."""
 
@@ -24,10 +24,10 @@ class Curved(Standard):
         """f(x) and b - h(x), for a line search."""
 
     @abc.abstractmethod
-    def is_definite(self, model: Model, theta_x: Vector, theta_y: float) -> bool:
+    def is_definite(self, model: Linearisation, theta_x: Vector, theta_y: float) -> bool:
         """Factorises, and says whether Q + diag(theta_x) + A'A / theta_y is positive definite."""
 
-    def mehrotras_point(self, near: Iterate, boldness: float) -> Iterate:
+    def mehrotras_point(self, near: Iterate, start_scale: float) -> Iterate:
         """Of a convex problem: a starting point at which the functions have values."""
         raise NotImplementedError
 
@@ -41,30 +41,35 @@ class Curved(Standard):
 
     def optimality(self, point: Any) -> float:
         """The test of `optimal` cannot tell a saddle from a minimum, so the method has a say."""
-        if not isinstance(point, Searched):
+        if not isinstance(point, FilterIterate):
             return super().optimality(point)
         return point.error if point.is_final else point.error + math.nextafter(self.tol, 1)
 
     def saved(self, point: Any) -> dict[str, Any]:
-        searched = {"is_final": point.is_final} if isinstance(point, Searched) else {}
+        searched = {"is_final": point.is_final} if isinstance(point, FilterIterate) else {}
         return super().saved(point) | searched
 
     def restored(self, x: Vector, **carried: Any) -> Iterate:
         if (is_final := carried.pop("is_final", None)) is None:
             return super().restored(x, **carried)
-        point = Searched(self, x, **carried)
+        point = FilterIterate(self, x, **carried)
         point.is_final = is_final
         return point
 
 
-class Searched(Iterate):
+class FilterIterate(Iterate):
     """An iterate of the line search, which keeps x inside its bounds."""
 
-    form: Curved
+    form: NonlinearStandardForm
     is_final = False
 
     def __init__(
-        self, form: Curved, x: Vector, y: Vector, t: Sequence[Vector], z: Sequence[Vector]
+        self,
+        form: NonlinearStandardForm,
+        x: Vector,
+        y: Vector,
+        t: Sequence[Vector],
+        z: Sequence[Vector],
     ) -> None:
         super().__init__(form, x, y, t, z)
         self.scaled_f, self.f = self.f, self.f / form.cost_scale

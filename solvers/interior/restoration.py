@@ -11,7 +11,7 @@ from opdsl.solvers.checkpoints.values import stored
 from opdsl.solvers.interfaces.result import Halt, Status
 from opdsl.solvers.interior.filter import Barrier, Trial
 from opdsl.solvers.interior.inertia import Shift, ShiftedNewton
-from opdsl.solvers.interior.nonlinear_form import Searched
+from opdsl.solvers.interior.nonlinear_form import FilterIterate
 from opdsl.solvers.interior.standard_form import Direction
 
 _RHO = 1000.0
@@ -25,16 +25,18 @@ _STATIONARY = 1e-6  # of the violation: no move of the size of x gains more, to 
 class Restoration:
     """Minimises rho |b - h(x)| + sqrt(mu) / 2 |D (x - centre)|^2 - mu sum(log t), as mu falls."""
 
-    point: Searched
+    point: FilterIterate
     mu: float
     nearness: Vector  # D^2
     centre: Vector
     shift: Shift
     steps: int = 0
-    last: Searched | None = None  # of the problem without an objective, once mu can fall no more
+    last: FilterIterate | None = (
+        None  # of the problem without an objective, once mu can fall no more
+    )
 
     @classmethod
-    def starting_at(cls, start: Searched, mu: float) -> "Restoration":
+    def starting_at(cls, start: FilterIterate, mu: float) -> "Restoration":
         nearness = kept(1 / od.maximum(1.0, start.x * start.x))
         return cls(start, max(mu, od.norm(start.xi_p, math.inf)), nearness, start.x, Shift())
 
@@ -58,7 +60,7 @@ class Restoration:
             return False
         form: Any = here.form.variant("feasibility")
         z = here.z if self.steps else [od.minimum(v, _RHO) for v in here.z]
-        point = Searched(form, here.x, _RHO / violation * shortfall, here.t, z)
+        point = FilterIterate(form, here.x, _RHO / violation * shortfall, here.t, z)
         barrier, extra = Barrier(point, mu), kept(math.sqrt(mu) * self.nearness)
         g = kept(barrier.gradient - point.model.A.T @ point.y + extra * (here.x - self.centre))
         newton = ShiftedNewton(point, mu, self.shift, extra, violation / _RHO)
@@ -70,7 +72,7 @@ class Restoration:
             slope = curve[1]
 
         if moved := _armijo(barrier, d, slope, extra, self.centre):
-            stated = Searched(here.form, moved.x, od.zeros_like(shortfall), moved.t, moved.z)
+            stated = FilterIterate(here.form, moved.x, od.zeros_like(shortfall), moved.t, moved.z)
             if not stated.is_finite:
                 return False
             self.point, self.steps = stated, self.steps + 1
@@ -83,7 +85,7 @@ class Restoration:
 
 def _armijo(
     barrier: Barrier, d: Direction, slope: float, extra: Vector, centre: Vector
-) -> Searched | None:
+) -> FilterIterate | None:
     def merit(trial: Trial) -> float:
         proximity = od.dot(extra, (trial.x - centre) ** 2) / 2
         return float(_RHO * od.norm(trial.shortfall) + proximity + trial.phi)
@@ -98,14 +100,14 @@ def _armijo(
     return None
 
 
-def _conclude(point: Searched) -> None:
+def _conclude(point: FilterIterate) -> None:
     gain = (od.dot(abs(point.xi_d), 1 + abs(point.x)) + point.gap) / _RHO
     is_violated = point.verified.infeasibility > 10 * max(point.form.tol, 1e-8)
     if is_violated and gain <= _STATIONARY * point.row_error:
         raise infeasibility(point)
 
 
-def infeasibility(point: Searched) -> Halt:
+def infeasibility(point: FilterIterate) -> Halt:
     """At a local minimum of the violation."""
     form = point.form
     amount = f"they are violated by {form.violation(point):.3g} at x"

@@ -4,10 +4,10 @@ import opdsl as od
 from opdsl.internal import kept
 from opdsl.solvers.interior.filter import Barrier
 from opdsl.solvers.interior.inertia import Shift, ShiftedNewton
-from opdsl.solvers.interior.nonlinear_form import Searched
+from opdsl.solvers.interior.nonlinear_form import FilterIterate
 
 
-def below_saddle(point: Searched, mu: float) -> Searched | None:
+def below_saddle(point: FilterIterate, mu: float) -> FilterIterate | None:
     """A point along a direction of negative curvature where the Lagrangian is clearly lower."""
     newton = ShiftedNewton(point, mu, Shift())
     if not (curve := newton.downward_curve()):

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import kept
-from opdsl.solvers.interfaces.formulation import Form, Point, Traits
+from opdsl.solvers.interfaces.formulation import Formulation, Point, Traits
 from opdsl.solvers.interfaces.result import Halt, Solution
 
 
-class Side(NamedTuple):
+class BoundSide(NamedTuple):
     """The lower bounds, x - bound >= 0, or with the sign -1 the upper ones.
 
     Where a bound is not `present` it is stored as 0, its distance t as 1 and its dual z as 0.
@@ -27,7 +27,7 @@ class Side(NamedTuple):
         return od.where(self.present, v, 0.0)  # type: ignore[no-any-return]
 
 
-class Model(NamedTuple):
+class Linearisation(NamedTuple):
     """The problem at a point: `shortfall` is b - A x. A and Q give `A @ x`, `A.T @ y`, `Q @ x`."""
 
     f: float
@@ -51,7 +51,7 @@ class Direction(NamedTuple):
         return min(1.0, share * self.primal_room), min(1.0, share * self.dual_room)
 
 
-class Standard(Form):
+class StandardForm(Formulation):
     """min f(x) subject to A x = b and bounds.
 
     On the central path t z = mu * `weights`, and `pairs` is their sum over the bounds present. A
@@ -59,7 +59,7 @@ class Standard(Form):
     """
 
     keeps_feasible = False
-    sides: list[Side]
+    sides: list[BoundSide]
     pairs: float
     weights: Vector | float = 1.0
     factor_cost: float  # of a factorisation, in solves
@@ -69,11 +69,13 @@ class Standard(Form):
         """With all duals zero."""
 
     @abc.abstractmethod
-    def model(self, x: Vector, y: Vector) -> Model:
+    def model(self, x: Vector, y: Vector) -> Linearisation:
         """Called inside `fuse()`, where it may leave `f` pending."""
 
     @abc.abstractmethod
-    def factorise(self, model: Model, theta_x: Vector, theta_y: float, floor: float) -> None:
+    def factorise(
+        self, model: Linearisation, theta_x: Vector, theta_y: float, floor: float
+    ) -> None:
         """Of [[-Q - diag(theta_x), A'], [A, theta_y I]]. A pivot below `floor` is replaced."""
 
     @abc.abstractmethod
@@ -85,18 +87,18 @@ class Standard(Form):
         """The point in the user's variables, with the test of `optimal` applied there."""
 
     @abc.abstractmethod
-    def without_objective(self) -> "Standard":
+    def without_objective(self) -> "StandardForm":
         """The same constraints, with f = 0."""
 
     def least_gap(self, f: float) -> float:
         """A smaller gap would gain nothing, and spoil the factors."""
         return 1e-4 * self.tol * (1 + abs(f))
 
-    def rays(self) -> "Standard":
+    def rays(self) -> "StandardForm":
         """The problem of finding the steepest direction in which f falls for ever."""
         raise NotImplementedError
 
-    def least_excess(self) -> "Standard":
+    def least_excess(self) -> "StandardForm":
         """Of a convex problem: that of exceeding the limits of its nonlinear rows the least."""
         raise NotImplementedError
 
@@ -118,7 +120,7 @@ class Standard(Form):
     def refreshed(self, point: Point) -> Point:
         return point
 
-    def variant(self, name: str) -> "Standard":
+    def variant(self, name: str) -> "StandardForm":
         makers = {
             "feasibility": self.without_objective,
             "rays": self.rays,
@@ -158,10 +160,10 @@ class Iterate(Point):
     `xi_d` and `xi_t` are what the rows, stationarity and those definitions miss by.
     """
 
-    form: Standard
+    form: StandardForm
 
     def __init__(
-        self, form: Standard, x: Vector, y: Vector, t: Sequence[Vector], z: Sequence[Vector]
+        self, form: StandardForm, x: Vector, y: Vector, t: Sequence[Vector], z: Sequence[Vector]
     ) -> None:
         super().__init__(form, x)
         self.y = y = kept(y)

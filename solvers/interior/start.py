@@ -9,7 +9,7 @@ from opdsl.solvers.interior.standard_form import Iterate
 _LEAST_PUSH = 0.01  # of a typical entry
 
 
-def starting_point(near: Iterate, boldness: float = 1.0) -> Iterate:
+def starting_point(near: Iterate, start_scale: float = 1.0) -> Iterate:
     """The nearest x with A x = b and the least-squares duals there, pushed inside the bounds."""
     form, sides, zero = near.form, near.form.sides, od.zeros_like(near.x)
     w = form.weights
@@ -32,7 +32,10 @@ def starting_point(near: Iterate, boldness: float = 1.0) -> Iterate:
     gap = sum(od.dot(w * u, v) for u, v in zip(t, z, strict=True))
     gap += push_t * sum_z + push_z * sum_t + push_t * push_z * form.pairs
     sum_t, sum_z = sum_t + push_t * form.pairs, sum_z + push_z * form.pairs
-    push_t, push_z = boldness * (push_t + gap / sum_z / 2), boldness * (push_z + gap / sum_t / 2)
+    push_t, push_z = (
+        start_scale * (push_t + gap / sum_z / 2),
+        start_scale * (push_z + gap / sum_t / 2),
+    )
     t = [od.where(side.present, v + push_t, 1.0) for side, v in zip(sides, t, strict=True)]
     z = [side.only(w * (v + push_z)) for side, v in zip(sides, z, strict=True)]
     return Iterate(form, x, y, [*map(kept, t)], [*map(kept, z)])

@@ -7,7 +7,7 @@ from opdsl import Vector
 from opdsl.internal import kept
 from opdsl.solvers.interfaces.result import Halt, Status
 from opdsl.solvers.interfaces.stopwatch import Stopwatch
-from opdsl.solvers.linear.preconditioners import Face
+from opdsl.solvers.linear.preconditioners import ReducedSystem
 from opdsl.solvers.linear.spectrum import FLAT
 
 _DRIFT = 1e-15  # below this share of the first residual, the recurrence says nothing true
@@ -21,7 +21,7 @@ class ConjugateGradients:
     length of r, is one step old.
     """
 
-    def __init__(self, face: Face, g: Vector, times: Stopwatch) -> None:
+    def __init__(self, face: ReducedSystem, g: Vector, times: Stopwatch) -> None:
         self._face, self._times = face, times
         self._r = kept(face.restrict(g))
         self._w, self._p, self._q = (od.zeros_like(self._r) for _ in range(3))

@@ -22,7 +22,7 @@ from opdsl.solvers.interfaces.options import (
 from opdsl.solvers.interfaces.result import Halt, Record, Result, Status
 from opdsl.solvers.interfaces.stopwatch import Stopwatch
 from opdsl.solvers.linear.cg import ConjugateGradients
-from opdsl.solvers.linear.preconditioners import Face, Faces, Preconditioner, checked
+from opdsl.solvers.linear.preconditioners import Faces, Preconditioner, ReducedSystem, checked
 
 _STEPS_A_VARIABLE = 100
 
@@ -87,7 +87,9 @@ def pcg(
 class _Run:
     """The last record of `history` is measured at `x`; the others may follow the recurrence."""
 
-    def __init__(self, face: Face, b: Vector, x: Vector, began: float, times: Stopwatch) -> None:
+    def __init__(
+        self, face: ReducedSystem, b: Vector, x: Vector, began: float, times: Stopwatch
+    ) -> None:
         self._face, self._b, self._began, self._times = face, b, began, times
         self._scale = od.norm(b)
         self.x = od.vector(x, layout=b.layout) if self._scale else od.zeros_like(b)
@@ -143,7 +145,7 @@ class _Run:
 
 def _whole_face(
     A: Any, b: Vector, kind: Any, reproducible: bool, counts: Counter[str], times: Stopwatch
-) -> Face:
+) -> ReducedSystem:
     if not callable(A):
         Q = symmetric(A, b.layout.comm, "A")
         if Q.width != len(b):
@@ -157,4 +159,4 @@ def _whole_face(
         with times.on("products"):
             return checked(A, v, "A")
 
-    return Face(product, partial(checked, kind) if callable(kind) else kept, kept, kept)
+    return ReducedSystem(product, partial(checked, kind) if callable(kind) else kept, kept, kept)

@@ -37,7 +37,7 @@ _CHOICES = "'auto', 'jacobi', 'multigrid', 'ilu0', 'ilu1', 'ilu2', ..., or one o
 Preconditioner = Annotated[Any, Allowed(_CHOICES, _is_preconditioner)]
 
 
-class Face(NamedTuple):
+class ReducedSystem(NamedTuple):
     """The matrix `A` and preconditioner `M` of the free variables. `restrict` gives their entries
     of a whole vector, in the form that these two take, and `extend` goes back."""
 
@@ -70,7 +70,7 @@ class Faces:
             if self.kind == "multigrid" and not self.levels:
                 self.levels = multigrid.hierarchy(self.Q, self.reproducible)
 
-    def face(self, free: Vector) -> Face:
+    def face(self, free: Vector) -> ReducedSystem:
         """For a mask that holds somewhere. Collective."""
         self.counts["faces"] += 1
         if self.levels:
@@ -87,11 +87,11 @@ class Faces:
         restrict, extend = (
             self._timed("extraction", f) for f in (reduced.restrict, reduced.extend)
         )
-        return Face(partial(self._product, reduced.matrix), M, restrict, extend)
+        return ReducedSystem(partial(self._product, reduced.matrix), M, restrict, extend)
 
-    def _masking(self, A: Symmetric, free: Vector, M: Operator) -> Face:
+    def _masking(self, A: Symmetric, free: Vector, M: Operator) -> ReducedSystem:
         """Without extraction: the vectors are whole, and zero in the active variables."""
-        return Face(
+        return ReducedSystem(
             lambda v: masked(self._product(A, v), free),
             self._timed("preconditioner", M),
             lambda v: masked(_moved(A, v), free),

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.matrices.variable_blocks import Blocks, Choice
+from opdsl.matrices.variable_blocks import Choice, VariableBlocks
 from opdsl.solvers.interfaces.formulation import Parabola
 from opdsl.solvers.interfaces.quadratic import Quadratic
 from opdsl.solvers.interfaces.result import Halt, Status
@@ -25,7 +25,12 @@ _FAIR_SHARE = 0.25  # of the fall in f that the slope of a synchronous move prom
 
 
 def in_step(
-    problem: Quadratic, state: State, blocks: Blocks, move: Move, probability: float, seed: int
+    problem: Quadratic,
+    state: State,
+    blocks: VariableBlocks,
+    move: Move,
+    probability: float,
+    seed: int,
 ) -> Iterator[State]:
     """All ranks move their chosen blocks from the same x. One product an iteration."""
     problem.patience = 1 / probability
@@ -47,7 +52,7 @@ def in_step(
 def at_own_pace(
     problem: Quadratic,
     state: State,
-    blocks: Blocks,
+    blocks: VariableBlocks,
     move: Move,
     probability: float,
     seed: int,

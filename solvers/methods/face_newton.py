@@ -35,7 +35,7 @@ class NewtonSystem(NamedTuple):
     is_factorised: bool = False
 
 
-class Model(Line, abc.ABC):
+class LineModel(Line, abc.ABC):
     """An approximation along a line, whose values are cheap."""
 
     @abc.abstractmethod
@@ -62,7 +62,7 @@ class Preconditioned(Box):
         """The Hessian plus `shift` times the metric; None if found indefinite on the face."""
 
     @abc.abstractmethod
-    def model(self, origin: Point, d: Vector, slope: float) -> Model: ...
+    def model(self, origin: Point, d: Vector, slope: float) -> LineModel: ...
 
     def scaled_gradient(self, point: Point) -> Vector:
         """P(x - g / metric) - x."""
@@ -91,9 +91,9 @@ def newton_steps(
         progress = (whole / state.first_norm) ** 0.25 if state.first_norm else 0.0
         if problem.is_quadratic:  # the next kink or bound would undo a more exact step
             allowance = _BRIEF * (1 if state.shift >= 1e-4 else 3 + state.iteration // 5)
-            face = Face(problem, state, size, 0.3, min(max_inner, allowance))
+            face = FaceNewton(problem, state, size, 0.3, min(max_inner, allowance))
         else:
-            face = Face(problem, state, size, min(0.1, max(progress, 1e-3)), max_inner)
+            face = FaceNewton(problem, state, size, min(0.1, max(progress, 1e-3)), max_inner)
         shift = state.shift
 
         new, alpha = _search(problem, state, face.direction(free), face)
@@ -120,7 +120,7 @@ def _tight_shift(shift: float, alpha: float) -> float:
     return min(max(shift * _LONG / max(alpha, _LONG / 10), 1e-4), LONGEST_STEP)
 
 
-class Face:
+class FaceNewton:
     """Newton's equations at the present point, whose norm is `size`, on the `free` variables."""
 
     system = NewtonSystem(lambda v: v)
@@ -209,7 +209,7 @@ class _Arc(Line):
 
 
 def _search(
-    problem: Preconditioned, state: State, d: Vector, face: Face | None
+    problem: Preconditioned, state: State, d: Vector, face: FaceNewton | None
 ) -> tuple[Point | None, float]:
     """A lower point, if there is one, and the share of d that led there."""
     bounds, origin, share = problem.bounds, state.point, 1.0
@@ -256,7 +256,7 @@ def _search(
     return point, alpha * share
 
 
-def _curved(face: Face, model: Model, path: Line, alpha: float) -> tuple[Line, float]:
+def _curved(face: FaceNewton, model: LineModel, path: Line, alpha: float) -> tuple[Line, float]:
     """Where the step fails because the valley bends, a second solve gives the bend."""
     origin, d, slope = path.origin, path.d, path.initial_slope
     if not origin.f + 0.25 * alpha * slope < path.value(alpha) < math.inf:

@@ -32,7 +32,7 @@ def is_ray(origin: ConstrainedPoint, x: Vector) -> bool:
     form, d = origin.form, kept(x - origin.x)
     is_open = od.isinf(form.bounds.room(origin.x, d)) & (abs(d) > _STILL * od.norm(d, math.inf))
     d = kept(od.where(is_open, d, 0.0))
-    change, terms = kept(origin.pushed(d)), od.sqrt(origin.row_squares(d * d))
+    change, terms = kept(origin.jacobian_product(d)), od.sqrt(origin.row_squares(d * d))
     is_limited = od.isfinite(od.where(change > 0, form.row_upper, form.row_lower))
     if od.any(is_limited & (abs(change) > _CANCELLED * terms)):
         return False

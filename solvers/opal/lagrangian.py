@@ -12,7 +12,7 @@ from opdsl.solvers.interfaces.checks import epsilon
 from opdsl.solvers.interfaces.constrained import Constrained, ConstrainedPoint, Operator
 from opdsl.solvers.interfaces.formulation import Line, Point
 from opdsl.solvers.interfaces.kkt import Limit
-from opdsl.solvers.methods.face_newton import Model, NewtonSystem, Preconditioned
+from opdsl.solvers.methods.face_newton import LineModel, NewtonSystem, Preconditioned
 
 _MAX_KINKS = 30  # evaluations in the search on a piecewise quadratic
 _FLAT = 1e-3  # the share of the first slope at which that search ends
@@ -96,7 +96,7 @@ class AugmentedLagrangian(Preconditioned):
         source, rho, bend = point.source, point.active_rho, point.bend
 
         def product(v: Vector) -> Vector:
-            total = source.pulled(rho * source.pushed(v))
+            total = source.transposed_product(rho * source.jacobian_product(v))
             total = total + bend(v) if bend else total
             return total if shift is None else total + shift * v
 
@@ -130,7 +130,7 @@ class LagrangianPoint(Point):
 
     @cached_property
     def g(self) -> Vector:
-        return kept(self.form.weight * self.source.g - self.source.pulled(self.y))
+        return kept(self.form.weight * self.source.g - self.source.transposed_product(self.y))
 
     @cached_property
     def size(self) -> float:
@@ -153,7 +153,7 @@ class LagrangianPoint(Point):
         return self.source.hessian(self.form.weight, self.estimate)
 
 
-class PiecewiseLine(Model):
+class PiecewiseLine(LineModel):
     """The augmented Lagrangian along a line, with the rows linearised. It takes one product with J
     and one with the Hessian, and is exact for a quadratic program."""
 
@@ -161,7 +161,7 @@ class PiecewiseLine(Model):
 
     def __init__(self, origin: LagrangianPoint, d: Vector, slope: float) -> None:
         super().__init__(origin, d, slope)
-        self._image = kept(origin.source.pushed(d))
+        self._image = kept(origin.source.jacobian_product(d))
         self._bent = kept(origin.bend(d)) if origin.bend else None
         self._curvature = 0.0 if self._bent is None else float(od.dot(d, self._bent))
 
@@ -190,10 +190,10 @@ class PiecewiseLine(Model):
         """The gradient that the rows' curvature adds on the way to a trial point, if it raises the
         penalty by more than `least`."""
         source, rho = self.origin.source, self.origin.active_rho
-        error = kept(trial.source.h - source.h - source.pushed(trial.x - source.x))
+        error = kept(trial.source.h - source.h - source.jacobian_product(trial.x - source.x))
         if not least < od.dot(error, rho * error) < math.inf:
             return None
-        return kept(source.pulled(rho * error))
+        return kept(source.transposed_product(rho * error))
 
     def inform(self, point: Any, alpha: float) -> None:
         """Give the next point the multipliers of the linearised rows. Its own are off by rho times

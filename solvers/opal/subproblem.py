@@ -12,7 +12,7 @@ from opdsl.solvers.interfaces.result import Halt
 from opdsl.solvers.interfaces.state import State
 from opdsl.solvers.methods.asa import asa
 from opdsl.solvers.methods.cg_descent import cg_descent
-from opdsl.solvers.methods.face_newton import Face
+from opdsl.solvers.methods.face_newton import FaceNewton
 from opdsl.solvers.methods.gencan import gencan
 from opdsl.solvers.methods.spg import spg
 from opdsl.solvers.opal import certificates
@@ -105,7 +105,7 @@ def _polished(L: AugmentedLagrangian, state: Any, point: ConstrainedPoint) -> Co
     """The multipliers after one more Newton step. A large penalty magnifies the rounding of x and
     h, whereas this step is never rounded into them."""
     state.met_bound = False
-    face = Face(L, state, od.norm(state.x), 1e-3, 2000)
+    face = FaceNewton(L, state, od.norm(state.x), 1e-3, 2000)
     d = face.direction(L.bounds.free(state.x).copy() if L.bounds else None)
     source = state.point.source
-    return point.with_multipliers(L.multipliers(source.h, source.pushed(d)))
+    return point.with_multipliers(L.multipliers(source.h, source.jacobian_product(d)))

@@ -150,10 +150,10 @@ class _Point(ConstrainedPoint):
     def h(self) -> Vector:
         return self._rows.value
 
-    def pushed(self, v: Vector) -> Vector:
+    def jacobian_product(self, v: Vector) -> Vector:
         return self._rows.product(v)
 
-    def pulled(self, y: Vector) -> Vector:
+    def transposed_product(self, y: Vector) -> Vector:
         return self._rows.transposed_product(y)
 
     def hessian(self, weight: float, y: Vector) -> Operator:
@@ -168,7 +168,7 @@ class _Point(ConstrainedPoint):
         total, group = od.zeros_like(self.h), kept(indices(self.x) % _PROBES)
         signed = kept(od.copysign(od.sqrt(v), index_noise(self.x)))
         for k in range(min(_PROBES, len(v))):
-            total += self.pushed(od.where(group == float(k), signed, 0.0)) ** 2
+            total += self.jacobian_product(od.where(group == float(k), signed, 0.0)) ** 2
         return total
 
     def column_squares(self, w: Vector) -> Vector | None:
@@ -204,7 +204,7 @@ class _Point(ConstrainedPoint):
 
     @cached_property
     def _jacobian(self) -> Any:
-        return dense_newton.matrix_of(self.pushed, self.x)
+        return dense_newton.matrix_of(self.jacobian_product, self.x)
 
     @cached_property
     def _squares(self) -> Any:

@@ -14,7 +14,7 @@ from support import ROOT, run, run_function
 
 import opdsl as od
 from opdsl.kernels.factors.block_factors import BlockFactors
-from opdsl.matrices.variable_blocks import Blocks
+from opdsl.matrices.variable_blocks import VariableBlocks
 from opdsl.problems import QuadraticProgram, random_quadratic
 from opdsl.solvers import solve
 
@@ -130,8 +130,8 @@ def test_an_asynchronous_round_keeps_to_the_limits(monkeypatch):
     Q, c = dense_case(condition=1e4)
     result = descend(Q, c, asynchronous=True, blocks=2, staleness=5, max_iter=3)
     assert (result.status, result.counts["block_updates"]) == ("iteration_limit", 2 * (4 + 5 + 5))
-    exact = Blocks.solve
-    monkeypatch.setattr(Blocks, "solve", lambda *a: time.sleep(0.2) or exact(*a))
+    exact = VariableBlocks.solve
+    monkeypatch.setattr(VariableBlocks, "solve", lambda *a: time.sleep(0.2) or exact(*a))
     result = descend(Q, c, asynchronous=True, blocks=2, max_time=0.3)
     assert result.status == "time_limit"
     assert result.counts.get("block_updates", 0) <= 2 * 2
@@ -206,14 +206,14 @@ def test_three_ranks_give_the_bits_of_one(capsys):
 def with_a_slow_rank():
     from mpi4py import MPI
 
-    world, exact, updates = MPI.COMM_WORLD, Blocks.solve, []
+    world, exact, updates = MPI.COMM_WORLD, VariableBlocks.solve, []
 
     def slowed(*arguments):
         updates[-1] += 1
         time.sleep(0.004 * od.rank())
         return exact(*arguments)
 
-    Blocks.solve = slowed
+    VariableBlocks.solve = slowed
     users = world.irecv(source=MPI.ANY_SOURCE, tag=MPI.ANY_TAG)
     cases = dense_case(), grid_case(), (scipy.sparse.eye_array(8), np.ones(8))
     for (Q, c), p in itertools.product(cases, (1, 0.6)):

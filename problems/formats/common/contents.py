@@ -12,7 +12,7 @@ from opdsl.kernels.errors import InputError
 from opdsl.language import creation
 from opdsl.language.vectors import Vector
 from opdsl.matrices import construction
-from opdsl.matrices.matrix import Block, Matrix
+from opdsl.matrices.matrix import LocalMatrix, Matrix
 from opdsl.mpi.comm import Communicator
 
 
@@ -51,7 +51,7 @@ class Placement:
     partition: str = "auto"
     reproducible: bool = False
 
-    def of_rows(self, block: Block, targets: Array | None) -> tuple[Matrix, Vector | None]:
+    def of_rows(self, block: LocalMatrix, targets: Array | None) -> tuple[Matrix, Vector | None]:
         """From each rank's own rows."""
         A = construction.from_row_blocks(block, self.comm, self.partition, self.reproducible)
         if targets is None:

@@ -34,7 +34,7 @@ class Entries(NamedTuple):
 
 
 @dataclass(kw_only=True, eq=False)
-class Model:
+class ParsedProgram:
     """The arguments of a QuadraticProgram. Q has both triangles, and no entry is zero."""
 
     c: Array

@@ -19,7 +19,7 @@ from opdsl.kernels.products.dense import DenseBlock
 from opdsl.kernels.products.sparse import SparseBlock, is_canonical
 from opdsl.language.vectors import Vector
 from opdsl.matrices import redistribute
-from opdsl.matrices.matrix import Block, Matrix
+from opdsl.matrices.matrix import LocalMatrix, Matrix
 from opdsl.matrices.partitions import Plan, plan_for
 from opdsl.mpi.comm import Communicator
 from opdsl.problems.formats.common.limits import BYTES_PER_INDEX, require_memory
@@ -50,7 +50,7 @@ class Reader:
             raise self._damaged("its content does not match its checksum")
         return A, b, self._decoded(names.tobytes()) if len(names) else None
 
-    def _dense(self, partition: str) -> tuple[Plan, Block]:
+    def _dense(self, partition: str) -> tuple[Plan, LocalMatrix]:
         header = self.header
         plan = plan_for(partition, self.comm, header.shape, None)
         columns, rows = redistribute.rectangle(plan, self.comm.rank)
@@ -61,7 +61,7 @@ class Reader:
                 self.file.read(offset, array)
         return plan, block
 
-    def _sparse(self, partition: str) -> tuple[Plan, Block]:
+    def _sparse(self, partition: str) -> tuple[Plan, LocalMatrix]:
         header, comm = self.header, self.comm
         with comm.together():
             self._require(header.entries // comm.size, header.columns // 2)

@@ -12,7 +12,7 @@ from opdsl.problems.formats.common.parsed_program import (
     FREE,
     ROW_KINDS,
     Entries,
-    Model,
+    ParsedProgram,
     leaves_no_value,
     row_limits,
 )
@@ -60,7 +60,7 @@ class MpsFile:
     type N, that of the next row that is kept.
     """
 
-    model: Model
+    model: ParsedProgram
     rows: Names
     columns: Names
     objective: int
@@ -339,7 +339,7 @@ class _Reader:
         if self.maximize is None and _PULP_MAXIMUM.match(self.source.head):
             self.maximize = True
             self.warn(1, "the objective is maximised, as this comment says; there is no OBJSENSE")
-        model = Model(
+        model = ParsedProgram(
             c=c,
             A=Entries(places[entries.rows], entries.columns, entries.values),
             Q=Q,

@@ -14,7 +14,7 @@ from typing import IO
 import numpy as np
 
 from opdsl.kernels.buffer import Array
-from opdsl.problems.formats.common.parsed_program import Entries, Model
+from opdsl.problems.formats.common.parsed_program import Entries, ParsedProgram
 from opdsl.problems.formats.mps.lines import INFINITE
 from opdsl.problems.formats.mps.reader import LONG_RANGE
 
@@ -23,7 +23,7 @@ _LINES_AT_ONCE = 2**14
 _NO_BOUND = 1e30
 
 
-def write_mps(file: IO[bytes], model: Model, fixed: bool) -> list[str]:
+def write_mps(file: IO[bytes], model: ParsedProgram, fixed: bool) -> list[str]:
     """With `fixed`, nothing overflows its field. The result tells what could not be kept."""
     writer = _Writer(model, fixed)
     lines = writer.lines()
@@ -33,7 +33,7 @@ def write_mps(file: IO[bytes], model: Model, fixed: bool) -> list[str]:
 
 
 class _Writer:
-    def __init__(self, model: Model, fixed: bool) -> None:
+    def __init__(self, model: ParsedProgram, fixed: bool) -> None:
         self.model, self.fixed = model, fixed
         self.renamed: list[tuple[str, str]] = []
         self.rounded = self.made_infinite = 0

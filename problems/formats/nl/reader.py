@@ -13,7 +13,7 @@ from opdsl.problems.formats.common.source import COMPRESSIONS, PathLike, Source
 from opdsl.problems.formats.nl.expressions import build_graph
 from opdsl.problems.formats.nl.header import Header, check_sizes, read_content, read_header
 from opdsl.problems.formats.nl.records import Records
-from opdsl.problems.nonlinear.model import Model
+from opdsl.problems.nonlinear.model import GraphModel
 from opdsl.problems.nonlinear.problem import NonlinearProgram, Suffix
 
 _RANGE, _UPPER, _LOWER, _FREE, _EQUAL, _COMPLEMENTS = b"012345"
@@ -86,7 +86,7 @@ def _check_request(source: Source, header: Header, relax: bool, objective: int |
         raise InputError(f"{source.path} has no objective {objective!r}: it has {count}, from 0 on")
 
 
-def _model(records: Records, objective: int | None) -> Model:
+def _model(records: Records, objective: int | None) -> GraphModel:
     header = records.header
     n, m = header.variables, header.rows
     bodies = _heads(records, "C", m, "constraint")
@@ -116,7 +116,7 @@ def _model(records: Records, objective: int | None) -> Model:
     records.refuse(objectives[(senses < 0) | (senses > 1)], "the sense must be 0 (min) or 1 (max)")
     lower, upper = _bounds(records, "b", n, "variables")
     row_lower, row_upper = _bounds(records, "r", m, "constraints")
-    return Model(
+    return GraphModel(
         graph=graph,
         lower=lower,
         upper=upper,
