@@ -3,7 +3,7 @@
 from typing import Any
 
 from opdsl import solvers
-from opdsl.solvers.driver import signals
+from opdsl.solvers.interfaces import signals
 from opdsl.solvers.interfaces.problem import Problem
 
 

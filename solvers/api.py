@@ -16,11 +16,11 @@ from opdsl.internal import (
     release_spares,
     reproducible_products,
 )
-from opdsl.solvers.driver import signals
 from opdsl.solvers.driver.controls import Controls, check_checkpoint
-from opdsl.solvers.driver.fallback import in_turn
 from opdsl.solvers.driver.run import drive
 from opdsl.solvers.driver.stopping import Rule
+from opdsl.solvers.fallback import in_turn
+from opdsl.solvers.interfaces import signals
 from opdsl.solvers.interfaces.options import check_options
 from opdsl.solvers.interfaces.problem import Method, Problem, Settings
 from opdsl.solvers.interfaces.result import Result

@@ -1,6 +1,7 @@
 """The layers, the manual's examples, and the package as it is installed."""
 
 import ast
+import collections
 import functools
 import json
 import re
@@ -8,7 +9,9 @@ import shutil
 import sys
 import zipfile
 
+import numpy as np
 import pytest
+from scipy.sparse import csgraph
 from support import ROOT, long, run, run_function
 
 LAYERS = ["kernels", "opdsl", "solvers", "problems", "frontends"]
@@ -42,6 +45,61 @@ def test_imports_point_one_way(layer):
                 imported = inner if inner in LAYERS else "opdsl"
                 assert LAYERS.index(imported) <= LAYERS.index(layer), path
                 assert (layer, imported) != ("solvers", "kernels"), path
+
+
+def source_files():
+    """Each module's file, and the modules of ours that it imports, wherever in the file."""
+    files = dict(item for layer in LAYERS for item in imports_by_file(layer))
+    modules = {
+        "opdsl." + path.removeprefix("opdsl/").removesuffix(".py").replace("/", "."): path
+        for path in files
+    }
+    modules = {name.removesuffix(".__init__"): path for name, path in modules.items()}
+    return {
+        path: {modules.get(name) or modules.get(name.rpartition(".")[0]) for name in names} - {None}
+        for path, names in files.items()
+    }
+
+
+def room(path):
+    """A file's folder. Files that lie loose in a layer, above or below its folders, stand alone."""
+    return path if path.count("/") == 1 else path.rpartition("/")[0]
+
+
+def circles(imports):
+    names = sorted(imports)
+    edges = [[target in imports[name] for target in names] for name in names]
+    _, labels = csgraph.connected_components(np.array(edges), connection="strong")
+    groups = [[n for n, own in zip(names, labels, strict=True) if own == k] for k in set(labels)]
+    return sorted(group for group in groups if len(group) > 1)
+
+
+# Each still to be cut, by its first member.
+UNCUT = {
+    "opdsl/derivatives/handlers.py",
+    "opdsl/language/creation.py",
+    "opdsl/structured/block.py",
+    "problems/nonlinear",
+    "problems/nonlinear/for_opal.py",
+    "problems/quadratic/for_opal.py",
+}
+
+
+def test_no_files_import_each_other():
+    assert [group for group in circles(source_files()) if group[0] not in UNCUT] == []
+
+
+def test_no_folders_import_each_other():
+    imports = collections.defaultdict(set)
+    for path, targets in source_files().items():
+        imports[room(path)] |= set(map(room, targets))
+    assert [group for group in circles(imports) if group[0] not in UNCUT] == []
+
+
+def test_no_folder_has_more_than_twenty_files():
+    paths = (p for name in (*LAYERS, "tests") for p in (ROOT / name).rglob("*.py"))
+    counts = collections.Counter(path.parent for path in paths if "data" not in path.parts[-4:-2])
+    assert {folder: count for folder, count in counts.items() if count > 20} == {}
 
 
 def test_numba_and_mpi_are_imported_in_one_place():

@@ -24,7 +24,7 @@ class _Log(io.FileIO):
             return super().write(data) or len(data)
         except OSError as error:
             if error.errno == errno.EPIPE and sys.stdout and os.path.sameopenfile(1, 2):
-                from opdsl.solvers.driver.signals import notes
+                from opdsl.solvers.interfaces.signals import notes
 
                 notes(signal.SIGPIPE, None)  # nobody will read the result either
             return len(data)

@@ -23,9 +23,9 @@ from opdsl.frontends.commands.printing import (
 from opdsl.kernels.errors import FileError, InputError
 from opdsl.problems.formats import check_writable
 from opdsl.solvers import Result
-from opdsl.solvers.driver.signals import notes
 from opdsl.solvers.interfaces import plotting
 from opdsl.solvers.interfaces.problem import Problem
+from opdsl.solvers.interfaces.signals import notes
 
 _SAVE = signal.SIGUSR1
 

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from opdsl.diagnostics import byte_counts
 from opdsl.diagnostics.profile_tables import Row, Table
-from opdsl.kernels import byte_counts
 from opdsl.kernels.counters import tally
 from opdsl.kernels.runtime import bandwidth, launch
 from opdsl.mpi import call_sites, collective_hooks

@@ -17,7 +17,7 @@ from opdsl.problems.lasso.for_spg import SplitForm
 from opdsl.problems.lasso.model import Data, LassoMath
 from opdsl.solvers import Result, solve
 from opdsl.solvers.checkpoints.folder import within
-from opdsl.solvers.driver import signals
+from opdsl.solvers.interfaces import signals
 from opdsl.solvers.interfaces.checks import check_finite, refuse_where
 from opdsl.solvers.interfaces.formulation import Formulation
 from opdsl.solvers.interfaces.options import FINITE_NOT_NEGATIVE, POSITIVE, Count, check_annotation

@@ -18,9 +18,9 @@ import numpy as np
 from opdsl import Vector
 from opdsl.internal import Error, FileError, FormatError, InputError, OperandError, ShapeError
 from opdsl.solvers.checkpoints import file
+from opdsl.solvers.checkpoints.best_point import Progress
 from opdsl.solvers.checkpoints.signature import first_difference, probe_near, signature
 from opdsl.solvers.checkpoints.values import Decoder, Encoder
-from opdsl.solvers.driver.best_point import Progress
 from opdsl.solvers.interfaces.formulation import Formulation, Point
 from opdsl.solvers.interfaces.problem import Method, Settings
 from opdsl.solvers.interfaces.result import Record

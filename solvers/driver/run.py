@@ -12,11 +12,11 @@ import numpy as np
 
 import opdsl as od
 from opdsl.internal import FileError, compile_seconds
+from opdsl.solvers.checkpoints.best_point import Progress
 from opdsl.solvers.checkpoints.folder import Checkpoint, Saved
-from opdsl.solvers.driver import signals
-from opdsl.solvers.driver.best_point import Progress
 from opdsl.solvers.driver.controls import Controls
 from opdsl.solvers.driver.log import Monitor
+from opdsl.solvers.interfaces import signals
 from opdsl.solvers.interfaces.checks import epsilon
 from opdsl.solvers.interfaces.deadline import Watch
 from opdsl.solvers.interfaces.formulation import Formulation

@@ -7,8 +7,8 @@ from time import perf_counter
 import numpy as np
 
 from opdsl.mpi.comm import Communicator
-from opdsl.solvers.driver.signals import notes
 from opdsl.solvers.interfaces.result import Halt, Status
+from opdsl.solvers.interfaces.signals import notes
 
 _PERIOD = 0.02  # seconds between votes, where steps are shorter than that
 _LONGEST_STRIDE = 64

@@ -6,15 +6,12 @@ import io
 import os
 import textwrap
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from opdsl.files.atomic_write import streaming
 from opdsl.internal import InputError, OperandError, UnsupportedError
-
-if TYPE_CHECKING:
-    from opdsl.solvers.interfaces.result import Result
 
 _FORMATS = (".png", ".svg", ".pdf")
 _DOTS_PER_INCH = 130
@@ -44,7 +41,7 @@ def save(figure: Any, path: str | os.PathLike[str]) -> None:
         file.write(image)
 
 
-def convergence(result: "Result") -> Any:
+def convergence(result: Any) -> Any:
     """The objective and the optimality of each iteration, with a ring for the point returned."""
     records = np.array([record[:3] for record in result.history], float).reshape(-1, 3)
     iterations, objectives, optimality = np.where(abs(records) < _LARGEST, records, np.nan).T

@@ -10,7 +10,7 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.internal import InputError, ShapeError, compile_seconds, kept, reproducible_products
 from opdsl.matrices.symmetric import symmetric
-from opdsl.solvers.driver import signals
+from opdsl.solvers.interfaces import signals
 from opdsl.solvers.interfaces.checks import check_finite
 from opdsl.solvers.interfaces.deadline import Watch
 from opdsl.solvers.interfaces.options import (

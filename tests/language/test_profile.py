@@ -11,7 +11,7 @@ from support import run_function
 
 import opdsl as od
 from opdsl import problems, solvers
-from opdsl.kernels import byte_counts
+from opdsl.diagnostics import byte_counts
 from opdsl.mpi.comm import Communicator
 
 N = 3000

@@ -10,7 +10,7 @@ from support import DATA, needs_data, run_function
 
 import opdsl as od
 from opdsl import problems, solvers
-from opdsl.solvers.driver.fallback import in_turn
+from opdsl.solvers.fallback import in_turn
 
 CIRCLE = "o0 o5 v0 n2 o5 v1 n2"
 SUM = "o0 v0 v1"
