@@ -178,7 +178,7 @@ def test_an_error_of_one_rank_alone_is_not_lost():
             if od.rank() == 1:
                 raise od.Error("only here")
             time.sleep(100)
-        od.failures.GRACE, cli._run = 1, fail
+        od.mpi.abort.GRACE, cli._run = 1, fail
         cli.main()
     """
     done = run_python(source, ranks=2, check=False)

@@ -34,7 +34,7 @@ def lasso(tmp_path, monkeypatch):
 def fail_on_rank_one(statement, when):
     def fail(state=None):
         if os.environ.get("PMI_RANK", os.environ.get("PMIX_RANK")) == "1":
-            od.failures.GRACE = 1
+            od.mpi.abort.GRACE = 1
             exec(statement, {"os": os, "signal": signal, "sys": sys})
 
     if when == "in a callback":
@@ -75,7 +75,7 @@ def test_an_exit_that_all_ranks_share_is_quiet(ending, status):
 def test_an_exit_that_is_caught_or_in_a_thread_or_with_zero_is_no_failure():
     source = """
         import sys, threading, time, opdsl as od
-        od.failures.GRACE = 0.1
+        od.mpi.abort.GRACE = 0.1
         try:
             sys.exit(od.rank())
         except SystemExit as caught:
