@@ -8,10 +8,10 @@ from typing import Any
 import opdsl as od
 from opdsl import Vector
 from opdsl.distribution.layouts import Layout
-from opdsl.internal import ShapeError, kept
+from opdsl.internal import kept
 from opdsl.problems.lasso.model import LassoMath
 from opdsl.problems.lasso.screening import Screen
-from opdsl.solvers.interfaces.checks import check_finite
+from opdsl.solvers.interfaces.checks import checked_start
 from opdsl.solvers.interfaces.formulation import Formulation, Line, Parabola, Point
 from opdsl.solvers.interfaces.result import Solution
 
@@ -41,9 +41,7 @@ class LassoForm(Formulation):
         data = self.model.data
         x = od.zeros_like(data.squares)
         if x0 is not None:
-            if len(x0 := od.vector(x0, comm=x.layout.comm)) != len(x):
-                raise ShapeError(f"x0 has {len(x0)} entries but A has {len(x)} columns")
-            check_finite(x0, "x0")
+            x0 = checked_start(x0, len(x), x.layout.comm)
             if data.half_bb > 0:
                 x[:] = x0
                 is_out = (data.squares == 0) | ((x < 0) & self.model.positive)

@@ -8,13 +8,12 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import ShapeError
 from opdsl.kernels.buffer import Array
 from opdsl.mpi.comm import Communicator
 from opdsl.problems.nonlinear.indefinite import IndefiniteSystem
 from opdsl.problems.nonlinear.model import GraphModel
 from opdsl.solvers.interfaces import kkt
-from opdsl.solvers.interfaces.checks import check_finite
+from opdsl.solvers.interfaces.checks import checked_start
 from opdsl.solvers.interfaces.result import Solution
 from opdsl.solvers.interior.nonlinear_form import FilterIterate, NonlinearStandardForm
 from opdsl.solvers.interior.standard_form import BoundSide, Iterate, Linearisation
@@ -171,11 +170,7 @@ class NonlinearForm(NonlinearStandardForm):
     def _given(self, x0: Any) -> Array:
         if x0 is None:
             return self.functions.x0
-        n = self._users.count
-        if len(x0 := od.vector(x0, comm=self.rows.nesting.comm, dtype=float)) != n:
-            raise ShapeError(f"x0 has {len(x0)} entries but the problem has {n} variables")
-        check_finite(x0, "x0")
-        return x0.gather()  # type: ignore[no-any-return]
+        return checked_start(x0, self._users.count, self.rows.nesting.comm).gather()
 
     def _users_x(self, x: Vector) -> Array:
         lower, upper = self.functions.lower, self.functions.upper

@@ -9,10 +9,9 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import ShapeError
 from opdsl.kernels.buffer import Array
 from opdsl.solvers.interfaces import kkt
-from opdsl.solvers.interfaces.checks import check_finite
+from opdsl.solvers.interfaces.checks import checked_start
 from opdsl.solvers.interfaces.result import Solution
 from opdsl.structured.tree_layout import TreeLayout
 from opdsl.structured.tree_matrix import NestedMatrix
@@ -110,9 +109,7 @@ class UsersShare(LocalProgram):
         """This rank's entries of a starting point, which is zero if there is none."""
         if x0 is None:
             return np.zeros(self.columns.count)
-        if len(x0 := od.vector(x0, comm=self.rows.nesting.comm, dtype=float)) != self.shape[1]:
-            raise ShapeError(f"x0 has {len(x0)} entries but c has {self.shape[1]}")
-        check_finite(x0, "x0")
+        x0 = checked_start(x0, self.shape[1], self.rows.nesting.comm)
         return self.columns.from_order(x0, self.column_places)
 
     def verified(self, point: PrimalDual) -> Solution:

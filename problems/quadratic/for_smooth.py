@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import InputError, ShapeError, kept
+from opdsl.internal import InputError, kept
 from opdsl.matrices.symmetric import Symmetric
 from opdsl.matrices.variable_blocks import VariableBlocks
 from opdsl.problems.quadratic.indefiniteness import Curvature
 from opdsl.solvers.interfaces.bounds import Bounds
-from opdsl.solvers.interfaces.checks import check_finite
+from opdsl.solvers.interfaces.checks import checked_start
 from opdsl.solvers.interfaces.formulation import Line, Parabola, Point
 from opdsl.solvers.interfaces.problem import Settings
 from opdsl.solvers.interfaces.quadratic import Blockwise, Move
@@ -59,10 +59,7 @@ class QuadraticForm(Blockwise):
         self.counts.update(dict.fromkeys(_COUNTS, 0))
         x = od.zeros_like(self.c)
         if x0 is not None:
-            if len(x0 := od.vector(x0, comm=self.Q.comm)) != len(x):
-                raise ShapeError(f"x0 has {len(x0)} entries but c has {len(x)}")
-            check_finite(x0, "x0")
-            x[:] = x0
+            x[:] = checked_start(x0, len(x), self.Q.comm)
         return kept(self.project(x))
 
     def blocks(self, count: int | None, whole: bool = False) -> VariableBlocks:

@@ -10,7 +10,7 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Matrix, Vector
-from opdsl.distribution.layouts import Layout, split
+from opdsl.distribution.layouts import split
 from opdsl.internal import InputError, ShapeError
 from opdsl.matrices.matrix import Transposed
 from opdsl.matrices.symmetric import Symmetric, check_entries, symmetric, zero_matrix
@@ -22,16 +22,14 @@ from opdsl.problems.standard.plain import plain_share
 from opdsl.problems.standard.posing import fits_a_share, posed
 from opdsl.problems.trees.results_by_node import AtNode, at_node, check_node, check_result
 from opdsl.problems.trees.scenario_tree import ScenarioTree, check_tree, tree_share
-from opdsl.solvers.interfaces.bounds import Bounds
-from opdsl.solvers.interfaces.checks import check_finite, refuse_where
+from opdsl.solvers.interfaces.bounds import Bounds, checked_limits
+from opdsl.solvers.interfaces.checks import as_vector, check_finite
 from opdsl.solvers.interfaces.constrained import Constrained
 from opdsl.solvers.interfaces.formulation import Formulation
 from opdsl.solvers.interfaces.problem import Method, Problem, Settings
 from opdsl.solvers.interfaces.quadratic import Blockwise, Quadratic
 from opdsl.solvers.interior.standard_form import StandardForm
 from opdsl.structured import Block
-
-Limit = Vector | float
 
 
 class QuadraticProgram(Problem):
@@ -68,7 +66,7 @@ class QuadraticProgram(Problem):
         column_names: Sequence[str] | None = None,
     ) -> None:
         comm = _communicator_of(c, Q, A, lower, upper, row_lower, row_upper)
-        c = _as_vector(c, "c", comm)
+        c = as_vector(c, "c", comm)
         if not (n := len(c)):
             raise ShapeError("c is empty; a program needs at least one variable")
         self.c = od.vector(c, layout=split(comm, n), dtype=float)
@@ -77,13 +75,19 @@ class QuadraticProgram(Problem):
         self.Q = Q if Q is None or isinstance(Q, Block) else symmetric(Q, comm)
         if self.Q is not None and self.Q.shape != (n, n):
             raise ShapeError("Q is {} x {} but c has {} entries".format(*self.Q.shape, n))
-        self.lower, self.upper = _limits(lower, upper, "", self.c.layout)
+        self.lower, self.upper = checked_limits(lower, upper, self.c, f"c has {n}")
 
         self.A = None if A is None else _rows(A, n, comm)
         if self.A is None and any(np.size(b) for b in (row_lower, row_upper) if b is not None):
             raise InputError("row_lower and row_upper bound A @ x, but there is no A")
         rows = split(comm, 0 if self.A is None else self.A.shape[0])
-        self.row_lower, self.row_upper = _limits(row_lower, row_upper, "row_", rows)
+        self.row_lower, self.row_upper = checked_limits(
+            row_lower,
+            row_upper,
+            od.zeros(rows.size, layout=rows),
+            f"A has {rows.size} rows",
+            "row_",
+        )
 
         if not (isinstance(constant, numbers.Real) and math.isfinite(constant)):
             raise InputError(f"constant must be a finite number, not {constant!r}")
@@ -177,15 +181,6 @@ def _communicator_of(*data: Any) -> Communicator:
     return world()
 
 
-def _as_vector(data: Any, name: str, comm: Communicator) -> Vector:
-    if getattr(data, "shape", ())[1:] == (1,):
-        data = (data.toarray() if hasattr(data, "toarray") else np.asanyarray(data)).reshape(-1)
-    try:
-        return od.vector(data, comm=comm)
-    except od.Error as error:
-        raise type(error)(f"{name}: {error}") from None
-
-
 def _rows(data: Any, n: int, comm: Communicator) -> Any:
     is_ready = isinstance(data, Block) or (isinstance(data, Matrix) and data.comm is comm)
     A = data if is_ready else od.matrix(data, comm=comm)
@@ -194,44 +189,3 @@ def _rows(data: Any, n: int, comm: Communicator) -> Any:
     if isinstance(A, Matrix):
         check_entries(A, "A")
     return A
-
-
-def _limits(lower: Any, upper: Any, prefix: str, layout: Layout) -> tuple[Limit, Limit]:
-    low = _limit(lower, f"{prefix}lower", -math.inf, layout)
-    high = _limit(upper, f"{prefix}upper", math.inf, layout)
-
-    def describe(i: int | None) -> str:
-        sides = (
-            f"{prefix}{name}[{i}] = {limit[i]}" if isinstance(limit, Vector) and i is not None
-            else f"{prefix}{name} = {limit}"
-            for name, limit in (("lower", low), ("upper", high))
-        )  # fmt: skip
-        return f"the bounds cross, {' > '.join(sides)}: no point lies between them"
-
-    if isinstance(crossed := low > high, Vector):
-        refuse_where(crossed, describe)
-    elif crossed:
-        raise InputError(describe(None))
-    return low, high
-
-
-def _limit(given: Any, name: str, absent: float, layout: Layout) -> Limit:
-    """A vector, or a float if one number was given or no entry is finite."""
-    advice = f"use {absent} for no bound"
-    if isinstance(given, np.ndarray) and given.ndim == 0:
-        given = given.item()
-    if given is None:
-        return absent
-    if isinstance(given, numbers.Real):
-        if math.isnan(given) or given == -absent:
-            raise InputError(f"{name} cannot be {given}; {advice}")
-        return float(given)
-    if len(given := _as_vector(given, name, layout.comm)) != layout.size:
-        other = f"A has {layout.size} rows" if name.startswith("row") else f"c has {layout.size}"
-        raise ShapeError(f"{name} has {len(given)} entries but {other}")
-    limit = od.vector(given, layout=layout, dtype=float)
-    refuse_where(
-        od.isnan(limit) | (limit == -absent),
-        lambda i: f"{name}[{i}] cannot be {limit[i]}; {advice}",
-    )
-    return limit if od.any(od.isfinite(limit)) else absent

@@ -12,6 +12,7 @@ import numpy as np
 from opdsl.internal import InputError, OperandError, ShapeError
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.products.sparse import offsets_of
+from opdsl.solvers.interfaces.bounds import cross
 from opdsl.structured.rank_tree import Nesting
 from opdsl.structured.tree_matrix import asymmetric_entry
 
@@ -145,7 +146,7 @@ class HeldNodes:
             self._joined([getattr(node, name) for node in nodes], name, sizes, absent)
             for name, absent in ((f"{prefix}lower", -math.inf), (f"{prefix}upper", math.inf))
         )
-        if len(crossed := np.flatnonzero(lower > upper)):
+        if len(crossed := np.flatnonzero(cross(lower, upper))):
             (k, i), low, high = (
                 self._locate(sizes, crossed[0]),
                 lower[crossed[0]],
@@ -155,7 +156,7 @@ class HeldNodes:
                 f"node {k}: the bounds cross, {prefix}lower[{i}] = {low} > "
                 f"{prefix}upper[{i}] = {high}: no point lies between them"
             )
-        return lower, upper
+        return np.minimum(lower, upper), upper
 
     def _joined(self, parts: list[Any], name: str, sizes: Array, absent: float | None) -> Array:
         whole, offsets = np.empty(sizes.sum()), offsets_of(sizes).tolist()

@@ -8,28 +8,21 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import InputError, ShapeError
-from opdsl.solvers.interfaces.checks import epsilon, refuse_where
+from opdsl.internal import InputError, ShapeError, kept
+from opdsl.solvers.interfaces.checks import as_vector, epsilon, refuse_where
+
+Limit = Vector | float
+
+_ROUNDING = 1e-15  # bounds that cross by a few times this, relative to their size, are equal
 
 
 class Bounds:
     """Each bound is None, a float, or a vector with the layout and type of the variables."""
 
     def __init__(self, lower: Any, upper: Any, like: Vector) -> None:
-        self.lower = _bound(lower, "lower", -math.inf, like)
-        self.upper = _bound(upper, "upper", math.inf, like)
-        if self.lower is not None and self.upper is not None:
-            low, high = self.lower, self.upper
-            advice = "no point lies between them"
-            if isinstance(crossed := low > high, Vector):
-                refuse_where(
-                    crossed,
-                    lambda i: (
-                        f"the bounds of x[{i}] cross, {_at(low, i)} > {_at(high, i)}: {advice}"
-                    ),
-                )
-            elif crossed:
-                raise InputError(f"the bounds cross, lower = {low} > upper = {high}: {advice}")
+        low, high = checked_limits(lower, upper, like, f"x has {len(like)}")
+        self.lower: Any = low if isinstance(low, Vector) or low > -math.inf else None
+        self.upper: Any = high if isinstance(high, Vector) or high < math.inf else None
 
     def __bool__(self) -> bool:
         return self.lower is not None or self.upper is not None
@@ -86,24 +79,55 @@ def _margin(x: Vector) -> Vector:
     return epsilon(x) ** (2 / 3) * od.maximum(abs(x), 1.0)  # type: ignore[no-any-return]
 
 
-def _bound(given: Any, name: str, absent: float, like: Vector) -> Any:
+def checked_limits(
+    lower: Any, upper: Any, like: Vector, size: str, prefix: str = ""
+) -> tuple[Limit, Limit]:
+    """The user's `prefix`lower and `prefix`upper. Each is a vector with the layout and type of
+    `like`, or a float if one number was given or no entry is finite. `size` says, for a message,
+    how long they must be."""
+    low = _limit(lower, f"{prefix}lower", -math.inf, like, size)
+    high = _limit(upper, f"{prefix}upper", math.inf, like, size)
+
+    def describe(i: int | None) -> str:
+        sides = (
+            f"{prefix}{name}[{i}] = {limit[i]}" if isinstance(limit, Vector) and i is not None
+            else f"{prefix}{name} = {limit}"
+            for name, limit in (("lower", low), ("upper", high))
+        )  # fmt: skip
+        return f"the bounds cross, {' > '.join(sides)}: no point lies between them"
+
+    if not isinstance(crossed := low > high, Vector):
+        if cross(low, high):
+            raise InputError(describe(None))
+        return high if crossed else low, high
+    if not od.any(crossed):
+        return low, high
+    refuse_where(cross(low, high), describe)
+    return kept(od.minimum(low, high)), high
+
+
+def cross(low: Any, high: Any) -> Any:
+    """Whether low > high by more than rounding explains, as it does 0.1 + 0.2 > 0.3, or their
+    difference > 0. For numbers, arrays and vectors."""
+    at_zero = 1.0 * ((low == 0) | (high == 0))
+    return low > high + _ROUNDING * (10 * abs(high) + at_zero)
+
+
+def _limit(given: Any, name: str, absent: float, like: Vector, size: str) -> Limit:
+    advice = f"use {absent} for no bound"
     if given is None:
-        return None
-    if isinstance(given, numbers.Real) or np.ndim(given) == 0:
+        return absent
+    if not isinstance(given, Vector) and np.ndim(given) == 0:
         if not isinstance(given := np.asarray(given).item(), numbers.Real):
             raise InputError(f"{name} must be a number, an array or a vector, not {given!r}")
         if math.isnan(given) or given == -absent:
-            raise InputError(f"{name} cannot be {given}; use {absent} for no bound")
-        return None if given == absent else float(given)
-    if len(given) != len(like):
-        raise ShapeError(f"{name} has {len(given)} entries but x has {len(like)}")
-    bound = od.vector(given, layout=like.layout, dtype=like.dtype)
+            raise InputError(f"{name} cannot be {given}; {advice}")
+        return float(given)
+    if len(given := as_vector(given, name, like.layout.comm)) != len(like):
+        raise ShapeError(f"{name} has {len(given)} entries but {size}")
+    limit = od.vector(given, layout=like.layout, dtype=like.dtype)
     refuse_where(
-        od.isnan(bound) | (bound == -absent),
-        lambda i: f"{name}[{i}] cannot be {bound[i]}; use {absent} for no bound",
+        od.isnan(limit) | (limit == -absent),
+        lambda i: f"{name}[{i}] cannot be {limit[i]}; {advice}",
     )
-    return None if od.all(bound == absent) else bound
-
-
-def _at(bound: Any, index: int) -> float:
-    return float(bound[index] if isinstance(bound, Vector) else bound)
+    return absent if od.all(limit == absent) else limit

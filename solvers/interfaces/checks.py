@@ -1,18 +1,38 @@
-"""Refusing bad entries of a vector, on every rank."""
+"""Refusing bad vectors, on every rank."""
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import InputError
+from opdsl.internal import InputError, ShapeError
+from opdsl.mpi.comm import Communicator
 
 
 def epsilon(x: Vector) -> float:
     """The relative spacing of the numbers that x can hold."""
     return float(np.finfo(x.dtype).eps)
+
+
+def as_vector(data: Any, name: str, comm: Communicator) -> Vector:
+    """A column counts as a vector. An error names the data."""
+    if getattr(data, "shape", ())[1:] == (1,):
+        data = (data.toarray() if hasattr(data, "toarray") else np.asanyarray(data)).reshape(-1)
+    try:
+        return od.vector(data, comm=comm)
+    except od.Error as error:
+        raise type(error)(f"{name}: {error}") from None
+
+
+def checked_start(x0: Any, size: int, comm: Communicator) -> Vector:
+    """The user's starting point, in float64."""
+    if len(x := od.vector(as_vector(x0, "x0", comm), dtype=float)) != size:
+        raise ShapeError(f"x0 has {len(x)} entries but the problem has {size} variables")
+    check_finite(x, "x0")
+    return x
 
 
 def check_finite(x: Vector, name: str) -> None:

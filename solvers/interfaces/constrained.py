@@ -10,10 +10,10 @@ from typing import Any, Self
 import opdsl as od
 from opdsl import Vector
 from opdsl.distribution.layouts import Layout
-from opdsl.internal import ShapeError, kept
+from opdsl.internal import kept
 from opdsl.solvers.interfaces import kkt
 from opdsl.solvers.interfaces.bounds import Bounds
-from opdsl.solvers.interfaces.checks import check_finite
+from opdsl.solvers.interfaces.checks import checked_start
 from opdsl.solvers.interfaces.formulation import Formulation, Point, Traits
 from opdsl.solvers.interfaces.kkt import Limit
 from opdsl.solvers.interfaces.result import Halt, Solution, Status
@@ -113,10 +113,7 @@ class Constrained(Formulation):
         """The user's point, or else the default, moved inside the bounds."""
         x = default.copy()
         if x0 is not None:
-            if len(x0 := od.vector(x0, comm=x.layout.comm)) != len(x):
-                raise ShapeError(f"x0 has {len(x0)} entries but the problem has {len(x)} variables")
-            check_finite(x0, "x0")
-            x[:] = x0
+            x[:] = checked_start(x0, len(x), x.layout.comm)
         return kept(self.bounds.project(x))
 
 

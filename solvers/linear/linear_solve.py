@@ -11,7 +11,7 @@ from opdsl import Vector
 from opdsl.internal import InputError, ShapeError, compile_seconds, kept, reproducible_products
 from opdsl.matrices.symmetric import symmetric
 from opdsl.solvers.interfaces import signals
-from opdsl.solvers.interfaces.checks import check_finite
+from opdsl.solvers.interfaces.checks import check_finite, checked_start
 from opdsl.solvers.interfaces.deadline import Watch
 from opdsl.solvers.interfaces.options import (
     FINITE_NOT_NEGATIVE,
@@ -50,11 +50,8 @@ def pcg(
     WHOLE.check("max_iter", max_iter := math.inf if max_iter is None else max_iter)
     NOT_NEGATIVE.check("max_time", max_time := math.inf if max_time is None else max_time)
     b = od.vector(b, dtype=float)
-    x = od.zeros_like(b) if x0 is None else od.vector(x0, comm=b.layout.comm, dtype=float)
-    if len(x) != len(b):
-        raise ShapeError(f"x0 has {len(x)} entries but b has {len(b)}")
+    x = od.zeros_like(b) if x0 is None else checked_start(x0, len(b), b.layout.comm)
     check_finite(b, "b")
-    check_finite(x, "x0")
 
     if not len(b):
         raise ShapeError("b is empty")

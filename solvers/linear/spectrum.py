@@ -8,6 +8,7 @@ import numpy as np
 import opdsl as od
 from opdsl import Vector
 from opdsl.matrices.symmetric import Symmetric
+from opdsl.solvers.interfaces.constrained import index_noise
 
 Product = Callable[[Vector], Vector]
 
@@ -22,7 +23,7 @@ def largest_eigenvalue(Q: Symmetric, times: Product) -> float:
     scale = od.max(Q.row_sizes)
     if not 0 < scale < math.inf:
         return scale
-    v, previous, beta = Q.noise(), od.zeros_like(Q.diagonal), 0.0
+    v, previous, beta = index_noise(Q.diagonal), od.zeros_like(Q.diagonal), 0.0
     v /= od.norm(v)
     alphas, betas = [], []
     for _ in range(min(_LANCZOS_STEPS, len(v))):
@@ -47,7 +48,7 @@ def not_upward(
     Conjugate gradients on a random right-hand side cannot shrink the part of it that lies in such
     directions without meeting one, so they may stop once the residual is small.
     """
-    r = od.where(free, od.sqrt(weights) * Q.noise(), 0.0).copy()
+    r = od.where(free, od.sqrt(weights) * index_noise(Q.diagonal), 0.0).copy()
     d, q, alpha, last = od.zeros_like(r), od.zeros_like(r), 0.0, math.inf
     for _ in range(steps):
         with od.fuse():

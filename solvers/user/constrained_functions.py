@@ -1,19 +1,16 @@
 """The problem that is made of a user's plain functions, with constraints."""
 
-import math
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
 
-import numpy as np
-
 import opdsl as od
 from opdsl import Vector
 from opdsl.derivatives.jacobian_products import differentiate_maps
 from opdsl.internal import InputError, OperandError, ShapeError, UnsupportedError, kept
-from opdsl.solvers.interfaces.checks import refuse_where
+from opdsl.solvers.interfaces.bounds import checked_limits, cross
 from opdsl.solvers.interfaces.constrained import (
     Constrained,
     ConstrainedPoint,
@@ -47,7 +44,11 @@ class Constraint:
     def __post_init__(self) -> None:
         FUNCTION.check("the h of a Constraint", self.h)
         lower, upper = self.lower, self.upper
-        if isinstance(lower, numbers.Real) and isinstance(upper, numbers.Real) and lower > upper:
+        if (
+            isinstance(lower, numbers.Real)
+            and isinstance(upper, numbers.Real)
+            and cross(lower, upper)
+        ):
             raise InputError(
                 f"the bounds of a Constraint cross, lower = {lower} > upper = {upper}; {_ONE_SIDED}"
             )
@@ -121,10 +122,15 @@ class _Form(Constrained):
         self.row_lower, self.row_upper = od.zeros_like(first.value), od.zeros_like(first.value)
         for k, (constraint, size) in enumerate(zip(constraints, self.sizes, strict=False)):
             start, stop = stop, stop + size
-            lower, upper = self.row_lower[start:stop], self.row_upper[start:stop]
-            _fill(lower, constraint.lower, f"the lower bound of constraints[{k}]", -math.inf)
-            _fill(upper, constraint.upper, f"the upper bound of constraints[{k}]", math.inf)
-            _check_order(lower, upper, k)
+            own = self.row_lower[start:stop]
+            try:
+                limits = checked_limits(
+                    constraint.lower, constraint.upper, own, f"h has {size} entries"
+                )
+            except od.Error as error:
+                advice = f"; {_ONE_SIDED}" if "cross" in str(error) else ""
+                raise type(error)(f"constraints[{k}]: {error}{advice}") from None
+            own[:], self.row_upper[start:stop] = limits
 
     def start(self, x0: Any) -> Vector:
         self.objective.counts = self.counts
@@ -222,31 +228,3 @@ class _Point(ConstrainedPoint):
                 f"the constraints had {self.form.sizes} entries at x0, but have {rows.sizes} here"
             )
         return rows
-
-
-def _fill(target: Vector, given: Any, name: str, absent: float) -> None:
-    try:
-        given = (
-            given if isinstance(given, Vector) else np.asarray(absent if given is None else given)
-        )
-        if not isinstance(given, Vector):
-            given = given.astype(float, casting="same_kind")
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be a number, an array or a vector, not {given!r}") from None
-    if given.shape not in ((), target.shape):
-        raise ShapeError(f"{name} has the shape {given.shape}, but h has {len(target)} entries")
-    target[:] = given if given.ndim else float(given)
-    refuse_where(
-        od.isnan(target) | (target == -absent),
-        lambda i: f"{name} cannot be {target[i]}, in entry {i}; use {absent} for no bound",
-    )
-
-
-def _check_order(lower: Vector, upper: Vector, k: int) -> None:
-    refuse_where(
-        lower > upper,
-        lambda i: (
-            f"the bounds of constraints[{k}] cross in entry {i}, {lower[i]} > {upper[i]}; "
-            f"{_ONE_SIDED}"
-        ),
-    )

@@ -128,7 +128,7 @@ def test_failures_are_not_successes():
         ({"constraints": {"type": "eq", "fun": np.sum}}, "no constraints"),
         ({"constraints": [LinearConstraint(np.ones(3), 0, 1)]}, "no constraints"),
         ({"bounds": [(0, 1), (0, 1)]}, "3 entries"),
-        ({"bounds": [(0, 1), (2, 1), (0, 1)]}, r"x\[1\] cross"),
+        ({"bounds": [(0, 1), (2, 1), (0, 1)]}, r"cross, lower\[1\]"),
         ({"bounds": [(0, 1)] * 3, "method": cg_descent}, "does not fit"),
         ({"fun": np.square}, "one real number"),
         ({"jac": lambda x: x[:2]}, "jac must return 3"),

@@ -153,7 +153,11 @@ def test_limits_end_a_run():
     ("make", "options", "words"),
     [
         (lambda: Constraint(od.sum, lower=1), {}, "cross.*both default to 0"),
-        (lambda: Constraint(lambda x: x, [0, 1], 0), {}, r"constraints\[0\] cross in entry 1"),
+        (
+            lambda: Constraint(lambda x: x, [0, 1], 0),
+            {},
+            r"constraints\[0\].*cross, lower\[1\].*default to 0",
+        ),
         (lambda: Constraint(lambda x: x, [0, 0, 0]), {}, "but h has 2 entries"),
         (lambda: Constraint(od.sum, math.nan), {}, "cannot be nan"),
         (lambda: Constraint(od.sum, "low"), {}, "must be a number"),

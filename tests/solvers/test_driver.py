@@ -189,7 +189,7 @@ def test_failures_are_not_optimal(method):
         ({"tol": -1}, "tol must be"),
         ({"max_iter": 2.5}, "max_iter must be"),
         ({"lower": np.zeros(3)}, "lower has 3 entries but x has 12"),
-        ({"lower": CENTRE, "upper": 1.5}, r"bounds of x\[10\] cross"),
+        ({"lower": CENTRE, "upper": 1.5}, r"cross, lower\[10\]"),
         ({"grad": lambda x: x[1:]}, "grad must return a vector of 12"),
     ],
 )

@@ -79,6 +79,14 @@ def test_equal_bounds(method):
     assert (result.status, result.objective, result.iterations) == ("optimal", 4, 0)
 
 
+@pytest.mark.parametrize(
+    ("lower", "upper"), [(0.1 + 0.2, 0.3), ([0.1 + 0.2, 0.3], 0.3), (0.1 + 0.2 - 0.3, [0, 0])]
+)
+def test_bounds_that_cross_by_rounding_are_equal(lower, upper):
+    result = solvers.minimize(od.sum, [5, 5], grad=od.ones_like, lower=lower, upper=upper)
+    assert result.status == "optimal" and np.all(result.x.gather() == upper)
+
+
 @every
 @pytest.mark.parametrize(
     ("f", "grad"),
@@ -159,7 +167,7 @@ def test_no_variables(method):
         ({"hessp": lambda x, v: 1.0, "opening": 0}, "hessp must return a vector of 2"),
         ({"f": lambda x: math.sqrt(od.dot(x, x))}, "float"),
         ({"hessp": 3}, "hessp must be a function"),
-        ({"lower": [0, 3], "upper": 2}, r"bounds of x\[1\] cross"),
+        ({"lower": [0, 3], "upper": 2}, r"cross, lower\[1\] = 3.0 > upper = 2.0"),
         ({"x0": [1, math.nan]}, r"x0\[1\] is nan"),
         ({"lower": 0, "method": "cg-descent"}, "does not fit.*asa, gencan"),
         ({"project": abs, "method": "asa"}, "does not fit.*spg"),
