@@ -94,7 +94,13 @@ def tao(size, eccentricity):
         source, target = Path(folder, "problem.npz"), Path(folder, "solution.npz")
         bounds = {"lower": np.zeros_like(c), "upper": np.full_like(c, np.inf)}
         np.savez(source, indptr=H.indptr, indices=H.indices, data=H.data, c=c, **bounds)
-        command = [TAO_PYTHON, Path(__file__).with_name("tao_gpcg.py"), source, target, str(TOL)]
+        command = [
+            TAO_PYTHON,
+            Path(__file__).parent / "peers/tao_gpcg.py",
+            source,
+            target,
+            str(TOL),
+        ]
         subprocess.run(command, env=environment, check=True)
         found = dict(np.load(target))
     return found | {"objective": judged(H, c, found["x"]), "free": np.mean(found["x"] > 0)}

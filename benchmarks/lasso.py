@@ -10,7 +10,7 @@ import warnings
 
 import celer
 import instances
-import numpy_spg
+from peers import numpy_spg
 import scipy.sparse as sp
 import skglm
 from sklearn import linear_model

@@ -6,9 +6,10 @@ import sys
 from pathlib import Path
 
 HERE = Path(__file__).parent
-LIBRARIES = {"instances.py", "numpy_spg.py", "run_all.py", "tao_gpcg.py", "timing.py"}
+LIBRARIES = {"instances.py", "peers", "run_all.py", "timing.py"}
 
-runs = [(path, 1) for path in sorted(HERE.glob("*.py")) if path.name not in LIBRARIES]
+scripts = sorted(HERE.rglob("*.py"))
+runs = [(path, 1) for path in scripts if path.relative_to(HERE).parts[0] not in LIBRARIES]
 failed = False
 for path, cores in [*runs, (HERE / "language.py", 2)]:
     print(f"\n== {path.name}, {cores} core{'s' * (cores > 1)}", flush=True)

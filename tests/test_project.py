@@ -97,7 +97,7 @@ def test_no_folders_import_each_other():
 
 
 def test_no_folder_has_more_than_twenty_files():
-    paths = (p for name in (*LAYERS, "tests") for p in (ROOT / name).rglob("*.py"))
+    paths = (p for name in (*LAYERS, "tests", "benchmarks") for p in (ROOT / name).rglob("*.py"))
     counts = collections.Counter(path.parent for path in paths if "data" not in path.parts[-4:-2])
     assert {folder: count for folder, count in counts.items() if count > 20} == {}
 

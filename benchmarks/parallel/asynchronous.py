@@ -1,6 +1,6 @@
 """Asynchronous against synchronous descent on 2 ranks, of which one is slowed at random.
 
-    python benchmarks/asynchronous.py
+    python benchmarks/parallel/asynchronous.py
 
 In each of its updates rank 1 sleeps, between reading x and publishing its move, for a time drawn
 from an exponential distribution. Both runs get the same draws, and NumPy checks both answers.
@@ -15,6 +15,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import timing
 
 # isort: split

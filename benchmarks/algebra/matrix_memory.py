@@ -1,6 +1,6 @@
 """Peak memory of each rank while it reads a binary file and multiplies, against its share.
 
-    python benchmarks/matrix_memory.py [RANKS ...]
+    python benchmarks/algebra/matrix_memory.py [RANKS ...]
 
 Each case runs in new processes, which first do the same with a small file of the same kind. What
 they hold after that is the interpreter's own. Linux only: the peak comes from /proc.
@@ -11,6 +11,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import timing
 
 # isort: split

@@ -1,8 +1,12 @@
 """The products of a matrix against SciPy's or NumPy's, plain and reproducible.
 
-python benchmarks/matrix_products.py
+python benchmarks/algebra/matrix_products.py
 """
 
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import timing
 
 # isort: split

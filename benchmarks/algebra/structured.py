@@ -1,16 +1,17 @@
 """The two structured examples, beside our own solve of their assembled matrices.
 
-python benchmarks/structured.py [flow] [portfolio]
+python benchmarks/algebra/structured.py [flow] [portfolio]
 """
 
 import sys
 from pathlib import Path
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import timing
 
 from opdsl import problems, solvers, structured
 
-sys.path.append(str(Path(__file__).resolve().parents[1] / "examples"))
+sys.path.append(str(Path(__file__).resolve().parents[2] / "examples"))
 from factor_portfolio import factor_portfolio
 from multicommodity_flow import multicommodity_flow
 

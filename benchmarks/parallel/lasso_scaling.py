@@ -1,14 +1,16 @@
 """The time of an SPG iteration on LASSO: on two ranks, reproducible, and at ten times the size."""
 
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import timing
 
 import json
 import statistics
 import subprocess
-import sys
 import tempfile
 import tracemalloc
-from pathlib import Path
 
 import instances
 import numpy as np

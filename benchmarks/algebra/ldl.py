@@ -1,13 +1,16 @@
 """The sparse LDL' on scenario trees, beside the speed of memory, and on a grid, beside BLAS.
 
-python benchmarks/ldl.py [BRANCHES [SIDE]]; the default trees have 0.7 million unknowns, and
+python benchmarks/algebra/ldl.py [BRANCHES [SIDE]]; the default trees have 0.7 million unknowns, and
 BRANCHES = 55 makes that 14 million. BENCHMARK_CORES sets the number of threads.
 """
 
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import timing
 
 # isort: split
-import sys
 import time
 
 import instances

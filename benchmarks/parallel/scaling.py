@@ -4,6 +4,10 @@ Each case is timed at a tiny and at a middle size, and its bytes and messages ar
 `od.profile()`. A third, larger size takes no part in that, and checks the model on 1 and 2 ranks.
 """
 
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import timing
 
 import argparse
@@ -12,11 +16,9 @@ import json
 import math
 import statistics
 import subprocess
-import sys
 import time
 import timeit
 from collections.abc import Callable
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
