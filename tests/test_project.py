@@ -79,8 +79,7 @@ UNCUT = {
     "opdsl/derivatives/handlers.py",
     "opdsl/language/creation.py",
     "opdsl/structured/block.py",
-    "problems/nonlinear",
-    "problems/nonlinear/for_opal.py",
+    "problems/quadratic",
     "problems/quadratic/for_opal.py",
 }
 

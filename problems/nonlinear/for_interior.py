@@ -2,15 +2,16 @@
 
 import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import opdsl as od
 from opdsl import Vector
 from opdsl.kernels.buffer import Array
+from opdsl.kernels.factors.coordinates import Coordinates
+from opdsl.matrices.indefinite_system import IndefiniteSystem
 from opdsl.mpi.comm import Communicator
-from opdsl.problems.nonlinear.indefinite import IndefiniteSystem
 from opdsl.problems.nonlinear.model import GraphModel
 from opdsl.solvers.interfaces import kkt
 from opdsl.solvers.interfaces.checks import checked_start
@@ -42,23 +43,25 @@ class NonlinearForm(NonlinearStandardForm):
 
         place = np.full(n, -1)
         place[self._free] = np.arange(len(self._free))
-        self._jacobian_at = rows, columns = _coordinates(*functions.jacobian_pattern)
-        self._of_jacobian = kept = np.flatnonzero(place[columns] >= 0)
-        self._i = np.concatenate([rows[kept], self._slacked])
-        self._j = np.concatenate([place[columns[kept]], np.arange(len(self._free), sizes[1])])
-        j, i = (place[v] for v in _coordinates(*functions.hessian_pattern))
-        self._of_hessian = kept = np.flatnonzero((i >= 0) & (j >= 0))
-        self._hessian_at = i[kept], j[kept]
+        self._users_jacobian = J = Coordinates.of_rows(*functions.jacobian_pattern, n)
+        self._of_jacobian = kept = np.flatnonzero(place[J.j] >= 0)
+        i = np.append(J.i[kept], self._slacked)
+        j = np.append(place[J.j[kept]], np.arange(len(self._free), sizes[1]))
+        self._jacobian = A = Coordinates(sizes[:2], i, j)
+        H = Coordinates.of_rows(*functions.hessian_pattern, n)
+        self._of_hessian = kept = np.flatnonzero((place[H.i] >= 0) & (place[H.j] >= 0))
+        i, j = place[H.i[kept]], place[H.j[kept]]
+        self._hessian = Coordinates((sizes[1], sizes[1]), i, j, is_symmetric=True)
         if sizes[1]:
-            i, j = np.concatenate([i[kept], sizes[1] + self._i]), np.concatenate([j[kept], self._j])
-            self._system = IndefiniteSystem(sizes[1], sizes[1] + m, i, j)
+            i, j = np.append(i, sizes[1] + A.i), np.append(j, A.j)
+            self._system = IndefiniteSystem(np.arange(sizes[1] + m) < sizes[1], i, j)
 
     def start(self, x0: Any) -> Vector:
         """It also fixes the scales."""
         functions, slacked = self.functions, self._slacked
         x = _inside(self._given(x0), functions.lower, functions.upper)
         steepest = np.zeros(self.rows.count + 1)
-        np.fmax.at(steepest, self._jacobian_at[0], _finite(abs(functions.jacobian(x))))
+        np.fmax.at(steepest, self._users_jacobian.i, _finite(abs(functions.jacobian(x))))
         steepest[-1] = _finite(abs(functions.gradient(x)[self._free])).max(initial=0.0)
         scales = (_STEEPEST / steepest.clip(_STEEPEST)).clip(_LEAST_SCALE)
         self._row_scales, self.cost_scale = scales[:-1], float(scales[-1])
@@ -93,11 +96,9 @@ class NonlinearForm(NonlinearStandardForm):
         f, shortfall = self._values(at, x)
         if self._weight:
             g[: len(self._free)] = self._weight * functions.gradient(at)[self._free]
-        slopes = np.concatenate(
-            [functions.jacobian(at)[self._of_jacobian], -np.ones(len(self._slacked))]
-        )
-        slopes[: len(self._of_jacobian)] *= self._row_scales[self._i[: len(self._of_jacobian)]]
-        A = _Entries(self._i, self._j, slopes, self.rows, self.columns)
+        slopes = functions.jacobian(at) * self._row_scales[self._users_jacobian.i]
+        slopes = np.append(slopes[self._of_jacobian], -np.ones(len(self._slacked)))
+        A = _Operator(self._jacobian.holding(slopes), self.rows, self.columns)
         Q = _Hessian(self, at, -self._row_scales * self.rows.local(y))
         return Linearisation(f, self.columns.vector(g), shortfall, A, Q)
 
@@ -108,10 +109,10 @@ class NonlinearForm(NonlinearStandardForm):
 
     def is_definite(self, model: Linearisation, theta_x: Vector, theta_y: float) -> bool:
         self.counts["factorisations"] += 1
-        curvatures = np.zeros(len(self._of_hessian)) if model.Q is None else model.Q.values
+        curvatures = np.zeros(len(self._of_hessian)) if model.Q is None else model.Q.matrix.values
         diagonal = np.concatenate([-self.columns.local(theta_x), np.full(self.rows.count, theta_y)])
         with np.errstate(all="ignore"):
-            return self._system.factorise(np.concatenate([-curvatures, model.A.values]), diagonal)
+            return self._system.factorise(np.append(-curvatures, model.A.matrix.values), diagonal)
 
     def solve(self, bx: Vector, by: Vector) -> tuple[Vector, Vector]:
         self.counts["solves"] += 1
@@ -126,37 +127,35 @@ class NonlinearForm(NonlinearStandardForm):
 
     def violation(self, point: Iterate) -> float:
         functions, x = self.functions, self._users_x(point.x)
-        h, (i, j) = functions.values(x)[1], self._jacobian_at
+        h, J = functions.values(x)[1], self._users_jacobian.holding(functions.jacobian(x))
         with np.errstate(all="ignore"):
-            terms = abs(h) + np.bincount(i, _finite(abs(functions.jacobian(x) * x[j])), len(h))
+            terms = abs(h) + _magnitudes(J, x)
             excess = abs(h - h.clip(functions.row_lower, functions.row_upper)) - _ROUNDING * terms
         return float(excess.max(initial=0.0))
 
     def verify(self, point: Iterate) -> Solution:
-        functions, x, (i, j) = self.functions, self._users_x(point.x), self._jacobian_at
+        functions, x = self.functions, self._users_x(point.x)
         column, row = self._users.vector, self.rows.vector
-        (f, h), J = functions.values(x), functions.jacobian(x)
+        (f, h), J = functions.values(x), self._users_jacobian.holding(functions.jacobian(x))
         with np.errstate(all="ignore"):
             g = self.sense * functions.gradient(x)
             y = self.rows.local(point.y) * self._row_scales / self.cost_scale
             y[np.isinf(np.where(y > 0, functions.row_lower, functions.row_upper))] = 0
-            terms = np.where(y[i] == 0, 0.0, J * y[i])
-            pull = np.bincount(j, terms, len(x))
+            pull = J.T @ y
             # The duals of the bounds take up what they can of the rest of the gradient.
             z, free = _finite(g - pull), self._free
             own = self.columns.local(point.z[0] - point.z[1])[: len(free)] / self.cost_scale
             z[free] = np.where(abs(z[free] - own) < abs(own), z[free], own)
             g = np.where((functions.lower < functions.upper) | np.isfinite(g - pull), g, 0.0)
             pull = np.where(functions.lower < functions.upper, pull, _finite(pull))
-            row_terms = np.bincount(i, _finite(abs(J * x[j])), len(h))
         measures = kkt.measure(
             self.sense * f,
             column(g),
             column(pull + 0.0),
             kkt.KktSide(*map(column, (x, functions.lower, functions.upper, z))),
             kkt.KktSide(*map(row, (h, functions.row_lower, functions.row_upper, y))),
-            row(row_terms + 0.0),
-            column(np.bincount(j, _finite(abs(terms)), len(x)) + 0.0),
+            row(_magnitudes(J, x)),
+            column(_magnitudes(J.T, y)),
         )
         return Solution(
             x=_split(self._users, x),
@@ -186,22 +185,17 @@ class NonlinearForm(NonlinearStandardForm):
         return self._weight * f, self.rows.vector(shortfall)
 
 
-class _Entries:
-    """A matrix of `values` at the places (i, j)."""
-
-    def __init__(
-        self, i: Array, j: Array, values: Array, rows: TreeLayout, columns: TreeLayout
-    ) -> None:
-        self.i, self.j, self.values, self.rows, self.columns = i, j, values, rows, columns
+class _Operator(NamedTuple):
+    matrix: Coordinates
+    rows: TreeLayout
+    columns: TreeLayout
 
     @property
-    def T(self) -> "_Entries":
-        return _Entries(self.j, self.i, self.values, self.columns, self.rows)
+    def T(self) -> "_Operator":
+        return _Operator(self.matrix.T, self.columns, self.rows)
 
     def __matmul__(self, x: Vector) -> Vector:
-        with np.errstate(all="ignore"):
-            terms = self.values * self.columns.local(x)[self.j]
-        return self.rows.vector(np.bincount(self.i, terms, self.rows.count) + 0.0)
+        return self.rows.vector(self.matrix @ self.columns.local(x))
 
 
 class _Hessian:
@@ -211,16 +205,17 @@ class _Hessian:
         self._form, self._where = form, (x, form._weight, y)
 
     @cached_property
-    def values(self) -> Array:
-        return _finite(self._form.functions.hessian(*self._where)[self._form._of_hessian])
+    def matrix(self) -> Coordinates:
+        values = self._form.functions.hessian(*self._where)[self._form._of_hessian]
+        return self._form._hessian.holding(_finite(values))
 
     def __matmul__(self, x: Vector) -> Vector:
-        return self._half @ x + self._half.T @ x
+        return _Operator(self.matrix, self._form.columns, self._form.columns) @ x
 
-    @cached_property
-    def _half(self) -> _Entries:
-        (i, j), columns = self._form._hessian_at, self._form.columns
-        return _Entries(i, j, np.where(i == j, 0.5, 1.0) * self.values, columns, columns)
+
+def _magnitudes(matrix: Coordinates, v: Array) -> Array:
+    """For each entry of the product, the sum of the sizes of its finite terms."""
+    return matrix.holding(_finite(abs(matrix.values))) @ abs(v)
 
 
 def _inside(x: Array, lower: Array, upper: Array) -> Array:
@@ -233,10 +228,6 @@ def _inside(x: Array, lower: Array, upper: Array) -> Array:
 
 def _finite(values: Array) -> Array:
     return np.where(np.isfinite(values), values, 0.0)
-
-
-def _coordinates(starts: Array, indices: Array) -> tuple[Array, Array]:
-    return np.repeat(np.arange(len(starts) - 1), np.diff(starts)), indices
 
 
 def _split(spread: TreeLayout, whole: Array) -> Vector:

@@ -9,7 +9,11 @@ import numpy as np
 import opdsl as od
 from opdsl.internal import InputError
 from opdsl.kernels.buffer import Array
+from opdsl.kernels.factors.coordinates import Coordinates
+from opdsl.matrices.indefinite_system import is_semidefinite
 from opdsl.mpi.comm import Communicator
+from opdsl.problems.explicit import ExplicitForm
+from opdsl.problems.nonlinear.for_interior import NonlinearForm
 from opdsl.problems.nonlinear.model import GraphModel
 from opdsl.solvers.interfaces.constrained import Constrained
 from opdsl.solvers.interfaces.formulation import Formulation
@@ -62,13 +66,10 @@ class NonlinearProgram(Problem):
         return method.needs in (Constrained, StandardForm)
 
     def pose(self, method: Method, settings: Settings) -> Formulation:
-        from opdsl.problems.nonlinear.for_interior import NonlinearForm
-        from opdsl.problems.nonlinear.for_opal import constrained_form
-
-        if method.needs is not StandardForm:
-            return constrained_form(self, settings)
         if fault := self.crossed_bounds():
             raise InputError(fault)
+        if method.needs is not StandardForm:
+            return ExplicitForm(self.model, self.comm, settings, aims_absolute=True)
         if self._convex_quadratic:
             return self._convex_quadratic.pose(method, settings)
         return NonlinearForm(self.model, self.comm)
@@ -142,13 +143,12 @@ class NonlinearProgram(Problem):
 
     @cached_property
     def _convex_quadratic(self) -> "QuadraticProgram | None":
-        from opdsl.problems.nonlinear.indefinite import is_semidefinite
-
         model, (m, n) = self.model, self.shape
         if (quadratic := self.as_quadratic()) is None or quadratic.Q is None:
             return quadratic
         triangle = model.hessian(np.zeros(n), -1.0 if model.maximize else 1.0, np.zeros(m))
-        return quadratic if is_semidefinite(*model.hessian_pattern, triangle) else None
+        Q = Coordinates.of_rows(*model.hessian_pattern, n, True).holding(triangle)
+        return quadratic if is_semidefinite(Q) else None
 
     def _has_vast_hessian(self) -> bool:
         entries = min(self.model.hessian_work, self.shape[1] ** 2)

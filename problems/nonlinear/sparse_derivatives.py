@@ -16,7 +16,7 @@ from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import UnsupportedError
 from opdsl.kernels.models.nl_nodes import ABS, ABSENT, DIVIDE, SQUARE, SUM, TIMES
 from opdsl.kernels.models.nl_sweeps import UNREACHED, combine_rows, unite_rows
-from opdsl.problems.formats.common.limits import memory_limit
+from opdsl.kernels.runtime.memory import available_memory
 from opdsl.problems.nonlinear.graph import Graph
 
 _BYTES_PER_ENTRY = 64  # here, while sorting, and in the caller's copies
@@ -63,7 +63,7 @@ class _Rows:
         starts = np.concatenate([self.starts, np.zeros(count, np.int64)])
         columns, seen, done = self.columns, np.full(self.n, -1), 0
         while done < count:
-            if len(columns) > min(memory_limit() // _BYTES_PER_ENTRY, _MOST_ENTRIES):
+            if len(columns) > min(available_memory() // _BYTES_PER_ENTRY, _MOST_ENTRIES):
                 raise UnsupportedError(
                     f"the model's derivatives have over {len(columns) - self.n:,} entries, which "
                     "is more than memory holds; give long sums a variable of their own"

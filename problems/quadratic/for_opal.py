@@ -12,7 +12,7 @@ from opdsl.distribution.layouts import Layout
 from opdsl.internal import kept
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.products.dense import DenseBlock
-from opdsl.problems.nonlinear.explicit import ExplicitForm, wants_factors
+from opdsl.problems.explicit import ExplicitForm, wants_factors
 from opdsl.solvers.interfaces.bounds import Bounds
 from opdsl.solvers.interfaces.constrained import Constrained, ConstrainedPoint, Operator
 from opdsl.solvers.interfaces.kkt import Limit

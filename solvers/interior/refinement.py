@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from itertools import islice
 from typing import NamedTuple
 
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import kept
+from opdsl.matrices.indefinite_system import conjugate_residuals
 from opdsl.solvers.checkpoints.values import stored
 from opdsl.solvers.interior.standard_form import Iterate
 
@@ -95,24 +97,14 @@ class AugmentedSolver:
         return wx * wx * od.dot(u.x, v.x) + wy * wy * od.dot(u.y, v.y)
 
     def _refined(self, d: Pair, r: Pair, error: float) -> tuple[Pair, float]:
-        """Generalised conjugate residuals, with the factorisation as the preconditioner. Unlike
-        plain iterative refinement, it never makes the error worse."""
-        earlier: list[tuple[Pair, Pair, float]] = []
-        while error > 1 and len(earlier) < _MAX_REFINEMENTS:
+        def image_of(u: Pair) -> Pair:
             self.point.form.counts["refinements"] += 1
-            u = self.solve(r)
-            image = Pair(*map(kept, self._times(u)))
-            for v, its_image, its_square in earlier:
-                beta = self._dot(image, its_image) / its_square
-                u, image = u.plus(-beta, v), image.plus(-beta, its_image)
-            square = self._dot(image, image)
-            if not 0 < square < math.inf:
-                break
-            alpha = self._dot(image, r) / square
-            d, r = d.plus(alpha, u), r.plus(-alpha, image)
-            earlier.append((u, image, square))
-            before, error = error, math.sqrt(self._dot(r, r))
-            if error > 0.8 * before:
+            return Pair(*map(kept, self._times(u)))
+
+        steps = conjugate_residuals(d, r, self.solve, image_of, self._dot, Pair.plus)
+        for better, left in islice(steps, _MAX_REFINEMENTS if error > 1 else 0):
+            d, before, error = better, error, math.sqrt(self._dot(left, left))
+            if not 1 < error <= 0.8 * before:
                 break
         return d, error
 

@@ -6,10 +6,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
 
+import numpy as np
+
 import opdsl as od
 from opdsl import Vector
 from opdsl.derivatives.jacobian_products import differentiate_maps
 from opdsl.internal import InputError, OperandError, ShapeError, UnsupportedError, kept
+from opdsl.matrices.indefinite_system import dense_face_inverse
 from opdsl.solvers.interfaces.bounds import checked_limits, cross
 from opdsl.solvers.interfaces.constrained import (
     Constrained,
@@ -22,10 +25,11 @@ from opdsl.solvers.interfaces.formulation import Point
 from opdsl.solvers.interfaces.kkt import Limit
 from opdsl.solvers.interfaces.options import FUNCTION
 from opdsl.solvers.interfaces.problem import Method, Problem, Settings
-from opdsl.solvers.user import dense_newton
 from opdsl.solvers.user.differences import difference_hessian
 from opdsl.solvers.user.functions import Functions
 
+# Up to these sizes, a product for each variable costs about what conjugate gradients would take.
+_DENSE_VARIABLES, _DENSE_ROWS = 32, 2000
 _PROBES = 7  # products from which the lengths of the Jacobian's rows are estimated
 _ONE_SIDED = "both default to 0, so for one side alone set the other to math.inf or -math.inf"
 
@@ -93,7 +97,7 @@ class ConstrainedFunctions(Problem):
     def pose(self, method: Method, settings: Settings) -> Constrained:
         form = _Form(self._objective.pose(method, settings), self._constraints, self._rows)
         choice = settings.options.get("preconditioner", "auto")
-        is_small = dense_newton.is_small(len(form.start_point), len(form.row_lower))
+        is_small = len(form.start_point) <= _DENSE_VARIABLES and len(form.row_lower) <= _DENSE_ROWS
         if choice in ("factor", "diagonal") and not is_small:
             raise UnsupportedError(
                 f"preconditioner={choice!r} needs the entries of the derivatives, and functions "
@@ -191,9 +195,10 @@ class _Point(ConstrainedPoint):
         self, weight: float, y: Vector, rho: Vector, shift: Vector, free: Vector | None
     ) -> Operator | None:
         self.form.counts["factorisations"] += 1
-        return dense_newton.face_inverse(
-            self._hessian_matrix(weight, y), self._jacobian, rho, shift, free
-        )
+        H, chosen = self._hessian_matrix(weight, y), np.ones(len(self.x), bool)
+        chosen = chosen if free is None else free.gather()
+        solve = dense_face_inverse(H, self._jacobian, rho.gather(), shift.gather(), chosen)
+        return solve and (lambda r: od.vector(solve(r.gather()), layout=r.layout))
 
     @cached_property
     def row_terms(self) -> Limit:
@@ -205,12 +210,12 @@ class _Point(ConstrainedPoint):
 
     def _hessian_matrix(self, weight: float, y: Vector) -> Any:
         if not (self._hessian and self._hessian[0] == weight and self._hessian[1] is y):
-            self._hessian = weight, y, dense_newton.matrix_of(self.hessian(weight, y), self.x)
+            self._hessian = weight, y, _matrix_of(self.hessian(weight, y), self.x)
         return self._hessian[2]
 
     @cached_property
     def _jacobian(self) -> Any:
-        return dense_newton.matrix_of(self.jacobian_product, self.x)
+        return _matrix_of(self.jacobian_product, self.x)
 
     @cached_property
     def _squares(self) -> Any:
@@ -228,3 +233,9 @@ class _Point(ConstrainedPoint):
                 f"the constraints had {self.form.sizes} entries at x0, but have {rows.sizes} here"
             )
         return rows
+
+
+def _matrix_of(product: Operator, x: Vector) -> Any:
+    """On every rank, with 0 for an entry that is not finite."""
+    units = (od.vector(unit, layout=x.layout) for unit in np.eye(len(x)))
+    return np.nan_to_num([product(unit).gather() for unit in units], posinf=0, neginf=0).T

@@ -168,7 +168,7 @@ def test_the_square_of_a_long_sum_needs_no_matrix(tmp_path, monkeypatch):
     program = read(tmp_path, n, f"o77 o54 {n} " + " ".join(f"v{j}" for j in range(n)))
     assert program.model.hessian_work == n**2 and program.as_quadratic() is None
     assert (program.model.hessian_product(np.zeros(n), 1, [], np.ones(n)) == 2 * n).all()
-    monkeypatch.setattr(sparse_derivatives, "memory_limit", lambda: 10**8)
+    monkeypatch.setattr(sparse_derivatives, "available_memory", lambda: 10**8)
     with pytest.raises(od.Error, match="more than memory holds"):
         program.model.hessian(np.zeros(n), 1, [])
 

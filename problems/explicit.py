@@ -12,8 +12,9 @@ from opdsl import Vector
 from opdsl.distribution.layouts import Layout, replicated
 from opdsl.graph.expressions import entries, stored
 from opdsl.kernels.buffer import Array
+from opdsl.kernels.factors.coordinates import Coordinates
+from opdsl.matrices.indefinite_system import FaceSystem
 from opdsl.mpi.comm import Communicator
-from opdsl.problems.face_system import FaceSystem
 from opdsl.problems.presolve.singletons import Singletons
 from opdsl.solvers.interfaces.bounds import Bounds
 from opdsl.solvers.interfaces.constrained import Constrained, ConstrainedPoint, Operator
@@ -73,10 +74,10 @@ class ExplicitForm(Constrained):
         self.is_quadratic = self.has_linear_rows and model.objective_degree <= 2
         self.columns = replicated(comm, len(model.lower))
         self.rows = replicated(comm, len(model.row_lower))
-        self.jacobian_pattern = _coordinates(*model.jacobian_pattern)
+        self.jacobian_pattern = J = Coordinates.of_rows(*model.jacobian_pattern, len(model.lower))
         self.has_sparse_hessian = model.hessian_work <= _LARGEST_HESSIAN + 100 * len(model.lower)
         self._choice = settings.options.get("preconditioner", "auto")
-        self._singletons = Singletons(model, *self.jacobian_pattern)
+        self._singletons = Singletons(model, J.i, J.j)
         is_boxless = settings.options.get("inner") == "cg-descent"
         self._limit(model if is_boxless else self._singletons)
 
@@ -122,22 +123,21 @@ class ExplicitForm(Constrained):
         return dataclasses.replace(found, **split)
 
     @cached_property
-    def hessian_pattern(self) -> tuple[Array, Array]:
-        return _coordinates(*self.model.hessian_pattern)
+    def hessian_pattern(self) -> Coordinates:
+        return Coordinates.of_rows(*self.model.hessian_pattern, self.columns.size, True)
 
     @cached_property
     def system(self) -> FaceSystem | None:
         is_asked = self._choice == "factor"
         if not (is_asked or (self._choice == "auto" and self.has_sparse_hessian)):
             return None
-        shape = self.rows.size, self.columns.size
-        system = FaceSystem(shape, self.jacobian_pattern, self.hessian_pattern)
+        system = FaceSystem(self.hessian_pattern, self.jacobian_pattern)
         return system if is_asked or system.flops <= _MOST_FLOPS else None
 
 
 class ExplicitPoint(ConstrainedPoint):
     form: ExplicitForm
-    _hessian: tuple[float, Vector, Array] | None = None
+    _hessian: tuple[float, Vector, Coordinates] | None = None
 
     @cached_property
     def f(self) -> float:
@@ -148,43 +148,37 @@ class ExplicitPoint(ConstrainedPoint):
         return self._values[1]
 
     def jacobian_product(self, v: Vector) -> Vector:
-        return self._times(self._jacobian, v)
+        return _product(self._jacobian, v, self.form.rows)
 
     def transposed_product(self, y: Vector) -> Vector:
-        return self._transposed_times(self._jacobian, y)
+        return _product(self._jacobian.T, y, self.form.columns)
 
     def row_squares(self, v: Vector) -> Vector:
-        return self._times(self._squares, v)
+        return _product(self._squares, v, self.form.rows)
 
     def column_squares(self, w: Vector) -> Vector:
-        return self._transposed_times(self._squares, w)
+        return _product(self._squares.T, w, self.form.columns)
 
     @cached_property
     def row_terms(self) -> Limit:
-        return self._times(abs(self._jacobian), abs(self.x))
+        return _product(abs(self._jacobian), abs(self.x), self.form.rows)
 
     def column_terms(self) -> Limit:
-        return self._transposed_times(abs(self._jacobian), abs(self.y))
+        return _product(abs(self._jacobian).T, abs(self.y), self.form.columns)
 
     def hessian(self, weight: float, y: Vector) -> Operator | None:
         form, layout = self.form, self.form.columns
         if not form.has_sparse_hessian:
             where = entries(self.x).copy(), form.sense * weight, -entries(y)
             return lambda v: _vector(form.model.hessian_product(*where, entries(v)), layout)
-        rows, columns = form.hessian_pattern
-        if not len(rows):
-            return None
-        values = self._hessian_values(weight, y)
-        mirrored = np.tile(np.where(rows == columns, 0.5 * values, values), 2)
-        both = np.concatenate([rows, columns]), np.concatenate([columns, rows])
-        return lambda v: _product(*both, mirrored, v, layout)
+        H = self._hessian_matrix(weight, y)
+        return (lambda v: _product(H, v, layout)) if len(H.values) else None
 
     def hessian_diagonal(self, weight: float, y: Vector) -> Limit | None:
         if not self.form.has_sparse_hessian:
             return None
-        (rows, columns), layout = self.form.hessian_pattern, self.form.columns
-        values = np.where(rows == columns, self._hessian_values(weight, y), 0.0)
-        return _vector(np.bincount(rows, values, layout.size), layout)
+        H, layout = self._hessian_matrix(weight, y), self.form.columns
+        return _vector(np.bincount(H.i, np.where(H.i == H.j, H.values, 0.0), layout.size), layout)
 
     def inverse(
         self, weight: float, y: Vector, rho: Vector, shift: Vector, free: Vector | None
@@ -193,9 +187,8 @@ class ExplicitPoint(ConstrainedPoint):
         assert system and free is not None
         self.form.counts["factorisations"] += 1
         arrays = (entries(vector).copy() for vector in (rho, shift, free))
-        if not system.factorise(self._hessian_values(weight, y), self._jacobian, *arrays):
-            return None
-        return lambda r: _vector(system.solve(entries(r)), layout)
+        solve = system.inverse(self._hessian_matrix(weight, y), self._jacobian, *arrays)
+        return solve and (lambda r: _vector(solve(entries(r)), layout))
 
     @cached_property
     def _values(self) -> tuple[float, Vector]:
@@ -204,42 +197,27 @@ class ExplicitPoint(ConstrainedPoint):
         return f, _vector(h, self.form.rows)
 
     @cached_property
-    def _jacobian(self) -> Array:
-        return np.array(self.form.model.jacobian(entries(self.x)))
+    def _jacobian(self) -> Coordinates:
+        slopes = np.array(self.form.model.jacobian(entries(self.x)))
+        return self.form.jacobian_pattern.holding(slopes)
 
     @cached_property
-    def _squares(self) -> Array:
+    def _squares(self) -> Coordinates:
         with np.errstate(all="ignore"):
-            return np.square(self._jacobian)
+            return self._jacobian.holding(np.square(self._jacobian.values))
 
-    def _hessian_values(self, weight: float, y: Vector) -> Array:
+    def _hessian_matrix(self, weight: float, y: Vector) -> Coordinates:
         """Where a second derivative is infinite or undefined, the first ones must do."""
         if not (self._hessian and self._hessian[0] == weight and self._hessian[1] is y):
             form = self.form
             values = form.model.hessian(entries(self.x), form.sense * weight, -entries(y))
-            self._hessian = weight, y, np.where(np.isfinite(values), values, 0.0)
+            H = form.hessian_pattern.holding(np.where(np.isfinite(values), values, 0.0))
+            self._hessian = weight, y, H
         return self._hessian[2]
 
-    def _times(self, values: Array, v: Vector) -> Vector:
-        rows, columns = self.form.jacobian_pattern
-        return _product(rows, columns, values, v, self.form.rows)
 
-    def _transposed_times(self, values: Array, y: Vector) -> Vector:
-        rows, columns = self.form.jacobian_pattern
-        return _product(columns, rows, values, y, self.form.columns)
-
-
-def _coordinates(starts: Array, indices: Array) -> tuple[Array, Array]:
-    lengths: Array = np.diff(starts.astype(np.intp))
-    return np.repeat(np.arange(len(lengths)), lengths), indices.astype(np.intp)
-
-
-def _product(rows: Array, columns: Array, values: Array, v: Vector, layout: Layout) -> Vector:
-    """A zero of v counts as zero even against an infinite slope."""
-    factors = entries(v)[columns]
-    with np.errstate(all="ignore"):
-        np.multiply(values, factors, out=factors, where=factors != 0)
-    return _vector(np.bincount(rows, factors, layout.size), layout)
+def _product(matrix: Coordinates, v: Vector, layout: Layout) -> Vector:
+    return _vector(matrix @ entries(v), layout)
 
 
 def _vector(array: Array, layout: Layout) -> Vector:
