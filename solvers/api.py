@@ -13,14 +13,11 @@ from opdsl.internal import (
     FactorTooLargeError,
     InputError,
     OperandError,
-    release_spares,
-    reproducible_products,
 )
 from opdsl.solvers.driver.controls import Controls, check_checkpoint
 from opdsl.solvers.driver.run import drive
 from opdsl.solvers.driver.stopping import Rule
 from opdsl.solvers.fallback import in_turn
-from opdsl.solvers.interfaces import signals
 from opdsl.solvers.interfaces.options import check_options
 from opdsl.solvers.interfaces.problem import Method, Problem, Settings
 from opdsl.solvers.interfaces.result import Result
@@ -91,10 +88,7 @@ def solve(
     if norm not in (None, 2, math.inf):
         raise InputError(f"norm must be 2 or math.inf, not {norm!r}")
     settings = Settings(reproducible=bool(reproducible), norm=norm)
-    with reproducible_products(settings.reproducible), signals.noting(checkpoint is not None):
-        result = drive(problem, chosen, x0, settings, controls, options)
-    release_spares(result.x)
-    return result
+    return drive(problem, chosen, x0, settings, controls, options)
 
 
 def minimize(

@@ -23,6 +23,7 @@ from opdsl.solvers.interfaces.result import Halt, Solution
 from opdsl.solvers.interfaces.smooth import Path
 from opdsl.solvers.interfaces.stopwatch import Stopwatch
 from opdsl.solvers.linear import spectrum
+from opdsl.solvers.linear.cg import FLAT
 
 if TYPE_CHECKING:
     from opdsl.problems.quadratic.problem import QuadraticProgram
@@ -115,7 +116,7 @@ class QuadraticForm(Blockwise):
         _, slope, curvature, size = self._bend(origin, d)
         if not slope < 0:
             return 0.0
-        return -slope / curvature if curvature > spectrum.FLAT * size else math.inf
+        return -slope / curvature if curvature > FLAT * size else math.inf
 
     def _bend(self, origin: Point, d: Vector) -> tuple[Vector, float, float, float]:
         """Q d, g'd, d'Qd and the size that this is to be compared with."""

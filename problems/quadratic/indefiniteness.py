@@ -15,7 +15,8 @@ from opdsl.internal import kept
 from opdsl.matrices.symmetric import rounding_of
 from opdsl.solvers.interfaces.formulation import Parabola, Point
 from opdsl.solvers.interfaces.result import Halt, Solution, Status
-from opdsl.solvers.linear.spectrum import FLAT, bend, not_upward
+from opdsl.solvers.linear.cg import FLAT
+from opdsl.solvers.linear.spectrum import bend, not_upward
 
 if TYPE_CHECKING:
     from opdsl.problems.quadratic.for_smooth import QuadraticForm

@@ -22,7 +22,7 @@ T = TypeVar("T", bound=type)
 _RECORDS: dict[str, type] = {}
 _NAMES: dict[type, str] = {}
 # Rows and variables may share a layout on this many ranks and not on that many. Then a name tells.
-_NAMES_ON_ROWS = {"y", "dy", "r", "rows", "emphasis"}
+_NAMES_ON_ROWS = {"y", "dy", "r", "rows", "row_factors"}
 
 
 def stored(name: str) -> Callable[[T], T]:

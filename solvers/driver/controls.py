@@ -1,5 +1,6 @@
 """The options of a solve that concern the driver."""
 
+import math
 import os
 import zlib
 from collections.abc import Sequence
@@ -19,11 +20,11 @@ class Controls:
     tol: float
     max_iter: float
     max_time: float
-    callback: Rule | None
-    rules: Sequence[Rule]
-    verbose: bool
-    checkpoint: Any
-    checkpoint_interval: float
+    callback: Rule | None = None
+    rules: Sequence[Rule] = ()
+    verbose: bool = False
+    checkpoint: Any = None
+    checkpoint_interval: float = math.inf
     asks_user: bool = False  # some rank has a callback or a rule
 
     def __post_init__(self) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import opdsl as od
-from opdsl.internal import FileError, compile_seconds
+from opdsl.internal import FileError, compile_seconds, release_spares, reproducible_products
 from opdsl.solvers.checkpoints.best_point import Progress
 from opdsl.solvers.checkpoints.folder import Checkpoint, Saved
 from opdsl.solvers.driver.controls import Controls
@@ -35,8 +35,16 @@ def drive(
     controls: Controls,
     options: dict[str, Any],
 ) -> Result:
+    with reproducible_products(settings.reproducible), signals.noting(bool(controls.checkpoint)):
+        result = _solved(problem, method, x0, replace(settings, options=options), controls)
+    release_spares(result.x)
+    return result
+
+
+def _solved(
+    problem: Problem, method: Method, x0: Any, settings: Settings, controls: Controls
+) -> Result:
     began, counted, compiling = time.perf_counter(), od.counters(), compile_seconds()
-    settings = replace(settings, options=options)
     form = problem.pose(method, settings)
     form.tol, form.counts = controls.tol, Counter(function_evaluations=0, gradient_evaluations=0)
     run = _Run(form, method, x0, settings, controls, began)
@@ -44,7 +52,7 @@ def drive(
     with Monitor(method.name, controls.tol, is_spoken) as monitor:
         try:
             with run.reporting_damage():
-                run.iterate(method.iterate(form, run.state, **options), monitor)
+                run.iterate(method.iterate(form, run.state, **settings.options), monitor)
         except Halt as halt:
             ending = halt.with_traceback(None)  # its frames would keep the method's vectors
     solution = run.verified or run.progress.best_solution(form, run.state, ending)

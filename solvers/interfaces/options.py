@@ -25,6 +25,10 @@ def _number(description: str, test: Callable[[Any], bool], kind: type = numbers.
     return Allowed(description, lambda v: isinstance(v, kind) and type(v) is not bool and test(v))
 
 
+def one_of(*names: str) -> Allowed:
+    return Allowed(f"one of {', '.join(names)}", lambda v: isinstance(v, str) and v in names)
+
+
 POSITIVE = _number("a positive number", lambda v: 0 < v < math.inf)
 NOT_NEGATIVE = _number("a number, 0 or more", lambda v: v >= 0)
 FINITE_NOT_NEGATIVE = _number("a finite number, 0 or more", lambda v: 0 <= v < math.inf)

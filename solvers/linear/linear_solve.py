@@ -1,25 +1,25 @@
 """Linear systems, by preconditioned conjugate gradients."""
 
 import math
-import time
 from collections import Counter
-from functools import partial
+from collections.abc import Iterator
+from functools import cached_property, partial
 from typing import Any
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import InputError, ShapeError, compile_seconds, kept, reproducible_products
+from opdsl.internal import InputError, ShapeError, kept
 from opdsl.matrices.symmetric import symmetric
-from opdsl.solvers.interfaces import signals
+from opdsl.solvers.driver.controls import Controls
+from opdsl.solvers.driver.run import drive
 from opdsl.solvers.interfaces.checks import check_finite, checked_start
-from opdsl.solvers.interfaces.deadline import Watch
+from opdsl.solvers.interfaces.formulation import Formulation, Point
 from opdsl.solvers.interfaces.options import (
-    FINITE_NOT_NEGATIVE,
-    NOT_NEGATIVE,
-    WHOLE,
     check_annotation,
 )
-from opdsl.solvers.interfaces.result import Halt, Record, Result, Status
+from opdsl.solvers.interfaces.problem import Method, Problem, Settings
+from opdsl.solvers.interfaces.result import Halt, Result, Solution, Status
+from opdsl.solvers.interfaces.state import State
 from opdsl.solvers.interfaces.stopwatch import Stopwatch
 from opdsl.solvers.linear.cg import ConjugateGradients
 from opdsl.solvers.linear.preconditioners import Faces, Preconditioner, ReducedSystem, checked
@@ -44,100 +44,82 @@ def pcg(
     method `gpcg`; with a function for A it can only be a function too. The result's `optimality`
     is |A x - b| / |b|, and its `objective` is 0.5 x'Ax - b'x.
     """
-    began, counted, compiling = time.perf_counter(), od.counters(), compile_seconds()
     check_annotation("preconditioner", preconditioner, Preconditioner)
-    FINITE_NOT_NEGATIVE.check("tol", tol)
-    WHOLE.check("max_iter", max_iter := math.inf if max_iter is None else max_iter)
-    NOT_NEGATIVE.check("max_time", max_time := math.inf if max_time is None else max_time)
-    b = od.vector(b, dtype=float)
-    x = od.zeros_like(b) if x0 is None else checked_start(x0, len(b), b.layout.comm)
-    check_finite(b, "b")
-
-    if not len(b):
-        raise ShapeError("b is empty")
-    counts, times = Counter(products=0), Stopwatch()
-    with reproducible_products(bool(reproducible)), times.on("updates"), signals.noting(False):
-        face = _whole_face(A, b, preconditioner, bool(reproducible), counts, times)
-        run = _Run(face, b, x, began, times)
-        try:
-            ending = run.solve(tol, max_iter, Watch(b.layout.comm, began, max_time))
-        except Halt as halt:
-            ending = halt.with_traceback(None)
-    return Result(
-        x=run.x,
-        objective=run.history[-1].objective,
-        optimality=run.history[-1].optimality,
-        status=ending.status,
-        message=ending.message,
-        method="pcg",
-        iterations=len(run.history) - 1,
-        counts={**counts, **(od.counters() - counted)._asdict()},
-        times={
-            **times,
-            "total": time.perf_counter() - began,
-            "compile": compile_seconds() - compiling,
-        },
-        history=run.history,
+    controls = Controls(
+        tol=tol,
+        max_iter=math.inf if max_iter is None else max_iter,
+        max_time=math.inf if max_time is None else max_time,
     )
+    system, method = _System(A, b, preconditioner), Method("pcg", _restarted, _System)
+    return drive(system, method, x0, Settings(reproducible=bool(reproducible)), controls, {})
 
 
-class _Run:
-    """The last record of `history` is measured at `x`; the others may follow the recurrence."""
+class _System(Problem, Formulation):
+    """min 0.5 x'Ax - b'x, in the layout in which the preconditioner works."""
 
-    def __init__(
-        self, face: ReducedSystem, b: Vector, x: Vector, began: float, times: Stopwatch
-    ) -> None:
-        self._face, self._b, self._began, self._times = face, b, began, times
-        self._scale = od.norm(b)
-        self.x = od.vector(x, layout=b.layout) if self._scale else od.zeros_like(b)
-        self.history = [Record(0, math.nan, math.nan, 0.0)]
+    patience = math.inf
+    times: Stopwatch
 
-    def solve(self, tol: float, max_iter: float, watch: Watch) -> Halt:
-        """Where the recurrence has drifted from the true residual, it begins again."""
-        last, g = math.inf, self._measure()
-        while not (residual := self.history[-1].optimality) <= tol:
-            if not math.isfinite(residual):
-                return Halt(Status.NUMERICAL_ERROR, f"the residual is {residual}")
-            if len(self.history) > max_iter:
-                return Halt(Status.ITERATION_LIMIT, f"max_iter = {max_iter} iterations are done")
-            if ending := watch.ending():
-                return ending
-            if residual > last / 2:
-                return Halt(
-                    Status.STALLED,
-                    "the residual stopped falling; is A singular, or tol below rounding?",
-                )
-            cg = ConjugateGradients(self._face, g, self._times)
-            self._iterate(cg, tol, max_iter, watch)
-            self.x += cg.w
-            last, g = residual, self._measure()
-            if cg.not_upward is not None and not self.history[-1].optimality <= tol:
-                return Halt(
-                    Status.UNBOUNDED, "A is not positive definite: a direction has no minimum"
-                )
-        return Halt(Status.OPTIMAL, f"optimality is within tol = {tol:g}")
+    def __init__(self, A: Any, b: Any, preconditioner: Any) -> None:
+        self._A, self._b, self._preconditioner = A, od.vector(b, dtype=float), preconditioner
+        if not len(self._b):
+            raise ShapeError("b is empty")
+        check_finite(self._b, "b")
 
-    def _iterate(self, cg: ConjugateGradients, tol: float, max_iter: float, watch: Watch) -> None:
-        history = self.history
-        last = min(max_iter, len(history) + _STEPS_A_VARIABLE * len(self.x))
-        while len(history) <= last and (gain := cg.step(tol * self._scale)) is not None:
-            history[-1] = history[-1]._replace(optimality=cg.residual / self._scale)
-            seconds = time.perf_counter() - self._began
-            history.append(Record(len(history), history[-1].objective - gain, math.nan, seconds))
-            if watch.is_up():
-                return
+    def pose(self, method: Method, settings: Settings) -> Formulation:
+        self._reproducible, self.times = settings.reproducible, Stopwatch()
+        return self
 
-    def _measure(self) -> Vector:
-        face = self._face
-        g = kept(face.extend(face.A(face.restrict(self.x))) - self._b)
-        with od.fuse():
-            objective, residual = 0.5 * od.dot(self.x, g - self._b), od.norm(g)
-        optimality, seconds = (
-            float(residual) / (self._scale or 1.0),
-            time.perf_counter() - self._began,
+    def start(self, x0: Any) -> Vector:
+        b, self.counts["products"] = self._b, 0
+        x = od.zeros_like(b) if x0 is None else checked_start(x0, len(b), b.layout.comm)
+        self.face = _whole_face(
+            self._A, b, self._preconditioner, self._reproducible, self.counts, self.times
         )
-        self.history[-1] = Record(len(self.history) - 1, float(objective), optimality, seconds)
-        return g
+        self.b, self.scale = kept(self.face.restrict(b)), od.norm(b)
+        return kept(self.face.restrict(x)) if self.scale else od.zeros_like(self.b)
+
+    def at(self, x: Vector) -> Point:
+        return _Iterate(self, x)
+
+    def gradient(self, x: Vector) -> Vector:
+        return self.face.A(x) - self.b
+
+    def optimality(self, point: Point) -> float:
+        return od.norm(point.g) / (self.scale or 1.0)
+
+    def solution(self, point: Point) -> Solution:
+        exact = self.refreshed(point) if point.is_carried else point
+        x = od.vector(self.face.extend(exact.x), layout=self._b.layout)
+        return Solution(x=x, objective=exact.f, optimality=exact.optimality)
+
+
+class _Iterate(Point):
+    form: _System
+
+    @cached_property
+    def f(self) -> float:
+        return 0.5 * od.dot(self.x, self.g - self.form.b)
+
+
+def _restarted(system: _System, state: State) -> Iterator[State]:
+    """Where the recurrence has drifted from the true residual, it begins again."""
+    last, enough = math.inf, state.tol * system.scale
+    while state.optimality <= last / 2:
+        last, f, end = state.optimality, state.f, state.iteration + _STEPS_A_VARIABLE * len(state.x)
+        cg = ConjugateGradients(system.face.A, system.face.M, state.g, system.times, state.x)
+        gain = cg.step(enough)
+        while gain is not None:
+            with system.times.on("updates"):  # only the next step measures this one's residual
+                f, gain = f - gain, cg.step(enough) if state.iteration < end else None
+            state.point = point = system.at(cg.w if gain is None else cg.origin)
+            if gain is not None:
+                point.is_carried, point.f, point.optimality = True, f, cg.residual / system.scale
+            yield state
+        if cg.not_upward is not None:
+            raise Halt(Status.UNBOUNDED, "A is not positive definite: a direction has no minimum")
+    message = "the residual stopped falling; is A singular, or tol below rounding?"
+    raise Halt(Status.STALLED, message)
 
 
 def _whole_face(

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Any, NamedTuple
@@ -17,8 +17,7 @@ from opdsl.preconditioning.reduced_matrix import BlockJacobi, Reduced
 from opdsl.solvers.interfaces.bounds import masked
 from opdsl.solvers.interfaces.options import Allowed
 from opdsl.solvers.interfaces.stopwatch import Stopwatch
-
-Operator = Callable[[Vector], Vector]
+from opdsl.solvers.linear.cg import Operator
 
 _FEW_VARIABLES = 2000  # with fewer, the levels' Python calls and importing PyAMG do not pay
 _LONG_ROWS = 400  # entries on average; with more, a factorisation for each face does not pay
@@ -116,6 +115,7 @@ class Faces:
 
     def _product(self, A: Symmetric, v: Vector) -> Vector:
         self.counts["products"] += 1
+        run_waiting_loops()
         with self.times.on("products"):
             return A.times(v, self.counts)
 

@@ -1,23 +1,21 @@
 """The two ends of a symmetric matrix's spectrum, as far as a few products show them."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 import opdsl as od
 from opdsl import Vector
 from opdsl.matrices.symmetric import Symmetric
+from opdsl.solvers.interfaces.bounds import masked
 from opdsl.solvers.interfaces.constrained import index_noise
+from opdsl.solvers.linear.cg import FLAT, ConjugateGradients, Operator
 
-Product = Callable[[Vector], Vector]
-
-FLAT = 1e-14  # a relative curvature that cannot be told from zero
 _LANCZOS_STEPS = 30
 _UNSEEN = 1e-4  # the part of a random vector that may be left unexamined; an entry is about 1
 
 
-def largest_eigenvalue(Q: Symmetric, times: Product) -> float:
+def largest_eigenvalue(Q: Symmetric, times: Operator) -> float:
     """An estimate meant to lie just above: Lanczos's largest Ritz value plus its residual, and no
     more than Gershgorin's bound. It is 0 or less if no direction curves upwards."""
     scale = od.max(Q.row_sizes)
@@ -41,26 +39,22 @@ def largest_eigenvalue(Q: Symmetric, times: Product) -> float:
 
 
 def not_upward(
-    Q: Symmetric, times: Product, weights: Vector, free: Vector, steps: int
+    Q: Symmetric, times: Operator, weights: Vector, free: Vector, steps: int
 ) -> Vector | None:
     """A direction in the `free` variables with d'Qd <= FLAT sum(weights d^2), if one is found.
 
     Conjugate gradients on a random right-hand side cannot shrink the part of it that lies in such
     directions without meeting one, so they may stop once the residual is small.
     """
-    r = od.where(free, od.sqrt(weights) * index_noise(Q.diagonal), 0.0).copy()
-    d, q, alpha, last = od.zeros_like(r), od.zeros_like(r), 0.0, math.inf
+    g = masked(od.sqrt(weights) * index_noise(Q.diagonal), free)
+    cg = ConjugateGradients(lambda p: masked(times(p), free), lambda r: r / weights, g)
     for _ in range(steps):
-        with od.fuse():
-            r -= alpha * od.where(free, q, 0.0)
-            rho = od.dot(r, r / weights)
-        if not rho > _UNSEEN**2:
+        if not cg.measure() > _UNSEEN**2:
             break
-        d[:] = r / weights + float(rho / last) * d
-        curvature, size = bend(d, q := times(d), weights)
-        if curvature <= FLAT * size:
-            return d
-        alpha, last = float(rho / curvature), rho
+        cg.turn()
+        if cg.is_flat:
+            return cg.p
+        cg.alpha = cg.rho / cg.curvature
     return None
 
 

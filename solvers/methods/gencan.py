@@ -1,25 +1,28 @@
 """GENCAN, by Birgin and Martínez (2002), as in Mátyásfalvi, OPOS (2018), Algorithm 7."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Annotated
 
 import opdsl as od
-from opdsl import Vector
 from opdsl.solvers.interfaces.formulation import Point
 from opdsl.solvers.interfaces.options import WHOLE, Count, Flag, Fraction
 from opdsl.solvers.interfaces.result import Halt, Status
 from opdsl.solvers.interfaces.smooth import Box
 from opdsl.solvers.interfaces.state import State
 from opdsl.solvers.linear.qcg import qcg
-from opdsl.solvers.methods.face_newton import Preconditioned, newton_steps
 from opdsl.solvers.searches.armijo import ARMIJO, LONGEST_STEP, no_descent, spectral_step
-from opdsl.solvers.searches.face_steps import extrapolated, gradient_search, if_usable, survey
+from opdsl.solvers.searches.face_steps import (
+    STEEP,
+    extrapolated,
+    gradient_search,
+    if_usable,
+    survey,
+)
 from opdsl.solvers.user.differences import difference_hessian
 
 _SMALLEST_RADIUS = 0.1
-_STEEP = 0.5  # a unit step that keeps this share of the slope is extended
 
 
 def gencan(
@@ -38,8 +41,6 @@ def gencan(
     less. A Newton step takes up to `max_inner` Hessian products. They are differences of the
     gradient if the problem has no exact ones, or if `differences` is true.
     """
-    if isinstance(problem, Preconditioned):
-        yield from newton_steps(problem, state, eta, max_inner)
     if state.iteration == 0:
         with od.fuse():
             inner, whole = survey(problem.bounds, state)
@@ -85,18 +86,18 @@ def _gradient_point(problem: Box, state: State) -> Point | None:
 
 def _newton_point(problem: Box, state: State, max_inner: int, differences: bool) -> Point | None:
     """The next point in the closure of the face, or None if the direction leads to no decrease."""
-    bounds, d = problem.bounds, state.d
+    bounds = problem.bounds
     progress = math.sqrt(state.whole / state.first_norm) if state.first_norm else 0.0
-    qcg(
-        _hessian(problem, state.point, differences),
+    H = None if differences else problem.hessian(state.point)
+    state.d = d = qcg(
+        problem,
+        H or difference_hessian(problem, state.point),
         state.g,
         state.free,
-        d,
         radius=state.radius,
         forcing=min(0.1, max(progress, 0.1 * state.tol / (state.optimality or 1.0))),
-        patience=0.1 if state.changes else 0.0,
-        max_iter=min(max_inner, 10 * len(d)),
-        watch=problem.watch,
+        is_face_changing=state.changes > 0,
+        max_iter=min(max_inner, 10 * len(state.x)),
     )
     with od.fuse():
         delta = od.dot(state.g, d)
@@ -109,19 +110,9 @@ def _newton_point(problem: Box, state: State, max_inner: int, differences: bool)
         alpha = ARMIJO(path, state.f, 1.0)
     except Halt:
         return None
-    if alpha == 1 and (to_bound <= 1 or path.slope(1.0) < _STEEP * delta):
+    if alpha == 1 and (to_bound <= 1 or path.slope(1.0) < STEEP * delta):
         return extrapolated(path)
     point = path.point(alpha)
     if alpha < to_bound < 1 and path.value(to_bound) < state.f:  # it ends the zigzag to a bound
         return if_usable(path.point(to_bound)) or point
     return point
-
-
-def _hessian(problem: Box, point: Point, differences: bool) -> Callable[[Vector], Vector]:
-    H = (not differences and problem.hessian(point)) or difference_hessian(problem, point)
-
-    def counted(v: Vector) -> Vector:
-        problem.counts["hessian_products"] += 1
-        return H(v)
-
-    return counted

@@ -99,46 +99,53 @@ def _face_search(
     Beyond the paper, a step that the bounds cut short is followed by a search of its face too:
     gradient projection would free the same variables again, and zigzag.
     """
+    face = None
     while x.free_count and not x.point.optimality <= tol:
-        origin, best = x.point, 0.0
-        cg = ConjugateGradients(faces.face(x.free), origin.g, problem.times)  # (3.7)
-        gains = _gains(problem, cg, _STEPS_A_VARIABLE * x.free_count, _MARGIN * tol)
-        while True:
-            for gain in gains:
-                if gain <= eta2 * (best := max(best, gain)):  # (3.8)
-                    is_solved = False
-                    break
-            else:
-                is_solved = True
-            move, alpha = projected_search(problem, origin, kept(cg.w), 1.0)  # (3.9)
-            point, is_cut = move.point if move else x.point, alpha < 1
-            if (ray := cg.not_upward) is not None and alpha in (0, 1):
-                move, _ = projected_search(problem, point, ray, problem.best_step(point, ray))
-                point, is_cut = move.point if move else point, True
-
-            x = _surveyed(problem, point, x)
-            if point.optimality <= tol or problem.watch.is_up():
-                return x
-            if x.is_on_new_face and is_cut:
-                break
-            if not x.is_binding:  # (3.10)
-                return x
-            eta2 *= _REDUCTION
-            if x.is_on_new_face:
-                break
-            if is_solved or is_cut:
-                return x
+        face = face or _Face(problem, faces, x, tol)
+        is_solved = face.descend(eta2)
+        point, is_cut = face.search(x.point)
+        x = _surveyed(problem, point, x)
+        if problem.watch.is_up():
+            break
+        if x.is_on_new_face:
+            face = None
+            if is_cut:
+                continue
+        if not x.is_binding or (face and (is_solved or is_cut)):  # (3.10)
+            break
+        eta2 *= _REDUCTION
     return x
 
 
-def _gains(problem: Quadratic, cg: ConjugateGradients, most: int, enough: float) -> Iterator[float]:
-    for _ in range(most):
-        if (gain := cg.step(enough)) is None:
-            return
-        problem.counts["cg_iterations"] += 1
-        yield gain
-        if problem.watch.is_up():
-            return
+class _Face:
+    """Conjugate gradients on the face of one point (3.7), which can be taken further."""
+
+    def __init__(self, problem: Quadratic, faces: Faces, x: _Iterate, tol: float) -> None:
+        self._problem, self._origin, self._enough = problem, x.point, _MARGIN * tol
+        A, M, restrict, self._extend = faces.face(x.free)
+        self._cg = ConjugateGradients(A, M, restrict(x.point.g), problem.times)
+        self._steps_left, self._best = _STEPS_A_VARIABLE * x.free_count, 0.0
+
+    def descend(self, eta2: float) -> bool:
+        """Until a step gains little (3.8). True if it ended because none is left to take."""
+        while self._steps_left and (gain := self._cg.step(self._enough)) is not None:
+            self._problem.counts["cg_iterations"] += 1
+            self._steps_left, self._best = self._steps_left - 1, max(self._best, gain)
+            if gain <= eta2 * self._best or self._problem.watch.is_up():
+                return False
+        return True
+
+    def search(self, present: Point) -> tuple[Point, bool]:
+        """The projected search along the steps so far (3.9), and then along any direction without
+        curvature that they met. Gives the point, and whether bounds cut the way there short."""
+        problem, cg = self._problem, self._cg
+        move, alpha = projected_search(problem, self._origin, kept(self._extend(cg.w)), 1.0)
+        point = move.point if move else present
+        if cg.not_upward is None or 0 < alpha < 1:
+            return point, alpha < 1
+        ray = kept(self._extend(cg.not_upward))
+        move, _ = projected_search(problem, point, ray, problem.best_step(point, ray))
+        return move.point if move else point, True
 
 
 def _surveyed(problem: Quadratic, point: Point, last: _Iterate | None = None) -> _Iterate:

@@ -44,8 +44,8 @@ def is_ray(origin: ConstrainedPoint, x: Vector) -> bool:
     return curvature < -_STILL * size or (falls and curvature <= 1e-14 * size)
 
 
-def holds_up_to_rounding(point: ConstrainedPoint, tol: float) -> bool:
+def holds_up_to_rounding(point: ConstrainedPoint) -> bool:
     """Whether the rows hold as well as they can at a point that is far out."""
     terms = od.sqrt(point.row_squares(point.x * point.x))
     slack = od.where(od.isfinite(terms), _CANCELLED * terms, 0.0)
-    return od.all(abs(point.violation) <= tol + slack)
+    return od.all(abs(point.violation) <= point.form.tol + slack)

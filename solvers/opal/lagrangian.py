@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import opdsl as od
 from opdsl import Vector
@@ -12,16 +12,25 @@ from opdsl.solvers.interfaces.checks import epsilon
 from opdsl.solvers.interfaces.constrained import Constrained, ConstrainedPoint, Operator
 from opdsl.solvers.interfaces.formulation import Line, Point
 from opdsl.solvers.interfaces.kkt import Limit
-from opdsl.solvers.methods.face_newton import LineModel, NewtonSystem, Preconditioned
+from opdsl.solvers.interfaces.smooth import Box
 
 _MAX_KINKS = 30  # evaluations in the search on a piecewise quadratic
 _FLAT = 1e-3  # the share of the first slope at which that search ends
 _LEAST_SHIFT = 1e-14  # relative to the penalty's diagonal, or a factorisation loses it
 
 
-class AugmentedLagrangian(Preconditioned):
+class NewtonSystem(NamedTuple):
+    H: Operator
+    M: Operator | None = None  # the preconditioner
+    is_factorised: bool = False
+
+
+class AugmentedLagrangian(Box):
     """weight * f + the sum of (y_new^2 - y^2) / (2 rho), where y_new = y - rho * (h - bound) for
-    the bound that a row presses on, and 0 where it presses on none (OPOS 4.2)."""
+    the bound that a row presses on, and 0 where it presses on none (OPOS 4.2).
+
+    The sum of `metric` times the squares of a step is in the units of f.
+    """
 
     def __init__(
         self,
@@ -41,6 +50,13 @@ class AugmentedLagrangian(Preconditioned):
 
     def at(self, x: Vector) -> "LagrangianPoint":
         return LagrangianPoint(self, self.problem.at(x))
+
+    def own(self, point: Point) -> "LagrangianPoint":
+        return cast(LagrangianPoint, point)
+
+    def scaled_gradient(self, point: Point) -> Vector:
+        """P(x - g / metric) - x."""
+        return self.bounds.projected_gradient(point.x, point.g / self.metric)
 
     def multipliers(self, h: Vector, change: Vector | None = None) -> Vector:
         """y_new at h + change. That sum is not formed, as h might swallow the change."""
@@ -69,13 +85,11 @@ class AugmentedLagrangian(Preconditioned):
     def line(self, origin: Any, d: Vector, slope: float) -> Line:
         return PiecewiseLine(origin, d, slope) if self.is_quadratic else Line(origin, d, slope)
 
-    def model(self, origin: Any, d: Vector, slope: float) -> "PiecewiseLine":
-        return PiecewiseLine(origin, d, slope)
-
     def hessian(self, point: Any) -> Operator:
         return self._shifted_hessian(point, None)
 
     def newton_system(self, point: Any, free: Vector | None, shift: float) -> NewtonSystem | None:
+        """The Hessian plus `shift` times the metric; None if found indefinite on the face."""
         source, rho, weight = point.source, point.active_rho, self.weight
         squares = None if self._preconditioner == "none" else point.squares
         if squares is None:
@@ -153,7 +167,7 @@ class LagrangianPoint(Point):
         return self.source.hessian(self.form.weight, self.estimate)
 
 
-class PiecewiseLine(LineModel):
+class PiecewiseLine(Line):
     """The augmented Lagrangian along a line, with the rows linearised. It takes one product with J
     and one with the Hessian, and is exact for a quadratic program."""
 

@@ -10,6 +10,8 @@ from opdsl.solvers.interfaces.smooth import Box
 from opdsl.solvers.interfaces.state import State
 from opdsl.solvers.searches.armijo import ARMIJO, LONGEST_STEP, rounding
 
+STEEP = 0.5  # a unit step that keeps this share of the slope is extended
+
 
 def survey(bounds: Bounds, state: State) -> tuple[float, float]:
     """Set the mask `state.free`. Give the 2-norms of the projected gradient within the face and in

@@ -114,6 +114,21 @@ def test_checkpoints_of_format_1_open(tmp_path, name):
     assert [list(record) for record in result.history[: len(stored)]] == stored
 
 
+def test_the_loose_fields_of_opal_in_format_1_become_its_record(tmp_path):
+    shutil.copytree(SAMPLES / "opal-tree", tmp_path, dirs_exist_ok=True)
+    old = content_of(tmp_path / FILE)["content"]["state"]["method"]["dict"]
+    factors = []
+
+    def first_step(subproblems, now):
+        factors.append((now.penalty.rho, now.shift, now.inner_tol, now.residual, now.lowest))
+        raise solvers.Halt("stalled", "seen")
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("opdsl.solvers.opal.subproblem.Subproblems.lagrangian", first_step)
+        CASES["opal-tree"](checkpoint=tmp_path)
+    assert factors == [tuple(old[n] for n in ("rho", "shift", "inner_tol", "residual", "lowest"))]
+
+
 def test_a_finished_run_is_not_repeated_but_may_be_refined(tmp_path):
     first, seen = lasso(method="spg", tol=1e-3, checkpoint=tmp_path), []
     before = (tmp_path / FILE).read_bytes()

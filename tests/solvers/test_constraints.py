@@ -90,7 +90,12 @@ def test_jacobian_and_hessian_products():
 
 @pytest.mark.parametrize(
     "options",
-    [{"inner": "spg"}, {"preconditioner": "none"}, {"grad": lambda x: 2 * x}]
+    [
+        {"inner": "spg"},
+        {"inner": "plain-gencan"},
+        {"preconditioner": "none"},
+        {"grad": lambda x: 2 * x},
+    ]
     + [
         pytest.param(options, marks=pytest.mark.long)
         for options in ({"inner": "asa"}, {"inner": "cg-descent"}, {"scaling": False, "sigma": 0})
