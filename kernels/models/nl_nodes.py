@@ -29,6 +29,7 @@ NOT, IFF, ALL, ANY = range(38, 42)
 # only -0 + -0 gives -0.
 ABSENT = -0.0
 
+_HUGE = 1e150  # its square overflows
 _LOG10_E = math.log10(math.e)
 
 
@@ -85,6 +86,15 @@ def differentiate(
         curvatures[3 * i] = select(operation <= DIVIDE, ABSENT, daa + zero)
         curvatures[3 * i + 1] = dab + zero
         curvatures[3 * i + 2] = select(operation == TIMES, ABSENT, dbb + zero)
+        if operation > DIVIDE and _has_saturated(a, da):
+            slopes[start] = curvatures[3 * i] = curvatures[3 * i + 1] = ABSENT
+        if TIMES < operation < SQUARE and _has_saturated(b, db):
+            slopes[last] = curvatures[3 * i + 1] = curvatures[3 * i + 2] = ABSENT
+
+
+def _has_saturated(argument: float, slope: float) -> bool:
+    """As 1 / (1 + exp(z)) has for a large z, where the argument's own slope may overflow."""
+    return (slope == 0.0) & (abs(argument) > _HUGE)
 
 
 def _curved(operation: int, a: float, b: float) -> float:

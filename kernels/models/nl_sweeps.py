@@ -1,4 +1,4 @@
-"""The chain rule on an expression graph, which is laid out as `graph_nodes` describes."""
+"""The chain rule on an expression graph, which is laid out as `nl_nodes` describes."""
 
 from typing import Any
 
@@ -60,6 +60,19 @@ def find_owners(starts: Any, arguments: Any, widths: Any, owners: Any) -> None:
                 node = arguments[edge]
                 if widths[node] > 0 and owners[node] != owner:
                     owners[node] = owner if owners[node] == UNREACHED else node
+
+
+@Kernel
+def find_long(starts: Any, arguments: Any, owners: Any, limit: int, widths: Any, long: Any) -> None:
+    """Mark the reached nodes that are wider than the limit. Their users count them as one."""
+    first = len(owners) - (len(starts) - 1)
+    for i in range(len(starts) - 1):
+        width = 0
+        for edge in range(starts[i], starts[i + 1]):
+            width += widths[arguments[edge]]
+        width = min(width, widths[first + i])
+        long[first + i] = (width > limit) & (owners[first + i] != UNREACHED)
+        widths[first + i] = select(long[first + i], 1, width)
 
 
 @Kernel

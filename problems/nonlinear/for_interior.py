@@ -10,9 +10,9 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.factors.coordinates import Coordinates
-from opdsl.matrices.indefinite_system import IndefiniteSystem
 from opdsl.mpi.comm import Communicator
 from opdsl.problems.nonlinear.model import GraphModel
+from opdsl.problems.nonlinear.newton_system import NewtonSystem
 from opdsl.solvers.interfaces import kkt
 from opdsl.solvers.interfaces.checks import checked_start
 from opdsl.solvers.interfaces.result import Solution
@@ -48,13 +48,8 @@ class NonlinearForm(NonlinearStandardForm):
         i = np.append(J.i[kept], self._slacked)
         j = np.append(place[J.j[kept]], np.arange(len(self._free), sizes[1]))
         self._jacobian = A = Coordinates(sizes[:2], i, j)
-        H = Coordinates.of_rows(*functions.hessian_pattern, n)
-        self._of_hessian = kept = np.flatnonzero((place[H.i] >= 0) & (place[H.j] >= 0))
-        i, j = place[H.i[kept]], place[H.j[kept]]
-        self._hessian = Coordinates((sizes[1], sizes[1]), i, j, is_symmetric=True)
         if sizes[1]:
-            i, j = np.append(i, sizes[1] + A.i), np.append(j, A.j)
-            self._system = IndefiniteSystem(np.arange(sizes[1] + m) < sizes[1], i, j)
+            self._system = NewtonSystem(A, functions.lifted, place)
 
     def start(self, x0: Any) -> Vector:
         """It also fixes the scales."""
@@ -109,16 +104,13 @@ class NonlinearForm(NonlinearStandardForm):
 
     def is_definite(self, model: Linearisation, theta_x: Vector, theta_y: float) -> bool:
         self.counts["factorisations"] += 1
-        curvatures = np.zeros(len(self._of_hessian)) if model.Q is None else model.Q.matrix.values
-        diagonal = np.concatenate([-self.columns.local(theta_x), np.full(self.rows.count, theta_y)])
-        with np.errstate(all="ignore"):
-            return self._system.factorise(np.append(-curvatures, model.A.matrix.values), diagonal)
+        Q = 0.0 if model.Q is None else model.Q.entries
+        return self._system.factorise(Q, model.A.matrix, self.columns.local(theta_x), theta_y)
 
     def solve(self, bx: Vector, by: Vector) -> tuple[Vector, Vector]:
         self.counts["solves"] += 1
-        with np.errstate(all="ignore"):
-            both = self._system.solve(np.concatenate([self.columns.local(bx), self.rows.local(by)]))
-        return self.columns.vector(both[: len(bx)]), self.rows.vector(both[len(bx) :])
+        x, y = self._system.solve(self.columns.local(bx), self.rows.local(by))
+        return self.columns.vector(x), self.rows.vector(y)
 
     def without_objective(self) -> "NonlinearForm":
         twin = copy.copy(self)
@@ -205,12 +197,21 @@ class _Hessian:
         self._form, self._where = form, (x, form._weight, y)
 
     @cached_property
-    def matrix(self) -> Coordinates:
-        values = self._form.functions.hessian(*self._where)[self._form._of_hessian]
-        return self._form._hessian.holding(_finite(values))
+    def entries(self) -> Array:
+        form = self._form
+        return _finite(form._system.select(form.functions.hessian(*self._where, lifted=True)))
 
     def __matmul__(self, x: Vector) -> Vector:
-        return _Operator(self.matrix, self._form.columns, self._form.columns) @ x
+        form, free = self._form, self._form._free
+        if not form.functions.is_lifted:
+            return (
+                _Operator(form._system.curvature.holding(self.entries), form.columns, form.columns)
+                @ x
+            )
+        v, image = np.zeros(len(self._where[0])), np.zeros(len(x))
+        v[free] = form.columns.local(x)[: len(free)]
+        image[: len(free)] = _finite(form.functions.hessian_product(*self._where, v)[free])
+        return form.columns.vector(image)
 
 
 def _magnitudes(matrix: Coordinates, v: Array) -> Array:

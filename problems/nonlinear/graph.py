@@ -11,7 +11,7 @@ class Graph:
     """The nodes are n variables, then the constants, then the operations from node `first` on.
 
     It stands at one point at a time, where it holds the nodes' `values` and, after `differentiate`,
-    the edges' `slopes` and the operations' `curvatures`. See `kernels.graph_nodes`.
+    the edges' `slopes` and the operations' `curvatures`. See `kernels.models.nl_nodes`.
     """
 
     def __init__(
@@ -27,6 +27,7 @@ class Graph:
         self.size = self.first + len(operations)
         self.operations, self.starts = operations.astype(np.uint8), starts.astype(np.uint32)
         self.arguments, self.slopes = arguments.astype(np.uint32), slopes.astype(float)
+        self.slopes[self.slopes == 0] = ABSENT  # so sqrt(0 * x) has the slope 0
         self.values = np.concatenate([np.zeros(n), constants, np.zeros(len(operations))])
         self.curvatures = np.full(3 * len(operations), ABSENT)
         self._layout = self.operations, self.starts, self.arguments
@@ -53,6 +54,15 @@ class Graph:
         owners[roots] = roots
         nl_sweeps.find_owners(self.starts, self.arguments, self.widths, owners)
         return owners
+
+    def long_nodes(self, roots: Array, limit: int) -> tuple[Array, Array]:
+        """Those below the roots with more entries than the limit in their gradient, and the widths
+        that remain if each of them is taken for a variable."""
+        widths, is_long = self.widths.copy(), np.zeros(self.size, bool)
+        if widths.max() > limit:
+            owners = self.owners(roots)
+            nl_sweeps.find_long(self.starts, self.arguments, owners, limit, widths, is_long)
+        return np.flatnonzero(is_long), widths
 
     def seeds(self, first: int = 0, weights: Array | None = None) -> Array:
         """Weights for the nodes from `first` on. A node of weight zero is left out altogether."""

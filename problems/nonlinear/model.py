@@ -1,6 +1,8 @@
 """The functions of a nonlinear program and their derivatives, on NumPy arrays."""
 
-from dataclasses import dataclass, field
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +20,8 @@ from opdsl.problems.nonlinear.sparse_derivatives import (
 )
 
 _ONE = np.ones(1)
+_LONG = 500  # terms, from which a sum inside a curved function is lifted
+_NEAR, _NEARER = 1e-9, 1e-12  # distances, relative to x, from which a limit is judged
 
 
 @dataclass
@@ -36,7 +40,7 @@ class GraphModel:
 
     The graph's last nodes are f and then h. `y0` are starting duals, with the sign of `row_duals`.
     Calls at one x share their work, and each returns arrays of its own. Outside a function's domain
-    the result is NaN. Nothing communicates: every rank has the whole model.
+    the result is NaN. Nothing communicates: every rank has the whole model. Threads take turns.
     """
 
     graph: Graph
@@ -51,8 +55,16 @@ class GraphModel:
     def __post_init__(self) -> None:
         self._objective = self.graph.size - len(self.row_lower) - 1
         self._point: _Point | None = None
+        self._lock = threading.RLock()
         self.objective_degree = int(self.graph.degrees[self._objective])  # 3: beyond quadratic
         self.linear_rows: Array = self.graph.degrees[self._objective + 1 :] <= 1
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {own.name: getattr(self, own.name) for own in fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
 
     @property
     def jacobian_pattern(self) -> Pattern:
@@ -70,34 +82,87 @@ class GraphModel:
 
         Where it is far above `graph.size`, as for the square of a long sum, use `hessian_product`.
         """
-        widths = self.graph.widths.astype(float)
-        return float(np.sum(widths[self._couplings.a] * widths[self._couplings.b]))
+        return self._work(self.graph.widths)
+
+    @property
+    def lifted_work(self) -> float:
+        """The same for `lifted`."""
+        return self._lifting[1]
+
+    @property
+    def is_lifted(self) -> bool:
+        return len(self._lifting[0]) > 0
+
+    @cached_property
+    def lifted(self) -> Hessian:
+        """The Hessian with long sums as further variables, where that makes it far smaller."""
+        if not self.is_lifted:
+            return self._hessian
+        return Hessian(self.graph, self._couplings, self._lifting[0])
 
     def values(self, x: Any) -> tuple[float, Array]:
-        self._move_to(x)
-        values = self.graph.values
-        return float(values[self._objective]), values[self._objective + 1 :].copy()
+        with self._lock:
+            self._move_to(x)
+            values = self.graph.values
+            return float(values[self._objective]), values[self._objective + 1 :].copy()
 
     def gradient(self, x: Any) -> Array:
-        point, graph = self._move_to(x), self.graph
-        if point.gradient is None:
-            point.gradient = graph.pull_back(graph.seeds(self._objective, _ONE))[: graph.n]
-        return point.gradient + 0.0
+        def at(_: Array) -> Array:
+            return self.graph.pull_back(self.graph.seeds(self._objective, _ONE))[: self.graph.n]
+
+        with self._lock:
+            if (point := self._move_to(x)).gradient is None:
+                point.gradient = self._continued(at, x)
+            return point.gradient + 0.0
 
     def jacobian(self, x: Any) -> Array:
-        point = self._move_to(x)
-        if point.jacobian is None:
-            point.jacobian = self._jacobian.entries()
-        return point.jacobian.copy()
+        with self._lock:
+            if (point := self._move_to(x)).jacobian is None:
+                point.jacobian = self._continued(lambda _: self._jacobian.entries(), x)
+            return point.jacobian.copy()
 
-    def hessian(self, x: Any, weight: float, y: Any) -> Array:
-        """The entries of the Hessian of weight * f + y'h."""
-        return self._hessian.entries(self._adjoints(x, weight, y), self._point)
+    def hessian(self, x: Any, weight: float, y: Any, lifted: bool = False) -> Array:
+        """The entries of the Hessian of weight * f + y'h; those of `lifted` end with its links."""
+        form = self.lifted if lifted else self._hessian
+        return self._continued(lambda u: form.entries(self._adjoints(u, weight, y), self._point), x)
 
     def hessian_product(self, x: Any, weight: float, y: Any, v: Any) -> Array:
         """That Hessian times v, in two sweeps however dense it is."""
-        v = _checked(v, "v", self.graph.n)
-        return self.graph.hessian_product(self._adjoints(x, weight, y), v)
+        v, graph = _checked(v, "v", self.graph.n), self.graph
+        return self._continued(lambda u: graph.hessian_product(self._adjoints(u, weight, y), v), x)
+
+    def _continued(self, derivative: Callable[[Array], Array], x: Any) -> Array:
+        """The chain rule gives NaN for 0 * inf, as in x sqrt(x) or sqrt(x'x)^2 at 0. Such an entry
+        becomes its limit from inside the bounds, unless it grows on the way to x."""
+
+        def at(u: Array) -> Array:
+            self._move_to(u)
+            return derivative(u)
+
+        with self._lock:
+            entries = at(x := _checked(x, "x", self.graph.n))
+            for way in 1.0, -1.0:
+                if not np.isnan(entries).any():
+                    break
+                signs = np.where(x <= self.lower, 1.0, np.where(x >= self.upper, -1.0, way))
+                d = signs * (1 + np.sin(np.arange(len(x))) / 2)  # unequal, to leave x[0] = x[1]
+                near, nearer = (at(x + d * np.maximum(h * abs(x), h * h)) for h in (_NEAR, _NEARER))
+                limits = np.where(abs(nearer) < abs(near) / 2, 0.0, nearer)
+                has_limit = np.isfinite(near) & (abs(nearer) <= 1.005 * abs(near))
+                entries = np.where(np.isnan(entries) & has_limit, limits, entries)
+            return entries
+
+    def _work(self, widths: Array) -> float:
+        return float(widths[self._couplings.a].astype(float) @ widths[self._couplings.b])
+
+    @cached_property
+    def _lifting(self) -> tuple[Array, float]:
+        """The nodes, and the work with them."""
+        nodes, widths = self.graph.long_nodes(self._couplings.a, _LONG)
+        work = self._work(widths) + float(self.graph.widths[nodes].sum())
+        if 10 * work < min(self.hessian_work, self.graph.n**2):
+            return nodes, work
+        return nodes[:0], self.hessian_work
 
     @cached_property
     def _jacobian(self) -> Jacobian:

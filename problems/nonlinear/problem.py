@@ -11,7 +11,7 @@ from opdsl.internal import InputError
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.factors.coordinates import Coordinates
 from opdsl.matrices.indefinite_system import is_semidefinite
-from opdsl.mpi.comm import Communicator
+from opdsl.mpi.comm import Communicator, communicator
 from opdsl.problems.explicit import ExplicitForm
 from opdsl.problems.nonlinear.for_interior import NonlinearForm
 from opdsl.problems.nonlinear.model import GraphModel
@@ -53,11 +53,16 @@ class NonlinearProgram(Problem):
     @cached_property
     def default_method(self) -> str:  # type: ignore[override]
         """The interior-point method needs the Hessian's entries, and OPAL only its products."""
-        return "opal" if self._has_vast_hessian() else "interior-point"
+        return "opal" if self._is_vast(self.model.lifted_work) else "interior-point"
 
     @cached_property
     def fallbacks(self) -> tuple[str, ...]:  # type: ignore[override]
         return () if self.default_method == "opal" else ("opal",)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It is unpickled on the default communicator."""
+        names = {"row_names": self.row_names, "column_names": self.column_names}
+        return _unpickled, (self.model, names | {"suffixes": self.suffixes, "facts": self._facts})
 
     def __repr__(self) -> str:
         return f"<nonlinear program of {self.shape[1]} variables and {self.shape[0]} rows>"
@@ -113,7 +118,7 @@ class NonlinearProgram(Problem):
         model, (m, n) = self.model, self.shape
         if model.objective_degree > 2 or not model.linear_rows.all():
             return None
-        if n == 0 or self.crossed_bounds() or self._has_vast_hessian():
+        if n == 0 or self.crossed_bounds() or self._is_vast(model.hessian_work):
             return None
         zero = np.zeros(n)
         (constant, offsets), c = model.values(zero), model.gradient(zero)
@@ -144,12 +149,18 @@ class NonlinearProgram(Problem):
     @cached_property
     def _convex_quadratic(self) -> "QuadraticProgram | None":
         model, (m, n) = self.model, self.shape
+        if model.is_lifted:
+            return None
         if (quadratic := self.as_quadratic()) is None or quadratic.Q is None:
             return quadratic
         triangle = model.hessian(np.zeros(n), -1.0 if model.maximize else 1.0, np.zeros(m))
         Q = Coordinates.of_rows(*model.hessian_pattern, n, True).holding(triangle)
         return quadratic if is_semidefinite(Q) else None
 
-    def _has_vast_hessian(self) -> bool:
-        entries = min(self.model.hessian_work, self.shape[1] ** 2)
+    def _is_vast(self, hessian_work: float) -> bool:
+        entries = min(hessian_work, self.shape[1] ** 2)
         return entries > 10**7 + 100 * len(self.model.graph.arguments)
+
+
+def _unpickled(model: GraphModel, details: dict[str, Any]) -> NonlinearProgram:
+    return NonlinearProgram(model, communicator(None), **details)

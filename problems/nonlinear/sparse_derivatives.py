@@ -6,6 +6,9 @@ shared expression is differentiated once, however many rows use it.
 
 The Hessian is G'CG, where G has the gradients of the arguments of the curved operations, and C has
 their own second derivatives times their adjoints. A sum costs nothing beyond its length.
+
+A curved function of a long sum s(x) fills the Hessian. So s may be lifted to a variable of its own:
+the Hessian by x is then [I; U]' H [I; U], where H, by (x, s), and the gradients U of s are sparse.
 """
 
 from typing import NamedTuple
@@ -14,6 +17,7 @@ import numpy as np
 
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import UnsupportedError
+from opdsl.kernels.factors.coordinates import Coordinates
 from opdsl.kernels.models.nl_nodes import ABS, ABSENT, DIVIDE, SQUARE, SUM, TIMES
 from opdsl.kernels.models.nl_sweeps import UNREACHED, combine_rows, unite_rows
 from opdsl.kernels.runtime.memory import available_memory
@@ -21,7 +25,7 @@ from opdsl.problems.nonlinear.graph import Graph
 
 _BYTES_PER_ENTRY = 64  # here, while sorting, and in the caller's copies
 _MOST_ENTRIES = 2**31  # terms point at them with 32 bits
-_ONE = np.ones(1)
+_ONE, _NONE = np.ones(1), np.zeros(0, np.int64)
 
 
 class Pattern(NamedTuple):
@@ -82,6 +86,12 @@ class _Rows:
     def compute(self, stage: _Stage, left: Array, right: Array) -> None:
         combine_rows(*stage, self.starts, self.columns, self.entries, left, right, self._sums)
 
+    def entries_of(self, rows: Array) -> tuple[Array, Array]:
+        """For each entry of these rows, the place of its row among them, and its own place."""
+        begins, ends = self.starts[rows], self.starts[rows + 1]
+        k = np.repeat(np.arange(len(rows)), ends - begins)
+        return k, np.arange(len(k)) + (ends - np.cumsum(ends - begins))[k]
+
     def last_pattern(self, count: int) -> Pattern:
         starts = self.starts[-count - 1 :]
         return Pattern(starts - starts[0], self.columns[starts[0] :].astype(np.int64))
@@ -91,23 +101,29 @@ class _Rows:
 
 
 class _Gradients(_Rows):
-    """A row for each variable, each of the `roots` and each node that they share, in order."""
+    """A row for each variable, each of the `roots` and each node that they share, in order.
 
-    def __init__(self, graph: Graph, roots: Array) -> None:
-        super().__init__(graph.n)
+    To its users, a `lifted` node is a further variable: `source_of` has that row, `row_of` its own.
+    """
+
+    def __init__(self, graph: Graph, roots: Array, lifted: Array = _NONE) -> None:
+        super().__init__(graph.n + len(lifted))
         self._graph = graph
-        owners = graph.owners(roots)
+        owners = graph.owners(np.append(roots, lifted))
         self._has_row = owners == np.arange(graph.size)
         self._has_row[: graph.n] = True
         self._seeds = np.where(self._has_row, 1.0, ABSENT)
         self.row_of = np.cumsum(self._has_row) - 1
+        self.row_of[graph.n :] += len(lifted)
+        self.source_of = self.row_of.copy()
+        self.source_of[lifted] = np.arange(graph.n, self.n)
 
         users = np.repeat(np.arange(graph.first, graph.size), np.diff(graph.starts))
         edges = np.flatnonzero(self._has_row[graph.arguments] & (owners[users] != UNREACHED))
         self._stage = self.extend(
             int(self._has_row.sum()) - graph.n,
-            self.row_of[owners[users[edges]]] - graph.n,
-            (self.row_of[graph.arguments[edges]], users[edges], edges),
+            self.row_of[owners[users[edges]]] - self.n,
+            (self.source_of[graph.arguments[edges]], users[edges], edges),
         )
 
     def update(self) -> None:
@@ -155,30 +171,31 @@ def find_couplings(graph: Graph, roots: Array) -> Couplings:
 
 
 class Hessian:
-    """The lower triangle, by columns."""
+    """The lower triangle, by columns. `links` are the places of U, which has a row for each lifted
+    node and a column for each variable and each of those."""
 
-    def __init__(self, graph: Graph, couplings: Couplings) -> None:
+    def __init__(self, graph: Graph, couplings: Couplings, lifted: Array = _NONE) -> None:
         self._graph = graph
         coupled, place = np.unique(couplings.a, return_inverse=True)
-        self._rows = rows = _Gradients(graph, coupled)
+        self._rows = rows = _Gradients(graph, coupled, lifted)
         self._weighted = rows.extend(
-            len(coupled), place, (rows.row_of[couplings.b], couplings.node, couplings.slot)
+            len(coupled), place, (rows.source_of[couplings.b], couplings.node, couplings.slot)
         )
         # Column j of G'(CG) takes row k of CG as many times as G[k, j] says.
-        begins, ends = (rows.starts[rows.row_of[coupled] + side] for side in (0, 1))
-        k = np.repeat(np.arange(len(coupled)), ends - begins)
-        entries = np.arange(len(k)) + (ends - np.cumsum(ends - begins))[k]
+        k, entries = rows.entries_of(rows.source_of[coupled])
         terms = self._weighted.first + k, entries, np.zeros_like(k)
-        self._product = rows.extend(graph.n, rows.columns[entries], terms, triangle=True)
-        self.pattern = rows.last_pattern(graph.n)
+        self._product = rows.extend(rows.n, rows.columns[entries], terms, triangle=True)
+        self.pattern = rows.last_pattern(rows.n)
+        k, self._of_links = rows.entries_of(rows.row_of[lifted])
+        self.links = Coordinates((len(lifted), rows.n), k, rows.columns[self._of_links].astype(int))
         self._updated_at: object = None
 
     def entries(self, adjoints: Array, point: object) -> Array:
-        """`point` is the same object for as long as the graph has not moved."""
+        """Of H, and then of U. `point` is the same object until the graph moves."""
         rows = self._rows
         if point is not self._updated_at:
             rows.update()
             self._updated_at = point
         rows.compute(self._weighted, adjoints, self._graph.curvatures)
         rows.compute(self._product, rows.entries, _ONE)
-        return rows.last_entries(self._graph.n)
+        return np.append(rows.last_entries(rows.n), rows.entries[self._of_links])

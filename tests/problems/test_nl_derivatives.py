@@ -2,6 +2,8 @@
 
 import csv
 import math
+import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -95,9 +97,56 @@ def test_powers_at_zero(tmp_path, power, slope, curvature):
     assert model.gradient([0]) == slope and model.hessian([0], 1, []) == curvature
 
 
-@pytest.mark.parametrize("expression", ["o77 o39 v0", "o5 o5 v0 n3 n0.333"])
-def test_zero_times_infinity_is_not_passed_off_as_a_zero_gradient(tmp_path, expression):
-    assert np.isnan(read(tmp_path, 1, expression).model.gradient([0])).all()
+def test_zero_times_infinity_is_not_passed_off_as_a_zero_gradient(tmp_path):
+    assert read(tmp_path, 1, "o77 o39 v0").model.gradient([0]) == pytest.approx([1])
+    assert np.isnan(read(tmp_path, 1, "o5 o5 v0 n3 n0.333").model.gradient([0])).all()
+
+
+SIGMOID = "o3 n1 o0 n1 o44 o2 v0 v1"
+NORM = "o39 o0 o77 v0 o77 v1"
+
+
+@pytest.mark.parametrize(
+    ("expression", "x", "gradient", "hessian"),
+    [
+        (f"o77 o1 {SIGMOID} n1", [1, 800], [0, 0], 0),
+        (f"o77 o1 {SIGMOID} n1", [1, 709], [0, 0], 0),
+        ("o37 o44 o2 v0 v1", [1, 800], [0, 0], 0),
+        ("o44 o16 o44 o2 v0 v1", [1, 800], [0, 0], 0),
+        ("o0 v1 o39 o2 n0 v0", [3, 1], [0, 1], 0),
+        ("o2 v0 o5 n0 v1", [2, 1.5], [0, 0], 0),
+        ("o0 o77 o15 v0 o77 o15 v1", [0, 0], [0, 0], 2),
+        (f"o77 {NORM}", [0, 0], [0, 0], 2),
+        (f"o5 {NORM} n3", [0, 0], [0, 0], 0),
+        ("o77 o39 o77 o1 v0 v1", [5, 5], [0, 0], [[2, -2], [-2, 2]]),
+        ("o0 v1 o2 o77 v0 o39 o16 v0", [0, 1], [0, 1], 0),
+    ],
+)
+def test_derivatives_that_exist_are_finite(tmp_path, expression, x, gradient, hessian):
+    model = read(tmp_path, 2, expression, [(expression, FREE)]).model
+    H = hessian * np.eye(2) if np.isscalar(hessian) else np.array(hessian)
+    assert model.gradient(x) == pytest.approx(gradient, abs=1e-9)
+    assert jacobian_of(model, x).toarray()[0] == pytest.approx(gradient, abs=1e-9)
+    assert hessian_of(model, x, 1, [1]).toarray() == pytest.approx(2 * H, abs=1e-6)
+    assert model.hessian_product(x, 1, [0], [1, 2]) == pytest.approx(H @ [1, 2], abs=1e-6)
+
+
+def test_threads_may_share_a_model_and_a_pickle_has_all_of_it(tmp_path):
+    n = 3000
+    terms = " ".join(f"o41 o2 v{j} v{j + 1}" for j in range(n - 1))
+    program = read(tmp_path, n, f"o54 {n - 1} {terms}", [(f"o54 {n - 1} {terms}", FREE)])
+    points = np.random.default_rng(0).random((60, n))
+
+    def ask(x, model=program.model):
+        parts = model.values(x)[1], model.gradient(x), model.jacobian(x), model.hessian(x, 1, [2])
+        return np.concatenate(parts)
+
+    alone = [*map(ask, points)]
+    with ThreadPoolExecutor(4) as pool:
+        assert np.array_equal([*pool.map(ask, points)], alone)
+    copy = pickle.loads(pickle.dumps(program))
+    assert np.array_equal(ask(points[0], copy.model), alone[0])
+    assert copy.describe() == program.describe()
 
 
 @pytest.mark.parametrize("x", [-1.0, 0.0])

@@ -163,6 +163,36 @@ def test_auto_falls_back_within_the_same_limits(tmp_path):
     assert solvers.solve(program, max_iter=2).iterations == 2
 
 
+@pytest.mark.parametrize("kind", ["square", "log of a sum", "variance"])
+def test_long_sums_change_the_size_of_the_factor_and_not_the_steps(tmp_path, monkeypatch, kind):
+    n = 120
+
+    def total(term):
+        return f"o54 {n} " + " ".join(term.format(j=j, c=j % 7 / 7) for j in range(n))
+
+    outer = {
+        "square": f"o77 o1 {total('v{j}')} n1",
+        "log of a sum": f"o2 v1 o43 {total('o44 v{j}')}",
+        "variance": total(f"o77 o1 v{{j}} v{n}"),
+    }[kind]
+    model = (
+        n,
+        f"o0 {total('o77 o1 v{j} n{c}')} {outer}",
+        [(f"o77 {total('o41 v{j}')}", ("1", 90.0))],
+    )
+    more = {
+        "defined": [([(j, 1 / n) for j in range(n)], "n0")],
+        "extra": [*start(*[0.01] * n), ("b",), ("4", 0.5), *[("0", -5.0, 5.0)] * (n - 1)],
+    }
+    dense = solved(tmp_path, *model, **more)
+    monkeypatch.setattr("opdsl.problems.nonlinear.model._LONG", 50)
+    program = read(tmp_path, *model, **more)
+    assert len(program.model.lifted.pattern.indices) <= 3 * n
+    lifted = solvers.solve(program)
+    assert (lifted.status, lifted.iterations) == ("optimal", dense.iterations)
+    assert lifted.x.gather() == pytest.approx(dense.x.gather(), abs=1e-8)
+
+
 def solves_file(path):
     result = solvers.solve(problems.read(path))
     od.print(result.status, result.iterations, result.x.gather().tolist())
