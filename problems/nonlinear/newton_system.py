@@ -34,7 +34,7 @@ class NewtonSystem:
 
     def select(self, entries: Array) -> Array:
         """Of the lifted Hessian's, those that it has."""
-        return entries[self._kept]  # type: ignore[no-any-return]
+        return entries[self._kept]
 
     def factorise(self, Q: Array | float, A: Coordinates, theta_x: Array, theta_y: float) -> bool:
         """Q is from `select`. Says whether the inertia is that of a minimum."""
