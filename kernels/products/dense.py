@@ -8,11 +8,11 @@ import numpy as np
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.products import dense_products as products
 from opdsl.kernels.products.reproducible_sums import Sums
-from opdsl.kernels.runtime.launch import Kernel
+from opdsl.kernels.runtime.launch import Bound, Kernel
 from opdsl.kernels.runtime.thread_pool import parts_for
 
 _GRAIN = 50_000  # the entries that pay for a thread
-_GRAM_ENTRIES = 2**20  # copied for BLAS at a time
+_BLAS_ENTRIES = 2**20  # copied for BLAS at a time
 _TILE = 32
 
 
@@ -44,17 +44,33 @@ class DenseBlock:
 
         With `in_order`, an entry's bits depend on its row and x alone.
         """
-        (rows, columns), parts = self.shape, self._parts()
-        if parts == 1 or rows > columns or in_order:
-            products.multiply.in_parts(parts, self.columns, x, out[None], int(skip_zeros))
-        else:
-            partial = np.empty((parts, rows))
-            products.multiply.in_parts(parts, self.columns, x, partial, int(skip_zeros))
-            partial.sum(axis=0, out=out)
+        parts, spares = self._sharing(in_order)
+        spare = np.empty((spares, len(out)))
+        products.multiply.in_parts(parts, self.columns, int(skip_zeros), spare, x, out)
+        for partial in spare:
+            out += partial
+
+    def bound_product(self, skip_zeros: bool, in_order: bool = False) -> Bound | None:
+        """`multiply` as one launch, unless its threads need sums of their own."""
+        parts, spares = self._sharing(in_order)
+        leading = self.columns, int(skip_zeros), np.empty((0, 0))
+        return None if spares else products.multiply.bound(parts, *leading)
+
+    def bound_transposed_product(self) -> Bound:
+        return products.multiply_transposed.bound(self._parts(), self.columns)
 
     def multiply_transposed(self, r: Array, out: Array) -> None:
         """out = A'r. An entry's bits depend on its column and r alone."""
         products.multiply_transposed.in_parts(self._parts(), self.columns, r, out)
+
+    def multiply_several(self, X: Array, out: Array, transposed: bool) -> None:
+        """out = A X or A'X by BLAS, where X and out are C-contiguous and have two dimensions."""
+        left = self.columns if transposed else self.columns.T
+        is_widened = left.dtype != X.dtype
+        step = max(1, _BLAS_ENTRIES // max(1, len(X)) if is_widened else len(left))
+        with np.errstate(all="ignore"):
+            for top in range(0, len(left), step):
+                np.matmul(left[top : top + step], X, out=out[top : top + step])
 
     def column_squares(self, out: Array) -> None:
         products.column_squares.in_parts(self._parts(), self.columns, out)
@@ -85,7 +101,7 @@ class DenseBlock:
     def gram(self, indices: Array) -> Array:
         """The inner products of these columns."""
         total = np.zeros((len(indices), len(indices)))
-        step = max(len(indices), _GRAM_ENTRIES // max(1, len(indices)))
+        step = max(len(indices), _BLAS_ENTRIES // max(1, len(indices)))
         for top in range(0, self.shape[0], step):
             band = self.columns[indices, top : top + step].astype(np.float64, copy=False)
             with np.errstate(all="ignore"):
@@ -100,6 +116,11 @@ class DenseBlock:
         import scipy.sparse
 
         return scipy.sparse.csc_array(self.columns.T)
+
+    def _sharing(self, in_order: bool) -> tuple[int, int]:
+        """The threads for A x, and how many of them need a sum of their own."""
+        (rows, columns), parts = self.shape, self._parts()
+        return parts, 0 if in_order or rows > columns else parts - 1
 
     def _parts(self) -> int:
         return parts_for(self.columns.size // _GRAIN)

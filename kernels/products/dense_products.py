@@ -20,15 +20,18 @@ _STRIDE, _AHEAD = 64, 192  # entries from one prefetch to the next, and to its u
 
 
 @Kernel
-def multiply(part: int, parts: int, A: Array, x: Array, out: Array, skip_zeros: int) -> None:
-    """With a row of `out` for each part, parts share the columns; with one row, the rows."""
+def multiply(
+    part: int, parts: int, A: Array, skip_zeros: int, spare: Array, x: Array, out: Array
+) -> None:
+    """With a `spare` row for each later part's sum, parts share the columns; else the rows."""
     n, m = A.shape
     first, last, top, bottom = 0, n, m * part // parts, m * (part + 1) // parts
-    if len(out) > 1:
+    y = spare[part - 1] if len(spare) and part else out
+    if len(spare):
         first, last, top, bottom = n * part // parts, n * (part + 1) // parts, 0, m
     for start in range(top, bottom, _ROWS_IN_CACHE):
         stop = min(bottom, start + _ROWS_IN_CACHE)
-        _combine(A, x, first, last, out[part % len(out)], start, stop, skip_zeros)
+        _combine(A, x, first, last, y, start, stop, skip_zeros)
 
 
 @Kernel

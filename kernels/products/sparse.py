@@ -11,7 +11,7 @@ from opdsl.kernels.errors import InputError
 from opdsl.kernels.products import sparse_products as products
 from opdsl.kernels.products.reproducible_sums import Sums, Window
 from opdsl.kernels.products.sparse_products import first_from_row
-from opdsl.kernels.runtime.launch import Kernel
+from opdsl.kernels.runtime.launch import Bound, Kernel
 from opdsl.kernels.runtime.thread_pool import parts_for
 
 _GRAIN = 20_000  # the nonzeros that pay for a thread
@@ -99,16 +99,30 @@ class SparseBlock:
 
         With `in_order`, an entry's bits depend on its row and x alone.
         """
-        by_rows = in_order or self.height > len(x)
-        parts = self._parts(16 * len(x) if by_rows else 4 * self.height)
-        partial = out[None] if by_rows or parts == 1 else np.empty((parts, self.height))
-        products.multiply.in_parts(parts, *self._arrays, x, partial, int(skip_zeros))
-        if len(partial) > 1:
-            partial.sum(axis=0, out=out)
+        parts, spares = self._sharing(in_order)
+        spare = np.empty((spares, len(out)))
+        products.multiply.in_parts(parts, *self._arrays, int(skip_zeros), spare, x, out)
+        for partial in spare:
+            out += partial
+
+    def bound_product(self, skip_zeros: bool, in_order: bool = False) -> Bound | None:
+        """`multiply` as one launch, unless its threads need sums of their own."""
+        parts, spares = self._sharing(in_order)
+        leading = *self._arrays, int(skip_zeros), np.empty((0, 0))
+        return None if spares else products.multiply.bound(parts, *leading)
+
+    def bound_transposed_product(self) -> Bound:
+        return products.multiply_transposed.bound(self._parts(), *self._arrays, *self._labels)
 
     def multiply_transposed(self, r: Array, out: Array) -> None:
         """out = A'r. An entry's bits depend on its column and r alone."""
         products.multiply_transposed.in_parts(self._parts(), *self._arrays, *self._labels, r, out)
+
+    def multiply_several(self, X: Array, out: Array, transposed: bool) -> None:
+        """out = A X or A'X, where X and out are C-contiguous and have two dimensions."""
+        kernel = products.multiply_several_transposed if transposed else products.multiply_several
+        parts = parts_for(len(self.values) * X.shape[1] // (4 * _GRAIN))
+        kernel.in_parts(parts, *self._arrays, X, out)
 
     def column_squares(self, out: Array) -> None:
         products.column_squares.in_parts(
@@ -185,6 +199,13 @@ class SparseBlock:
         labels = np.empty(len(self.values), np.uint8)
         products.label_windows.in_parts(self._parts(), self.starts, flat, labels)
         return flat, labels
+
+    def _sharing(self, in_order: bool) -> tuple[int, int]:
+        """The threads for A x, and how many of them need a sum of their own."""
+        if in_order or self.height > self.shape[1]:
+            return self._parts(16 * self.shape[1]), 0
+        parts = self._parts(4 * self.height)
+        return parts, parts - 1
 
     def _parts(self, overhead: int = 0) -> int:
         """How many threads pay, if each adds the cost of `overhead` nonzeros."""

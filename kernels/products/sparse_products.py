@@ -81,18 +81,19 @@ def multiply(
     starts: Array,
     rows: Array,
     values: Array,
+    skip_zeros: int,
+    spare: Array,
     x: Array,
     out: Array,
-    skip_zeros: int,
 ) -> None:
-    """With a row of `out` for each part, parts share the columns; with one row, the rows."""
-    m, by_rows = out.shape[1], len(out) < parts
+    """With a `spare` row for each later part's sum, parts share the columns; else the rows."""
+    m, by_rows = len(out), len(spare) + 1 < parts
     first, last = first_column(starts, part, parts), first_column(starts, part + 1, parts)
     top, bottom = 0, m
     if by_rows:
         first, last = np.uint64(0), np.uint64(len(x))
         top, bottom = m * part // parts, m * (part + 1) // parts
-    y = out[part % len(out)]
+    y = out if by_rows or part == 0 else spare[part - 1]
     for i in range(np.uint64(top), np.uint64(bottom)):
         y[i] = 0.0
     for group in range(np.int64(first), np.int64(last), _GROUP):
@@ -104,6 +105,47 @@ def multiply(
                     start = first_from_row(rows, start, stop, top)
                     stop = first_from_row(rows, start, stop, bottom)
                 add_column(rows, values, start, stop, factor, y)
+
+
+@Kernel
+def multiply_several(
+    part: int, parts: int, starts: Array, rows: Array, values: Array, X: Array, out: Array
+) -> None:
+    """out = A X. Parts share the rows."""
+    (m, width), one = out.shape, np.uint64(1)
+    top, bottom = m * part // parts, m * (part + 1) // parts
+    cleared = _row(out, top)
+    for c in range((bottom - top) * width):
+        cleared[c] = 0.0
+    for j in range(np.uint64(len(X))):
+        start, stop, x = starts[j], starts[j + one], _row(X, j)
+        if parts > 1:
+            start = first_from_row(rows, start, stop, top)
+            stop = first_from_row(rows, start, stop, bottom)
+        for k in range(start, stop):
+            y, factor = _row(out, rows[k]), values[k]
+            for c in range(width):
+                y[c] += factor * x[c]
+
+
+@Kernel
+def multiply_several_transposed(
+    part: int, parts: int, starts: Array, rows: Array, values: Array, R: Array, out: Array
+) -> None:
+    """out = A'R."""
+    width = out.shape[1]
+    for j in range(first_column(starts, part, parts), first_column(starts, part + 1, parts)):
+        y = _row(out, j)
+        for c in range(width):
+            y[c] = 0.0
+        for k in range(starts[j], starts[j + np.uint64(1)]):
+            r, factor = _row(R, rows[k]), values[k]
+            for c in range(width):
+                y[c] += factor * r[c]
+
+
+def _row(X: Array, i: Any) -> Any:
+    return floats_at(X.ctypes.data + 8 * X.shape[1] * np.int64(i))
 
 
 @Kernel

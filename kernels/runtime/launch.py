@@ -26,6 +26,9 @@ from opdsl.kernels.runtime.thread_pool import RUN
 _ENTRY, _BOUND, _POOL, _SWITCH, _DETOUR, _ERROR, _FLOAT, _INT, _TUPLE, _BUFFER = range(10)
 _FASTCALL = 0x80
 _PART_OF_PARTS = abi.words(3)[1:]
+_A_VECTOR = np.empty(0)
+
+Bound = tuple[Callable[..., int], tuple[Any, ...]]  # a launcher, and its leading arguments
 
 # Told of each launch: the kernel's subject, its arguments, and the clock before and after.
 Watcher = Callable[[Any, tuple[Any, ...], float, float], None]
@@ -186,6 +189,11 @@ class Kernel:
     def in_parts(self, parts: int, *arguments: Any) -> None:
         """Run the parts on threads; `parts` comes from `pool.parts_for`."""
         self._variant(arguments, _PART_OF_PARTS)(parts, arguments)
+
+    def bound(self, parts: int, *arguments: Any) -> Bound:
+        """`in_parts` with these arguments, and two vectors of float64 that are still to come."""
+        launch = self._variant((*arguments, _A_VECTOR, _A_VECTOR), _PART_OF_PARTS)
+        return launch, (parts, arguments)
 
     def _variant(
         self, arguments: tuple[Any, ...], leading: tuple[Parameter, ...]

@@ -39,7 +39,8 @@ def of_loop(statements: tuple[Form, ...], pattern: bytes, arguments: tuple[Any, 
 def of_function(function: Any, arguments: tuple[Any, ...]) -> int | None:
     """`arguments` are those of a `Kernel`'s launcher."""
     count = _COUNTS.get(name_of(function))
-    return None if count is None else int(count(*arguments[1]))
+    vectors = [getattr(vector, "array", vector) for vector in arguments[2:]]  # after `bound`
+    return None if count is None else int(count(*arguments[1], *vectors))
 
 
 def name_of(function: Any) -> str:
@@ -76,19 +77,19 @@ def _all_of(*arguments: Any) -> int:
     return sum(a.nbytes for a in arguments if isinstance(a, np.ndarray))
 
 
-def _dense_product(A: Array, x: Array, out: Array, skip_zeros: int) -> int:
+def _dense_product(A: Array, skip_zeros: int, spare: Array, x: Array, out: Array) -> int:
     columns = int(np.count_nonzero(x)) if skip_zeros else len(x)
-    return columns * int(A.shape[1]) * A.itemsize + _all_of(x, out)
+    return columns * int(A.shape[1]) * A.itemsize + _all_of(spare, x, out)
 
 
 def _sparse_product(
-    starts: Array, rows: Array, values: Array, x: Array, out: Array, skip_zeros: int
+    starts: Array, rows: Array, values: Array, skip_zeros: int, spare: Array, x: Array, out: Array
 ) -> int:
     if not skip_zeros:
-        return _all_of(starts, rows, values, x, out)
+        return _all_of(starts, rows, values, spare, x, out)
     used = np.flatnonzero(x != 0)
     entries = int((starts[used + 1] - starts[used]).sum())
-    return entries * (rows.itemsize + values.itemsize) + 8 * len(used) + _all_of(x, out)
+    return entries * (rows.itemsize + values.itemsize) + 8 * len(used) + _all_of(spare, x, out)
 
 
 def _sparse_transposed_product(

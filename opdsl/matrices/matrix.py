@@ -16,6 +16,7 @@ from opdsl.kernels.fused.forms import FLOAT64
 from opdsl.kernels.products.dense import DenseBlock
 from opdsl.kernels.products.reproducible_sums import Sums, Window, largest_bits
 from opdsl.kernels.products.sparse import SparseBlock
+from opdsl.kernels.runtime.launch import Bound
 from opdsl.language import reductions
 from opdsl.language.elementwise import isfinite
 from opdsl.language.vectors import Vector
@@ -76,14 +77,8 @@ class Matrix:
         if isinstance(x, Traced):
             return x._take_over(Matrix, self, x, False)  # type: ignore[no-any-return]
         local, dtype = self._operand(x, transposed=False)
-        result, finite = self.row_layout.allocate(FLOAT64), self.first_non_finite is None
-        if self.column_layout.replicated:
-            self.block.multiply(local, result.array, finite, in_order=self.reproducible)
-        elif self.reproducible:
-            _combine(self._binned_row_sums(local, finite), self._across, result.array)
-        else:
-            self.block.multiply(local, result.array, finite)
-            self._across.allreduce(result.array)
+        result = self.row_layout.allocate(FLOAT64)
+        self.product_into(local, result.array, transposed=False)
         return _as_type(stored(result, self.row_layout), dtype)
 
     def __rmatmul__(self, r: Any) -> Vector:
@@ -92,7 +87,44 @@ class Matrix:
         if isinstance(r, Traced):
             return r._take_over(Matrix, self, r, True)  # type: ignore[no-any-return]
         local, dtype = self._operand(r, transposed=True)
-        return _as_type(self._column_sums(local), dtype)
+        result = self.column_layout.allocate(FLOAT64)
+        self.product_into(local, result.array, transposed=True)
+        return _as_type(stored(result, self.column_layout), dtype)
+
+    def product_into(self, x: Array, out: Array, transposed: bool) -> None:
+        """out = A x or A'x, on this rank's entries and with all messages. Collective.
+
+        Both are C-contiguous float64 and do not overlap. They are vectors, or have k columns.
+        """
+        if x.ndim == 2 and (self.reproducible or x.shape[1] == 1):
+            column = np.empty(len(out))
+            for c in range(x.shape[1]):
+                self.product_into(np.ascontiguousarray(x[:, c]), column, transposed)
+                out[:, c] = column
+        elif transposed:
+            self._sum_columns(x, out)
+        else:
+            self._sum_rows(x, out)
+
+    def bound_product(self, transposed: bool) -> Bound | None:
+        """`(launch, leading)` such that `launch(*leading, x, out)` is `product_into` for vectors,
+        in one call of machine code; None if this rank needs messages or scratch. Collective.
+
+        The launch counts nothing: add `allreduces_of_product` to the tally.
+        """
+        skip_zeros = transposed or self.first_non_finite is None
+        group = self._down if transposed else self._across
+        if group.size > 1 or (self.reproducible and self._crosses_ranks(transposed)):
+            return None
+        if transposed:
+            return None if self._zones else self.block.bound_transposed_product()
+        return self.block.bound_product(skip_zeros, self.reproducible)
+
+    def allreduces_of_product(self, transposed: bool) -> int:
+        """What `product_into` adds to this rank's counter for a vector, after its first call."""
+        if not self._crosses_ranks(transposed):
+            return self._zones if transposed and not self.reproducible else 0
+        return 1 if not self.reproducible else 2 if isinstance(self.block, DenseBlock) else 3
 
     def as_reproducible(self) -> "Matrix":
         """This matrix with `reproducible=True`, in the same storage."""
@@ -143,24 +175,44 @@ class Matrix:
 
     @cached_property
     def _column_squares(self) -> Vector:
-        return self._column_sums(None)
+        result = self.column_layout.allocate(FLOAT64)
+        self._sum_columns(None, result.array)
+        return stored(result, self.column_layout)  # type: ignore[no-any-return]
 
     @cached_property
     def _reproducible_twin(self) -> "Matrix":
         return Matrix(self.block, self.plan, reproducible=True)
 
-    def _column_sums(self, r: Array | None) -> Vector:
-        """A'r, or without r the squared norms of the columns."""
-        result = self.column_layout.allocate(FLOAT64)
-        if self.row_layout.replicated:
-            _sum_columns(self.block, r, result.array)
-            self._complete_zones(r, result.array)
-        elif self.reproducible:
-            _combine(self._binned_column_sums(r), self._down, result.array)
+    @property
+    def _zones(self) -> int:
+        return len(self._overlap.zones) if self._overlap else 0
+
+    def _crosses_ranks(self, transposed: bool) -> bool:
+        """Whether the product's sums would, given enough ranks."""
+        return not (self.row_layout if transposed else self.column_layout).replicated
+
+    def _sum_rows(self, x: Array, out: Array) -> None:
+        crosses, skip_zeros = self._crosses_ranks(False), self.first_non_finite is None
+        if crosses and self.reproducible:
+            _combine(self._binned_row_sums(x, skip_zeros), self._across, out)
+            return
+        if x.ndim == 2:
+            self.block.multiply_several(x, out, transposed=False)
         else:
-            _sum_columns(self.block, r, result.array)
-            self._down.allreduce(result.array)
-        return stored(result, self.column_layout)  # type: ignore[no-any-return]
+            self.block.multiply(x, out, skip_zeros, in_order=self.reproducible)
+        if crosses:
+            self._across.allreduce(out)
+
+    def _sum_columns(self, r: Array | None, out: Array) -> None:
+        """A'r, or without r the squared norms of the columns."""
+        if not self._crosses_ranks(True):
+            _sum_columns(self.block, r, out)
+            self._complete_zones(r, out)
+        elif self.reproducible:
+            _combine(self._binned_column_sums(r), self._down, out)
+        else:
+            _sum_columns(self.block, r, out)
+            self._down.allreduce(out)
 
     def _binned_row_sums(self, x: Array, skip_zeros: bool) -> Sums:
         if isinstance(self.block, DenseBlock):
@@ -254,6 +306,8 @@ class Transposed:
 def _sum_columns(block: LocalMatrix, r: Array | None, out: Array) -> None:
     if r is None:
         block.column_squares(out)
+    elif r.ndim == 2:
+        block.multiply_several(r, out, transposed=True)
     else:
         block.multiply_transposed(r, out)
 

@@ -1,5 +1,7 @@
 """Every partition gives SciPy's values. The `check_` functions run on 1 to 4 ranks."""
 
+import itertools
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -53,6 +55,31 @@ def check_products():
             assert_close(twin @ np.ones(A.shape[1]), as_array(data).sum(axis=1))
             assert_close((twin.T @ np.ones(A.shape[0])).gather(), as_array(data).sum(axis=0))
             assert_close(twin.column_squares(), (as_array(data) ** 2).sum(axis=0))
+
+
+def check_products_on_storage():
+    cases, rng = awkward(), np.random.default_rng(1)
+    names = "wide", "ranks in two zones", "no rows", "no columns", "dense tall", "dense no rows"
+    for data in (*map(cases.get, names), cases["dense wide"].astype(np.float32)):
+        for partition in distinct_partitions(data):
+            plain = od.matrix(data, partition=partition)
+            for A, transposed in itertools.product((plain, plain.as_reproducible()), (False, True)):
+                M, array = (A.T, as_array(data).T) if transposed else (A, as_array(data))
+                X = rng.standard_normal((M.shape[1], 15))
+                own, rows = X[M.column_layout.indices()], M.row_layout.indices()
+                for k in (0, 1, 2, 15):
+                    out = np.full((len(rows), k), np.nan)
+                    A.product_into(own[:, :k].copy(), out, transposed)
+                    assert_close(out, (array @ X)[rows, :k])
+                before, x, y = od.counters().allreduces, own[:, 0].copy(), np.empty(len(rows))
+                A.product_into(x, y, transposed)
+                assert od.counters().allreduces - before == A.allreduces_of_product(transposed)
+                assert_close(y, out[:, 0])
+                if bound := A.bound_product(transposed):
+                    result = M.row_layout.allocate(y.dtype)
+                    bound[0](*bound[1], x, result)
+                    assert_same(result.array, y)
+                assert bound or A.reproducible or od.num_ranks() > 1
 
 
 def check_float32():
