@@ -161,6 +161,18 @@ def _on_stack(context: Any, words: Any) -> Any:
     return _word(words), generate
 
 
+def _add_multiple(context: Any, target: Any, factor: Any, source: Any, count: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        row = ir.VectorType(DOUBLE, count.literal_value)
+        y, x = (builder.inttoptr(address, row.as_pointer()) for address in arguments[0:3:2])
+        one = builder.insert_element(row(None), arguments[1], WORD(0))
+        factors = builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), row.count)(None))
+        terms = builder.fmul(factors, builder.load(x, align=8))
+        builder.store(builder.fadd(builder.load(y, align=8), terms), y, align=8)
+
+    return types.none(_word, _float, _word, count), generate
+
+
 def _prefetch(context: Any, pointer: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
         byte_pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
@@ -213,6 +225,7 @@ BUILT_INS = {"min": _extreme(operator.lt), "max": _extreme(operator.gt), "int": 
 select = Intrinsic(_select)
 unchanged = Intrinsic(_unchanged)
 prefetch = Intrinsic(_prefetch)
+add_multiple = Intrinsic(_add_multiple)
 on_stack = Intrinsic(_on_stack)
 call_c = Intrinsic(_call_c)
 call = _instruction(_word(*[_word] * 5), _call)

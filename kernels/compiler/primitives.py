@@ -49,6 +49,11 @@ def short_dot(int8s: int, int16s: int, strips: int) -> int:
     raise NotImplementedError
 
 
+def add_multiple(target: int, factor: float, source: int, count: int) -> None:
+    """Add `factor` times the floats at one address to those at another. `count` is a constant."""
+    raise NotImplementedError
+
+
 def fill_64(address: int, value: float) -> None:
     """Set the 64 floats at this address."""
     raise NotImplementedError

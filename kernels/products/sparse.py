@@ -8,6 +8,7 @@ import numpy as np
 
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import InputError
+from opdsl.kernels.products import several_columns
 from opdsl.kernels.products import sparse_products as products
 from opdsl.kernels.products.reproducible_sums import Sums, Window
 from opdsl.kernels.products.sparse_products import first_from_row
@@ -99,49 +100,49 @@ class SparseBlock:
 
         With `in_order`, an entry's bits depend on its row and x alone.
         """
-        parts, spares = self._sharing(in_order)
+        parts, spares = self.sharing(in_order)
         spare = np.empty((spares, len(out)))
-        products.multiply.in_parts(parts, *self._arrays, int(skip_zeros), spare, x, out)
+        products.multiply.in_parts(
+            parts, *self.arrays, *self._labels, int(skip_zeros), spare, x, out
+        )
         for partial in spare:
             out += partial
 
     def bound_product(self, skip_zeros: bool, in_order: bool = False) -> Bound | None:
         """`multiply` as one launch, unless its threads need sums of their own."""
-        parts, spares = self._sharing(in_order)
-        leading = *self._arrays, int(skip_zeros), np.empty((0, 0))
+        parts, spares = self.sharing(in_order)
+        leading = *self.arrays, *self._labels, int(skip_zeros), np.empty((0, 0))
         return None if spares else products.multiply.bound(parts, *leading)
 
     def bound_transposed_product(self) -> Bound:
-        return products.multiply_transposed.bound(self._parts(), *self._arrays, *self._labels)
+        return products.multiply_transposed.bound(self.parts(), *self.arrays, *self._labels)
 
     def multiply_transposed(self, r: Array, out: Array) -> None:
         """out = A'r. An entry's bits depend on its column and r alone."""
-        products.multiply_transposed.in_parts(self._parts(), *self._arrays, *self._labels, r, out)
+        products.multiply_transposed.in_parts(self.parts(), *self.arrays, *self._labels, r, out)
 
     def multiply_several(self, X: Array, out: Array, transposed: bool) -> None:
         """out = A X or A'X, where X and out are C-contiguous and have two dimensions."""
-        kernel = products.multiply_several_transposed if transposed else products.multiply_several
+        kernel = several_columns.multiply_transposed if transposed else several_columns.multiply
         parts = parts_for(len(self.values) * X.shape[1] // (4 * _GRAIN))
-        kernel.in_parts(parts, *self._arrays, X, out)
+        kernel.in_parts(parts, *self.arrays, X, out)
 
     def column_squares(self, out: Array) -> None:
-        products.column_squares.in_parts(
-            self._parts(), self.starts, self.values, *self._labels, out
-        )
+        products.column_squares.in_parts(self.parts(), self.starts, self.values, *self._labels, out)
 
     def row_sums(self, x: Array, window: Window, skip_zeros: bool) -> Sums:
         """A x, in a form that does not depend on any cuts."""
-        parts = self._parts(8 * self.height)
+        parts = self.parts(8 * self.height)
         sums = Sums(self.height, parts, window)
         target = sums.words, sums.pairs, *window
-        products.multiply_binned.in_parts(parts, *self._arrays, x, *target, int(skip_zeros))
+        products.multiply_binned.in_parts(parts, *self.arrays, x, *target, int(skip_zeros))
         return sums
 
     def column_sums(self, r: Array | None, window: Window) -> Sums:
         """A'r, or without r the squares, in a form that does not depend on any cuts."""
         sums, r = Sums(self.shape[1], 1, window), np.empty(0) if r is None else r
         target = sums.words, sums.pairs, *window
-        products.column_sums_binned.in_parts(self._parts(), *self._arrays, r, *target)
+        products.column_sums_binned.in_parts(self.parts(), *self.arrays, r, *target)
         return sums
 
     def seek(self, begin: Array, end: Array, row: int) -> Array:
@@ -168,13 +169,13 @@ class SparseBlock:
         return self.runs(self.offsets[indices], self.offsets[1:][indices], self.height)
 
     def transposed(self) -> "SparseBlock":
-        return SparseBlock.from_rows(self.height, *self._arrays)
+        return SparseBlock.from_rows(self.height, *self.arrays)
 
     def gram(self, indices: Array) -> Array:
         """The inner products of these columns."""
         chosen, lower = self.take(indices), np.zeros((len(indices), len(indices)))
         by_rows = chosen.transposed()
-        products.lower_gram.in_parts(chosen._parts(), *chosen._arrays, *by_rows._arrays, lower)
+        products.lower_gram.in_parts(chosen.parts(), *chosen.arrays, *by_rows.arrays, lower)
         return lower + np.tril(lower, -1).T
 
     def place_of(self, position: int) -> tuple[int, int]:
@@ -189,7 +190,7 @@ class SparseBlock:
         return scipy.sparse.csc_array(arrays, self.shape)
 
     @property
-    def _arrays(self) -> tuple[Array, Array, Array]:
+    def arrays(self) -> tuple[Array, Array, Array]:
         return self.starts, self.rows, self.values
 
     @cached_property
@@ -197,17 +198,17 @@ class SparseBlock:
         """Only those of flat windows are ever touched, and take memory."""
         flat = np.empty(-(-self.shape[1] // products.WINDOW), np.uint8)
         labels = np.empty(len(self.values), np.uint8)
-        products.label_windows.in_parts(self._parts(), self.starts, flat, labels)
+        products.label_windows.in_parts(self.parts(), self.starts, flat, labels)
         return flat, labels
 
-    def _sharing(self, in_order: bool) -> tuple[int, int]:
+    def sharing(self, in_order: bool) -> tuple[int, int]:
         """The threads for A x, and how many of them need a sum of their own."""
         if in_order or self.height > self.shape[1]:
-            return self._parts(16 * self.shape[1]), 0
-        parts = self._parts(4 * self.height)
+            return self.parts(16 * self.shape[1]), 0
+        parts = self.parts(4 * self.height)
         return parts, parts - 1
 
-    def _parts(self, overhead: int = 0) -> int:
+    def parts(self, overhead: int = 0) -> int:
         """How many threads pay, if each adds the cost of `overhead` nonzeros."""
         return parts_for(len(self.values) // max(_GRAIN, overhead))
 

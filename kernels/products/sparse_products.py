@@ -21,6 +21,7 @@ from opdsl.kernels.runtime.launch import Kernel
 _COLUMN_COST = 4  # starting on a column takes as long as this many nonzeros
 _BATCH = 256
 _GROUP = 32  # entries of x that are tested for zero at once
+_SAMPLES, _DENSE = 32, 10  # x is dense if this many of its samples are nonzero
 _AHEAD = 256  # nonzeros between a prefetch and its use
 
 # Where columns are short, the end of each is a mispredicted branch that costs more than its
@@ -28,7 +29,7 @@ _AHEAD = 256  # nonzeros between a prefetch and its use
 # column. A short column is summed in the same order there as anywhere else. Where most columns are
 # as long as their neighbours, the ends are foreseen, and a sum is better kept in a register.
 WINDOW = 256
-_SHORT, _FLAT_MEAN, _FLAT_ALWAYS = 64, 8, 3
+LONG, _FLAT_MEAN, _FLAT_ALWAYS = 64, 8, 3
 _SURPRISE = 16  # a change of length costs a plain loop what this many entries cost a flat one
 
 
@@ -81,71 +82,68 @@ def multiply(
     starts: Array,
     rows: Array,
     values: Array,
+    flat: Array,
+    labels: Array,
     skip_zeros: int,
     spare: Array,
     x: Array,
     out: Array,
 ) -> None:
     """With a `spare` row for each later part's sum, parts share the columns; else the rows."""
-    m, by_rows = len(out), len(spare) + 1 < parts
-    first, last = first_column(starts, part, parts), first_column(starts, part + 1, parts)
-    top, bottom = 0, m
-    if by_rows:
-        first, last = np.uint64(0), np.uint64(len(x))
-        top, bottom = m * part // parts, m * (part + 1) // parts
-    y = out if by_rows or part == 0 else spare[part - 1]
+    first, last = np.uint64(0), np.uint64(len(x))
+    top, bottom, y = len(out) * part // parts, len(out) * (part + 1) // parts, out
+    if len(spare):
+        first, last = first_column(starts, part, parts), first_column(starts, part + 1, parts)
+        top, bottom, y = 0, len(out), spare[part - 1] if part else out
+    clear(y, top, bottom)
+    if bottom - top < len(y) or (skip_zeros and not is_dense(x)):
+        add_columns(first, last, top, bottom, starts, rows, values, skip_zeros, x, y)
+        return
+    for window in range(np.int64(first) // WINDOW, -(-np.int64(last) // WINDOW)):
+        left, right = _window(window, first, last)
+        if flat[window]:
+            factors = floats_at(x.ctypes.data + 8 * WINDOW * window)
+            for k in range(starts[left], starts[right]):
+                y[rows[k]] += values[k] * factors[labels[k]]
+        else:
+            add_columns(left, right, top, bottom, starts, rows, values, skip_zeros, x, y)
+
+
+def is_dense(x: Array) -> bool:
+    """By samples that are spread by the golden ratio, so that no period in x deceives them."""
+    nonzeros = 0
+    for k in range(_SAMPLES if len(x) else 0):
+        nonzeros += x[np.uint64(((k * 40503) & 0xFFFF) * len(x) >> 16)] != 0.0
+    return nonzeros >= _DENSE
+
+
+def clear(y: Array, top: int, bottom: int) -> None:
     for i in range(np.uint64(top), np.uint64(bottom)):
         y[i] = 0.0
+
+
+def add_columns(
+    first: Any,
+    last: Any,
+    top: int,
+    bottom: int,
+    starts: Array,
+    rows: Array,
+    values: Array,
+    skip_zeros: int,
+    x: Array,
+    y: Array,
+) -> None:
+    """Add to y[top:bottom] the terms of the columns first:last."""
     for group in range(np.int64(first), np.int64(last), _GROUP):
         for j in _columns_to_visit(x, group, np.int64(last), skip_zeros):
             factor = x[j]
             if factor != 0.0 or not skip_zeros:
                 start, stop = starts[j], starts[j + np.uint64(1)]
-                if by_rows:
+                if bottom - top < len(y):
                     start = first_from_row(rows, start, stop, top)
                     stop = first_from_row(rows, start, stop, bottom)
                 add_column(rows, values, start, stop, factor, y)
-
-
-@Kernel
-def multiply_several(
-    part: int, parts: int, starts: Array, rows: Array, values: Array, X: Array, out: Array
-) -> None:
-    """out = A X. Parts share the rows."""
-    (m, width), one = out.shape, np.uint64(1)
-    top, bottom = m * part // parts, m * (part + 1) // parts
-    cleared = _row(out, top)
-    for c in range((bottom - top) * width):
-        cleared[c] = 0.0
-    for j in range(np.uint64(len(X))):
-        start, stop, x = starts[j], starts[j + one], _row(X, j)
-        if parts > 1:
-            start = first_from_row(rows, start, stop, top)
-            stop = first_from_row(rows, start, stop, bottom)
-        for k in range(start, stop):
-            y, factor = _row(out, rows[k]), values[k]
-            for c in range(width):
-                y[c] += factor * x[c]
-
-
-@Kernel
-def multiply_several_transposed(
-    part: int, parts: int, starts: Array, rows: Array, values: Array, R: Array, out: Array
-) -> None:
-    """out = A'R."""
-    width = out.shape[1]
-    for j in range(first_column(starts, part, parts), first_column(starts, part + 1, parts)):
-        y = _row(out, j)
-        for c in range(width):
-            y[c] = 0.0
-        for k in range(starts[j], starts[j + np.uint64(1)]):
-            r, factor = _row(R, rows[k]), values[k]
-            for c in range(width):
-                y[c] += factor * r[c]
-
-
-def _row(X: Array, i: Any) -> Any:
-    return floats_at(X.ctypes.data + 8 * X.shape[1] * np.int64(i))
 
 
 @Kernel
@@ -204,7 +202,7 @@ def label_windows(part: int, parts: int, starts: Array, flat: Array, labels: Arr
             longest, changes, before = max(longest, length), changes + (length != before), length
         count = np.int64(stop - start)
         pays = count <= min(_FLAT_MEAN * WINDOW, max(_FLAT_ALWAYS * WINDOW, _SURPRISE * changes))
-        flat[window] = longest < _SHORT and pays
+        flat[window] = longest < LONG and pays
         if not flat[window]:
             continue
         # Eight labels at a time, without a branch; the next columns write over the excess.
@@ -242,7 +240,7 @@ def multiply_transposed(
             start = starts[left]
             for j in range(left, right):
                 stop = starts[j + np.uint64(1)]
-                out[j], start = _dot(rows, values, start, stop, r), stop
+                out[j], start = dot(rows, values, start, stop, r), stop
 
 
 @Kernel
@@ -273,9 +271,9 @@ def _cleared(window: int, left: Any, right: Any, out: Array) -> Any:
     return floats_at(out.ctypes.data + 8 * WINDOW * window)
 
 
-def _dot(rows: Array, values: Array, start: Any, stop: Any, r: Array) -> float:
+def dot(rows: Array, values: Array, start: Any, stop: Any, r: Array) -> float:
     one, total = np.uint64(1), 0.0
-    if stop - start >= np.uint64(_SHORT):
+    if stop - start >= np.uint64(LONG):
         odd = 0.0  # a second sum, so that an addition need not wait for the last
         while start + np.uint64(8) <= stop:
             _prefetch(values, start)
@@ -298,7 +296,7 @@ def _dot(rows: Array, values: Array, start: Any, stop: Any, r: Array) -> float:
 
 def _squares(values: Array, start: Any, stop: Any) -> float:
     total = 0.0
-    if stop - start >= np.uint64(_SHORT):
+    if stop - start >= np.uint64(LONG):
         for k in range(start, stop):
             total = add_in_any_order(total, np.float64(values[k]) * values[k])
         return total

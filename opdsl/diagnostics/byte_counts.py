@@ -12,7 +12,7 @@ import numpy as np
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.fused import forms
 from opdsl.kernels.fused.forms import Form
-from opdsl.kernels.products.sparse_products import WINDOW
+from opdsl.kernels.products.sparse_products import WINDOW, is_dense
 
 _Stream = tuple[
     int, int, bool, bool
@@ -82,11 +82,10 @@ def _dense_product(A: Array, skip_zeros: int, spare: Array, x: Array, out: Array
     return columns * int(A.shape[1]) * A.itemsize + _all_of(spare, x, out)
 
 
-def _sparse_product(
-    starts: Array, rows: Array, values: Array, skip_zeros: int, spare: Array, x: Array, out: Array
-) -> int:
-    if not skip_zeros:
-        return _all_of(starts, rows, values, spare, x, out)
+def _sparse_product(starts: Array, rows: Array, values: Array, *rest: Any) -> int:
+    flat, _, skip_zeros, spare, x, out = rest
+    if not skip_zeros or is_dense(x):
+        return _all_of(starts, rows, values, spare, x, out) + _labelled(starts, flat)
     used = np.flatnonzero(x != 0)
     entries = int((starts[used + 1] - starts[used]).sum())
     return entries * (rows.itemsize + values.itemsize) + 8 * len(used) + _all_of(spare, x, out)
@@ -95,11 +94,25 @@ def _sparse_product(
 def _sparse_transposed_product(
     starts: Array, rows: Array, values: Array, flat: Array, labels: Array, r: Array, out: Array
 ) -> int:
+    gathered = r.itemsize * min(len(r), len(values))
+    return _all_of(starts, rows, values, out) + _labelled(starts, flat) + gathered
+
+
+def _labelled(starts: Array, flat: Array) -> int:
     """A flat window reads a label for each entry, in place of its columns' starts."""
     first = WINDOW * np.flatnonzero(flat)
-    last = np.minimum(first + WINDOW, len(out))
-    labelled = int((starts[last] - starts[first]).sum()) - 8 * int((last - first).sum())
-    return _all_of(starts, rows, values, out) + labelled + r.itemsize * min(len(r), len(values))
+    last = np.minimum(first + WINDOW, len(starts) - 1)
+    return int((starts[last] - starts[first]).sum()) - 8 * int((last - first).sum())
+
+
+def _tiled_product(transposed: bool, *arguments: Any) -> int:
+    tiles, (starts, rows, values, extra, x, out) = arguments[:6], arguments[6:]
+    if not transposed and extra and not is_dense(x):
+        return _sparse_product(starts, rows, values, None, None, True, None, x, out)
+    _, bands, runs, labels, places, moved = tiles
+    lines, entries = bands[-1, -2:].tolist()
+    untiled = (len(values) - entries) * (rows.itemsize + values.itemsize)
+    return int(_all_of(runs, labels[:lines], places[:entries], moved[:entries], x, out) + untiled)
 
 
 def _large_entries(
@@ -140,6 +153,8 @@ _COUNTS: dict[str, Callable[..., int]] = {
     "dense_products.column_squares": _all_of,
     "sparse_products.multiply": _sparse_product,
     "sparse_products.multiply_transposed": _sparse_transposed_product,
+    "tiles.multiply": functools.partial(_tiled_product, False),
+    "tiles.multiply_transposed": functools.partial(_tiled_product, True),
     "screened_product.find": _large_entries,
     "incomplete.solve": _incomplete_solve,
     "gauss_seidel.sweep_back": _relaxation(vectors=5),  # starts, extra, b, and x both ways

@@ -16,6 +16,7 @@ from opdsl.kernels.fused.forms import FLOAT64
 from opdsl.kernels.products.dense import DenseBlock
 from opdsl.kernels.products.reproducible_sums import Sums, Window, largest_bits
 from opdsl.kernels.products.sparse import SparseBlock
+from opdsl.kernels.products.tiles import TiledBlock
 from opdsl.kernels.runtime.launch import Bound
 from opdsl.language import reductions
 from opdsl.language.elementwise import isfinite
@@ -55,6 +56,9 @@ class Matrix:
         self.row_layout, self.column_layout = plan.layouts(self.reproducible)
         self.dtype = block.values.dtype
         self.nonzeros = self.comm.total(len(block.values))
+        self._local: LocalMatrix | TiledBlock = block  # what multiplies
+        if isinstance(block, SparseBlock) and TiledBlock.suits(len(block.values), self.nonzeros):
+            self._local = TiledBlock(block)
         # The ranks that add up a row's sum, and a column's.
         bands = [divmod(rank, plan.grid[1]) for rank in range(self.comm.size)]
         self._across = self.comm.subgroup([row for row, _ in bands])
@@ -110,6 +114,7 @@ class Matrix:
         """`(launch, leading)` such that `launch(*leading, x, out)` is `product_into` for vectors,
         in one call of machine code; None if this rank needs messages or scratch. Collective.
 
+        Ask only for a product that will be repeated: it may take a copy of the entries, at once.
         The launch counts nothing: add `allreduces_of_product` to the tally.
         """
         skip_zeros = transposed or self.first_non_finite is None
@@ -117,8 +122,8 @@ class Matrix:
         if group.size > 1 or (self.reproducible and self._crosses_ranks(transposed)):
             return None
         if transposed:
-            return None if self._zones else self.block.bound_transposed_product()
-        return self.block.bound_product(skip_zeros, self.reproducible)
+            return None if self._zones else self._local.bound_transposed_product()
+        return self._local.bound_product(skip_zeros, self.reproducible)
 
     def allreduces_of_product(self, transposed: bool) -> int:
         """What `product_into` adds to this rank's counter for a vector, after its first call."""
@@ -181,7 +186,9 @@ class Matrix:
 
     @cached_property
     def _reproducible_twin(self) -> "Matrix":
-        return Matrix(self.block, self.plan, reproducible=True)
+        twin = Matrix(self.block, self.plan, reproducible=True)
+        twin._local = self._local
+        return twin
 
     @property
     def _zones(self) -> int:
@@ -197,22 +204,28 @@ class Matrix:
             _combine(self._binned_row_sums(x, skip_zeros), self._across, out)
             return
         if x.ndim == 2:
-            self.block.multiply_several(x, out, transposed=False)
+            self._local.multiply_several(x, out, transposed=False)
         else:
-            self.block.multiply(x, out, skip_zeros, in_order=self.reproducible)
+            self._local.multiply(x, out, skip_zeros, in_order=self.reproducible)
         if crosses:
             self._across.allreduce(out)
 
     def _sum_columns(self, r: Array | None, out: Array) -> None:
         """A'r, or without r the squared norms of the columns."""
-        if not self._crosses_ranks(True):
-            _sum_columns(self.block, r, out)
-            self._complete_zones(r, out)
-        elif self.reproducible:
+        crosses = self._crosses_ranks(True)
+        if crosses and self.reproducible:
             _combine(self._binned_column_sums(r), self._down, out)
+            return
+        if r is None:
+            self.block.column_squares(out)
+        elif r.ndim == 2:
+            self._local.multiply_several(r, out, transposed=True)
         else:
-            _sum_columns(self.block, r, out)
+            self._local.multiply_transposed(r, out)
+        if crosses:
             self._down.allreduce(out)
+        else:
+            self._complete_zones(r, out)
 
     def _binned_row_sums(self, x: Array, skip_zeros: bool) -> Sums:
         if isinstance(self.block, DenseBlock):
@@ -306,8 +319,6 @@ class Transposed:
 def _sum_columns(block: LocalMatrix, r: Array | None, out: Array) -> None:
     if r is None:
         block.column_squares(out)
-    elif r.ndim == 2:
-        block.multiply_several(r, out, transposed=True)
     else:
         block.multiply_transposed(r, out)
 

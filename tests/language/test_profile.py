@@ -75,6 +75,9 @@ def test_every_kernel_with_a_byte_count_is_reached_by_it():
         solvers.solve(problems.Lasso(data.A, data.b, nu_ratio=0.1), method="spg")
         solvers.solve(problems.capacity_expansion((2,), 3))
         od.matrix(sp.eye_array(3)) @ np.ones(3)
+        A = od.matrix(sp.eye_array(200_000))
+        for _ in range(30):
+            A.T @ (A @ np.ones(200_000))
     rows = by_name(p)
     assert {name for name, row in rows.items() if row["bytes"] and not row["place"]} == set(
         byte_counts._COUNTS

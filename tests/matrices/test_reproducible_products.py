@@ -66,6 +66,45 @@ def test_same_bits(serial, ranks, threads):
     assert run.stdout.splitlines() == serial
 
 
+def check_tiles_change_no_bit():
+    rng, n = np.random.default_rng(1), 70_000  # three tiles each way
+    places = (n * rng.random((2, 150_000)) ** 3).astype(int)
+    uneven = sp.csc_array((spread_out(150_000, 2, 3), tuple(places)), (n, n))
+    for data in (uneven, uneven.sign()[:900], skewed().T.astype(np.float32)):
+        A = od.matrix(data, partition="columns")
+        for transposed, M in ((False, data), (True, data.T)):
+            dense = spread_out(M.shape[1], 5, 3)
+            operands = dense, dense * (dense > 100), np.where(dense > 900, np.inf, dense)
+            results = np.full((2, 3, M.shape[0]), 7.0)
+            for x, y in zip(operands, results[0], strict=True):
+                A.product_into(x, y, transposed)
+            launch, leading = A.bound_product(transposed)
+            for x, y in zip(operands, results[1], strict=True):
+                launch(*leading, x, y)
+            np.testing.assert_array_equal(*results)
+            assert np.all(abs(results[1, 0] - M @ dense) <= 1e-13 * (abs(M) @ abs(dense)))
+            A.product_into(np.stack(operands, axis=1), several := results[0].T.copy(), transposed)
+            np.testing.assert_allclose(several.T, results[1], 1e-9)
+
+
+def test_tiles_change_no_bit():
+    check_tiles_change_no_bit()
+    run_function(check_tiles_change_no_bit, env={"OPDSL_NUM_THREADS": 2})
+
+
+def test_only_a_repeated_product_with_a_dense_vector_takes_a_copy():
+    A = od.matrix(sp.eye_array(200_000))
+
+    def turns_to_tiles(x):
+        with od.profile() as p:
+            for _ in range(30):
+                A.product_into(x, np.empty_like(x), transposed=False)
+        return "tiles.multiply" in str(p)
+
+    assert not turns_to_tiles(np.arange(200_000) % 8 // 7 * 1.0)
+    assert turns_to_tiles(np.ones(200_000))
+
+
 def binned_sums(terms):
     """The sum of each row of `terms`, by both products that cross ranks."""
     ones = np.ones(terms.shape[1])
