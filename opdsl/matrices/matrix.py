@@ -135,6 +135,13 @@ class Matrix:
         """This matrix with `reproducible=True`, in the same storage."""
         return self if self.reproducible else self._reproducible_twin
 
+    def without_copies(self) -> "Matrix":
+        """This matrix in the same storage, with products that never take a second copy of it."""
+        lean = object.__new__(Matrix)
+        vars(lean).update(vars(self), _local=self.block)
+        vars(lean).pop("_reproducible_twin", None)
+        return lean
+
     def to_scipy(self) -> Any:
         """The whole matrix as a `scipy.sparse.csc_array`, on every rank."""
         whole = self.block if self.comm.size == 1 else self.take_columns(np.arange(self.shape[1]))

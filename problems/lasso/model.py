@@ -19,7 +19,8 @@ class Data:
     """
 
     def __init__(self, A: Matrix, b: Vector, unit: Vector | None) -> None:
-        self.A, self.b, self.unit = A, b, unit
+        # Zeros of x and screening skip most columns, which a copy in tiles could not.
+        self.A, self.b, self.unit = A.without_copies(), b, unit
         self.squares = A.column_squares()
         if unit is not None:
             self.unit_square = od.dot(unit, unit)
