@@ -13,7 +13,9 @@ _NOW = {
     "opdsl.solvers": "solvers.approximate_wolfe solvers.constraints solvers.line_search "
     "solvers.pcg solvers.state solvers.stopping",
     "opdsl.solvers.interfaces.result": "solvers.result",
-    "opdsl.problems": "problems.membranes problems.quadratic.generator problems.trees.models",
+    "opdsl.problems": "problems.membranes problems.quadratic.generator problems.trees.models "
+    "problems.trees.scenario_tree",
+    "opdsl.problems.quadratic.results_by_node": "problems.trees.results_by_node",
     "opdsl.problems.formats": "problems.formats.atomic",
 }
 

@@ -9,10 +9,10 @@ from opdsl.problems.generators.random_quadratic import random_quadratic
 from opdsl.problems.generators.stochastic import asset_liability, capacity_expansion
 from opdsl.problems.lasso.problem import Lasso
 from opdsl.problems.quadratic.problem import QuadraticProgram
+from opdsl.problems.quadratic.scenario_tree import ScenarioTree
 from opdsl.problems.trees.node import Node
 from opdsl.problems.trees.program import TreeProgram
 from opdsl.problems.trees.pyomo_tree import from_pyomo
-from opdsl.problems.trees.scenario_tree import ScenarioTree
 from opdsl.problems.trees.sums import NodeSum
 
 __all__ = [

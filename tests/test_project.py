@@ -78,9 +78,7 @@ def circles(imports):
 UNCUT = {
     "opdsl/derivatives/handlers.py",
     "opdsl/language/creation.py",
-    "opdsl/structured/block.py",
     "problems/quadratic",
-    "problems/quadratic/for_opal.py",
 }
 
 

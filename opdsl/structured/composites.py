@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from opdsl.kernels.errors import InputError, OperandError, ShapeError
-from opdsl.structured.block import Block, Site
-from opdsl.structured.leaves import as_block, checked_entries
+from opdsl.structured.block import Block
+from opdsl.structured.entries import checked_entries
+from opdsl.structured.leaves import as_block
+from opdsl.structured.outline import Site
 
 
 class Bordered(Block):

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.errors import ShapeError
-from opdsl.structured.block import Block, Leaf, LowRank, Outline
-from opdsl.structured.leaves import checked_entries
+from opdsl.kernels.errors import InputError, OperandError, ShapeError
+from opdsl.structured.outline import Leaf, LowRank, Outline, Part
 
 
 class Entries(NamedTuple):
@@ -60,10 +59,31 @@ def assembled(outline: Outline) -> Any:
     return scipy.sparse.csc_array((values, (i, j)), shape=outline.shape)
 
 
-def _asked(block: Block) -> Any:
+def _asked(block: Part) -> Any:
     matrix = block.entries()
-    if type(block).__module__ != checked_entries.__module__ or block.is_lazy:
+    if not vars(type(block)).get("is_checked"):
         matrix = checked_entries(matrix)
     if matrix.shape != block.shape:
         raise ShapeError(f"{block!r} gave a matrix of the shape {matrix.shape}")
+    return matrix
+
+
+def checked_entries(data: Any) -> Any:
+    """A copy as a COO matrix of finite float64. Zeros that a sparse matrix stores are kept."""
+    import scipy.sparse
+
+    data = data.to_scipy() if hasattr(data, "to_scipy") else data
+    if not scipy.sparse.issparse(data):
+        try:
+            data = np.asarray(data)
+        except ValueError:
+            raise ShapeError("the rows of a block must all have one length") from None
+    if data.dtype.kind not in "biuf":
+        raise OperandError(f"a block holds real numbers, not {data.dtype}")
+    if data.ndim != 2:
+        raise ShapeError(f"a block has two dimensions, not the shape {data.shape}")
+    matrix = scipy.sparse.coo_array(data.astype(np.float64))
+    if len(bad := np.flatnonzero(~np.isfinite(matrix.data))):
+        i, j, value = (v[bad[0]] for v in (matrix.row, matrix.col, matrix.data))
+        raise InputError(f"the entry [{i}, {j}] of a block is {value}; it must be a finite number")
     return matrix

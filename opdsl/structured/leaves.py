@@ -8,10 +8,13 @@ import numpy as np
 
 from opdsl.kernels.errors import InputError, OperandError, ShapeError
 from opdsl.structured.block import Block
+from opdsl.structured.entries import checked_entries
 
 
 class Sparse(Block):
     """A copy of a SciPy, NumPy or opdsl matrix."""
+
+    is_checked = True
 
     def __init__(self, matrix: Any) -> None:
         self._matrix = checked_entries(matrix)
@@ -24,6 +27,8 @@ class Sparse(Block):
 class Dense(Block):
     """A copy of a two-dimensional array. Its zeros count as entries, so that blocks of one shape
     have one pattern, and their factors are dense panels for BLAS."""
+
+    is_checked = True
 
     def __init__(self, array: Any) -> None:
         import scipy.sparse
@@ -40,6 +45,8 @@ class Dense(Block):
 class Network(Block):
     """A node-arc incidence matrix: arc k has 1 in the row `tails[k]` and -1 in the row `heads[k]`,
     so the product with the flows is what leaves each of the `nodes`."""
+
+    is_checked = True
 
     def __init__(self, tails: Any, heads: Any, nodes: int | None = None) -> None:
         tails, heads = np.asarray(tails), np.asarray(heads)
@@ -84,27 +91,6 @@ class Lazy(Block):
 
 def as_block(data: Any) -> Block:
     return data if isinstance(data, Block) else Sparse(data)
-
-
-def checked_entries(data: Any) -> Any:
-    """A copy as a COO matrix of finite float64. Zeros that a sparse matrix stores are kept."""
-    import scipy.sparse
-
-    data = data.to_scipy() if hasattr(data, "to_scipy") else data
-    if not scipy.sparse.issparse(data):
-        try:
-            data = np.asarray(data)
-        except ValueError:
-            raise ShapeError("the rows of a block must all have one length") from None
-    if data.dtype.kind not in "biuf":
-        raise OperandError(f"a block holds real numbers, not {data.dtype}")
-    if data.ndim != 2:
-        raise ShapeError(f"a block has two dimensions, not the shape {data.shape}")
-    matrix = scipy.sparse.coo_array(data.astype(np.float64))
-    if len(bad := np.flatnonzero(~np.isfinite(matrix.data))):
-        i, j, value = (v[bad[0]] for v in (matrix.row, matrix.col, matrix.data))
-        raise InputError(f"the entry [{i}, {j}] of a block is {value}; it must be a finite number")
-    return matrix
 
 
 def _checked_shape(shape: Any) -> tuple[int, int]:

@@ -13,8 +13,8 @@ from opdsl.kernels.products.sparse import offsets_of
 from opdsl.language.creation import vector
 from opdsl.language.vectors import Vector
 from opdsl.mpi.comm import Communicator
-from opdsl.structured.block import Block, Leaf, LowRank, Outline
 from opdsl.structured.entries import Entries, multiplied_out, of_leaves
+from opdsl.structured.outline import Leaf, LowRank, Outline, Part
 from opdsl.structured.rank_tree import Nesting
 from opdsl.structured.tree_layout import TreeLayout
 from opdsl.structured.tree_matrix import NestedMatrix, asymmetric_entry
@@ -27,7 +27,7 @@ class Placement:
     It then stands in A as U W t, or in Q as t'W t, if `sense` * W is not negative. Collective.
     """
 
-    def __init__(self, A: Block, Q: Block | None, comm: Communicator, sense: float = 1.0) -> None:
+    def __init__(self, A: Part, Q: Part | None, comm: Communicator, sense: float = 1.0) -> None:
         self.shape = m, n = A.shape
         with comm.together():
             a, q = Outline.of(A), Outline((n, n)) if Q is None else Outline.of(Q)

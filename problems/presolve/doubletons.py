@@ -61,8 +61,12 @@ class Doubletons:
         bounds = {"lower": lower, "upper": upper, "row_lower": row_lower, "row_upper": row_upper}
         self.reduced = replace(original, c=c, constant=constant, **bounds)
 
+    def reduce(self, point: PrimalDual) -> PrimalDual:
+        rows, *_, price = self._taken
+        point.y[rows] -= price
+        return point
+
     def restore(self, point: PrimalDual, ray: bool = False) -> PrimalDual:
-        """A point of `reduced` becomes one of `original`."""
         rows, j, k, a, b, level, price = self._taken
         point.x[j] = ((0.0 if ray else level) - b * point.x[k]) / a
         point.y[rows] += 0.0 if ray else price

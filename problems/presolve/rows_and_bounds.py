@@ -1,36 +1,27 @@
 """A light presolve: fixed variables, rows with one entry, and rows that cannot bind."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from opdsl.kernels.buffer import Array
 from opdsl.problems.presolve.share import LocalProgram, PrimalDual
+from opdsl.problems.presolve.singletons import ROUNDING, Tightened, tighten
 from opdsl.structured.tree_layout import TreeLayout
 from opdsl.structured.tree_matrix import NestedMatrix
 
 _ROUNDS = 10
-_ROUNDING = 1e-12
 _FAR = 1e150  # stands for an infinite bound, which a product could not multiply by zero
 
 
-class _Tightened(NamedTuple):
-    """Rows with one entry that became the lower bounds of their columns, or the upper."""
-
-    sign: float
-    rows: Array
-    columns: Array
-    entries: Array
-
-
-class Presolve:
+class RowsAndBounds:
     """`reduced` has the solutions of `original`. Nothing is decided here: rows that contradict
     each other stay, so that the method finds a certificate for them. Collective."""
 
     def __init__(self, original: LocalProgram) -> None:
         self.original, A = original, original.A
         self._lower, self._upper = original.lower.copy(), original.upper.copy()
-        self._rounds: list[list[_Tightened]] = []
+        self._rounds: list[list[Tightened]] = []
         self.kept_rows = np.ones(A.rows.count, bool)
         pattern = A.with_values((A.held.data != 0).astype(float))
         self._fix()
@@ -48,8 +39,11 @@ class Presolve:
         self._keeps_all = not A.rows.nesting.anywhere(drops)
         self.reduced = original if self._keeps_all else self._reduced()
 
+    def reduce(self, point: PrimalDual) -> PrimalDual:
+        columns = self.kept_columns
+        return PrimalDual(point.x[columns], point.y[self.kept_rows], point.z[columns])
+
     def restore(self, point: PrimalDual, ray: bool = False) -> PrimalDual:
-        """A point of `reduced` as one of `original`. In a `ray` the data of neither has a part."""
         original = self.original
         if self._keeps_all:
             return PrimalDual(*map(np.copy, point))
@@ -60,7 +54,7 @@ class Presolve:
         z[self.kept_columns] = point.z
         for tightened in reversed(self._rounds):
             change, before = np.zeros_like(y), z.copy()
-            moved = [sign * np.maximum(sign * z[columns], 0) for sign, _, columns, _ in tightened]
+            moved = [side.duals(z) for side in tightened]
             for (_, rows, _, entries), duals in zip(tightened, moved, strict=True):
                 change[rows] += duals / entries
             y += change
@@ -78,39 +72,17 @@ class Presolve:
         self._is_shifted = A.rows.nesting.anywhere(self._fixed.any())
         self._offset = A.row_sums(self._fixed) if self._is_shifted else np.zeros(A.rows.count)
 
-    def _tighten(self, rows: Array) -> list[_Tightened]:
-        original, lower, upper = self.original, self._lower, self._upper
+    def _tighten(self, rows: Array) -> list[Tightened]:
+        original = self.original
         found = original.A.held[rows].tocoo()
         rows, columns = rows[found.row], found.col
         # Within one node, so that all its holders do the same.
         own = original.rows.nodes[rows] == original.columns.nodes[columns]
         own &= self.kept_columns[columns] & (found.data != 0)
         rows, columns, entries = rows[own], columns[own], found.data[own]
-        with np.errstate(over="ignore"):
-            ends = [
-                (bound[rows] - self._offset[rows]) / entries
-                for bound in (original.row_lower, original.row_upper)
-            ]
-        low, high = np.minimum(*ends), np.maximum(*ends)
-
-        new_lower, new_upper = lower.copy(), upper.copy()
-        np.maximum.at(new_lower, columns, low)
-        np.minimum.at(new_upper, columns, high)
-        with np.errstate(invalid="ignore"):
-            gap = new_upper[columns] - new_lower[columns]
-            rounding = _ROUNDING * np.minimum(abs(new_lower[columns]), abs(new_upper[columns]))
-        is_taken = gap >= -rounding
-        self.kept_rows[rows[is_taken]] = False
-
-        tightened = []
-        for sign, own_end, old, new in (1.0, low, lower, new_lower), (-1.0, high, upper, new_upper):
-            binds = np.flatnonzero(is_taken & (own_end == new[columns]) & (own_end != old[columns]))
-            binds = binds[np.unique(columns[binds], return_index=True)[1]]
-            tightened.append(_Tightened(sign, rows[binds], columns[binds], entries[binds]))
-        closed = columns[is_taken & (gap <= rounding) & (gap < np.inf)]
-        new_lower[closed] = new_upper[closed] = new_lower[closed].clip(lower[closed], upper[closed])
-        taken = columns[is_taken]
-        lower[taken], upper[taken] = new_lower[taken], new_upper[taken]
+        ends = [(bound - self._offset)[rows] for bound in (original.row_lower, original.row_upper)]
+        taken, tightened = tighten(self._lower, self._upper, rows, columns, entries, *ends)
+        self.kept_rows[taken] = False
         return tightened
 
     def _drop_idle_rows(self) -> None:
@@ -120,7 +92,7 @@ class Presolve:
         least = positive.row_sums(lower) + negative.row_sums(upper)
         most = positive.row_sums(upper) + negative.row_sums(lower)
         terms = original.magnitudes.row_sums(abs(self._fixed)) if self._is_shifted else 0.0
-        slack = _ROUNDING * (1 + terms)
+        slack = ROUNDING * (1 + terms)
         is_free = np.isinf(original.row_lower), np.isinf(original.row_upper)
         is_above = is_free[0] | ((least >= original.row_lower - slack) & (least > -1e-50 * _FAR))
         is_below = is_free[1] | ((most <= original.row_upper + slack) & (most < 1e-50 * _FAR))
@@ -132,9 +104,9 @@ class Presolve:
         g, Q = original.gradient(self._fixed), original.Q
         return LocalProgram(
             c=g[kept],
-            Q=None if Q is None else _part(Q.held, kept, kept, columns, columns),
+            Q=None if Q is None else part_of(Q.held, kept, kept, columns, columns),
             constant=original.constant + original.columns.dot((original.c + g) / 2, self._fixed),
-            A=_part(original.A.held, kept_rows, kept, rows, columns),
+            A=part_of(original.A.held, kept_rows, kept, rows, columns),
             row_lower=(original.row_lower - self._offset)[kept_rows],
             row_upper=(original.row_upper - self._offset)[kept_rows],
             lower=self._lower[kept],
@@ -142,7 +114,7 @@ class Presolve:
         )
 
 
-def _part(
+def part_of(
     M: Any, kept_rows: Array, kept: Array, rows: TreeLayout, columns: TreeLayout
 ) -> NestedMatrix:
     M = M if kept_rows.all() else M[np.flatnonzero(kept_rows)]

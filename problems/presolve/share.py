@@ -51,6 +51,11 @@ class LocalProgram:
     def columns(self) -> TreeLayout:
         return self.A.columns
 
+    def origin(self) -> PrimalDual:
+        return PrimalDual(
+            *(np.zeros(side.count) for side in (self.columns, self.rows, self.columns))
+        )
+
     def gradient(self, x: Array) -> Array:
         return self.c if self.Q is None else self.c + self.Q.row_sums(x)
 
@@ -105,12 +110,13 @@ class UsersShare(LocalProgram):
         step = self.columns.vector(np.clip(-g, self.lower - point.x, self.upper - point.x))
         return f, kkt.Measures(0.0, od.norm(step, self.norm), 0.0)
 
-    def own_part(self, x0: Any) -> Array:
+    def start(self, x0: Any) -> PrimalDual:
         """This rank's entries of a starting point, which is zero if there is none."""
-        if x0 is None:
-            return np.zeros(self.columns.count)
-        x0 = checked_start(x0, self.shape[1], self.rows.nesting.comm)
-        return self.columns.from_order(x0, self.column_places)
+        point = self.origin()
+        if x0 is not None:
+            x0 = checked_start(x0, self.shape[1], self.rows.nesting.comm)
+            point.x[:] = self.columns.from_order(x0, self.column_places)
+        return point
 
     def verified(self, point: PrimalDual) -> Solution:
         """The point, moved within the bounds, with its errors. Collective."""

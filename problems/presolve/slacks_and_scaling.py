@@ -14,7 +14,7 @@ _NEGLIGIBLE = 1e-4  # of its row: such an entry would spoil a geometric mean
 
 
 class Equalities:
-    """`scaled` is `original` in the variables x / `units`, with slacks among them, and with its
+    """`reduced` is `original` in the variables x / `units`, with slacks among them, and with its
     rows multiplied by `row_scales`. All factors are powers of 2, which round nothing."""
 
     def __init__(self, original: LocalProgram) -> None:
@@ -50,7 +50,7 @@ class Equalities:
             starts[self._variables + 1] = np.diff(Q.held.indptr)
             Q = NestedMatrix(rescaled(Q.held, scales, starts.cumsum(out=starts)), columns, columns)
         b = np.where(slacked, 0.0, original.row_lower) * self.row_scales
-        self.scaled = LocalProgram(
+        self.reduced = LocalProgram(
             c=self.joined(original.c, np.zeros(rows.count)) * self.units,
             Q=Q,
             constant=original.constant,
@@ -67,8 +67,12 @@ class Equalities:
         both[self._variables], both[self._slacks] = of_variables, of_rows[self._slacked]
         return both
 
-    def restore(self, point: PrimalDual) -> PrimalDual:
-        """A point of `scaled` as one of `original`."""
+    def reduce(self, point: PrimalDual) -> PrimalDual:
+        """With slacks of zero."""
+        x, z = self.joined(point.x, 0 * point.y), self.joined(point.z, point.y)
+        return PrimalDual(x / self.units, point.y / self.row_scales, z * self.units)
+
+    def restore(self, point: PrimalDual, ray: bool = False) -> PrimalDual:
         y, z = point.y * self.row_scales, point.z / self.units
         # An inequality's dual must have a sign that its bounds allow, as its slack's dual has.
         own, of_slacks = y[self._slacked], z[self._slacks]

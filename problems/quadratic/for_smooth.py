@@ -6,13 +6,14 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import InputError, kept
 from opdsl.matrices.symmetric import Symmetric
 from opdsl.matrices.variable_blocks import VariableBlocks
+from opdsl.problems.quadratic.data import ProgramData
 from opdsl.problems.quadratic.indefiniteness import Curvature
 from opdsl.solvers.interfaces.bounds import Bounds
 from opdsl.solvers.interfaces.checks import checked_start
@@ -25,9 +26,6 @@ from opdsl.solvers.interfaces.stopwatch import Stopwatch
 from opdsl.solvers.linear import spectrum
 from opdsl.solvers.linear.cg import FLAT
 
-if TYPE_CHECKING:
-    from opdsl.problems.quadratic.problem import QuadraticProgram
-
 _DEFAULT_BLOCKS = 4
 _SHARED_OPTIONS = "blocks", "probability", "seed", "asynchronous", "eta1", "eta2", "coarse_start"
 _COUNTS = "products", "check_products", "messages", "bytes"
@@ -37,7 +35,7 @@ class QuadraticForm(Blockwise):
     """Always a minimisation: for a maximum, `Q` and `c` are the negatives of the user's."""
 
     def __init__(
-        self, program: "QuadraticProgram", Q: Symmetric, settings: Settings, whole_blocks: bool
+        self, program: ProgramData, Q: Symmetric, settings: Settings, whole_blocks: bool
     ) -> None:
         _check_options(settings, Q)
         self.Q, self.reproducible, self.norm = Q, settings.reproducible, settings.norm or math.inf

@@ -7,19 +7,17 @@ down from it. So a run that seems optimal is followed by a search for one.
 import math
 import weakref
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import kept
 from opdsl.matrices.symmetric import rounding_of
 from opdsl.solvers.interfaces.formulation import Parabola, Point
+from opdsl.solvers.interfaces.quadratic import Quadratic
 from opdsl.solvers.interfaces.result import Halt, Solution, Status
 from opdsl.solvers.linear.cg import FLAT
 from opdsl.solvers.linear.spectrum import bend, not_upward
-
-if TYPE_CHECKING:
-    from opdsl.problems.quadratic.for_smooth import QuadraticForm
 
 _LEAST_STEPS, _SHARE = 100, 4  # a search takes at most this many products, or 1/4 of the run's
 _NEARLY_FLAT = 1e-10  # a relative curvature that may be due to a direction's last few digits
@@ -27,7 +25,7 @@ _TILTED = 1e-6  # the cosine between c and a flat direction that rounding cannot
 
 
 class Curvature:
-    def __init__(self, form: "QuadraticForm") -> None:
+    def __init__(self, form: Quadratic) -> None:
         self.Q, self.c, self.bounds = form.Q, form.c, form.bounds
         self.form = weakref.proxy(form)  # a cycle would keep the run's vectors after its end
         self.seen: Vector | None = None  # a direction of the run that curved downwards

@@ -15,14 +15,13 @@ from opdsl.internal import InputError, ShapeError
 from opdsl.matrices.matrix import Transposed
 from opdsl.matrices.symmetric import Symmetric, check_entries, symmetric, zero_matrix
 from opdsl.mpi.comm import Communicator, world
+from opdsl.problems.quadratic.data import ProgramData
 from opdsl.problems.quadratic.for_opal import constrained_form
 from opdsl.problems.quadratic.for_smooth import QuadraticForm
-from opdsl.problems.standard.blocks import block_share
-from opdsl.problems.standard.plain import plain_share
-from opdsl.problems.standard.posing import fits_a_share, posed
-from opdsl.problems.trees.results_by_node import AtNode, at_node, check_node, check_result
-from opdsl.problems.trees.scenario_tree import ScenarioTree, check_tree, tree_share
-from opdsl.solvers.interfaces.bounds import Bounds, checked_limits
+from opdsl.problems.quadratic.results_by_node import AtNode, at_node, check_node, check_result
+from opdsl.problems.quadratic.scenario_tree import check_tree, tree_share
+from opdsl.problems.standard.sources import block_share, fits_a_share, plain_share, posed
+from opdsl.solvers.interfaces.bounds import checked_limits
 from opdsl.solvers.interfaces.checks import as_vector, check_finite
 from opdsl.solvers.interfaces.constrained import Constrained
 from opdsl.solvers.interfaces.formulation import Formulation
@@ -32,22 +31,13 @@ from opdsl.solvers.interior.standard_form import StandardForm
 from opdsl.structured import Block
 
 
-class QuadraticProgram(Problem):
+class QuadraticProgram(ProgramData, Problem):
     """min or max c'x + 0.5 x'Qx + constant, row_lower <= A x <= row_upper, lower <= x <= upper.
 
     Q is symmetric, with both triangles given; without it the program is linear. A bound is a number
     or has one for each entry, and an absent one is infinite. The data is copied, and kept under the
     same names. A and Q may be blocks of `opdsl.structured`. Collective.
     """
-
-    shape: tuple[int, int]  # the numbers of rows and of variables
-    constant: float
-    maximize: bool
-    tree: ScenarioTree | None
-    A: Any
-    Q: Any
-    row_names: list[str] | None
-    column_names: list[str] | None
 
     def __init__(
         self,
@@ -161,9 +151,6 @@ class QuadraticProgram(Problem):
         if isinstance(self.Q, Block):
             twin.Q = symmetric(self.Q.to_scipy(), comm)
         return twin
-
-    def bounds_for(self, like: Vector) -> Bounds:
-        return Bounds(self.lower, self.upper, like)
 
 
 def _names(given: Sequence[str] | None, what: str, count: int) -> list[str] | None:

@@ -3,15 +3,14 @@
 import copy
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.problems.presolve.doubletons import Doubletons
-from opdsl.problems.presolve.rows_and_bounds import Presolve
-from opdsl.problems.presolve.share import LocalProgram, PrimalDual, UsersShare
+from opdsl.problems.presolve.pipeline import LIGHT, Pipeline, Steps
+from opdsl.problems.presolve.share import PrimalDual, UsersShare
 from opdsl.problems.presolve.slacks_and_scaling import Equalities
 from opdsl.problems.standard import certificates
 from opdsl.problems.standard.convexity import concavity
@@ -29,11 +28,12 @@ _PYTHON_FLOPS = 1e6  # what the statements around a solve cost
 class StandardProgram(StandardForm):
     _is_last_resort = False
 
-    def __init__(self, users: UsersShare) -> None:
+    def __init__(self, users: UsersShare, steps: Steps = LIGHT) -> None:
         self.users, self.sense = users, users.sense
         self._proven_for = users
-        self._equalities = Equalities(self._reduce(users))
-        scaled = self._equalities.scaled
+        self.presolve = Pipeline(users, [*steps, Equalities])
+        self.scaled = scaled = self.presolve.reduced
+        self._equalities = cast(Equalities, self.presolve.steps[-1])
         self.rows, self.columns = scaled.rows, scaled.columns
         self.spaces = self.columns, self.rows
         self.A, self.Q, self.constant = scaled.A, scaled.Q, scaled.constant
@@ -58,15 +58,9 @@ class StandardProgram(StandardForm):
         if self.Q is not None:
             self._concavity = concavity(self.Q, self._equalities.units, self._system, self.sense)
 
-    def _reduce(self, users: UsersShare) -> LocalProgram:
-        self._doubletons = Doubletons(users)
-        self._presolve = Presolve(self._doubletons.reduced)
-        return vars(self._presolve).pop("reduced")  # type: ignore[no-any-return]
-
     def start(self, x0: Any) -> Vector:
-        own, equalities = self.users.own_part(x0)[self._presolve.kept_columns], self._equalities
-        x = equalities.joined(own, np.zeros(self.rows.count)) / equalities.units
-        return self.columns.vector(x.clip(equalities.scaled.lower, equalities.scaled.upper))
+        x = self.presolve.reduce(self.users.start(x0)).x
+        return self.columns.vector(x.clip(self.scaled.lower, self.scaled.upper))
 
     def at(self, x: Vector) -> Iterate:
         t = [od.where(s.present, s.sign * (x - s.bound), 1.0) for s in self.sides]
@@ -156,8 +150,7 @@ class StandardProgram(StandardForm):
             return users.verified(found)
 
     def _restored(self, point: PrimalDual, ray: bool = False) -> PrimalDual:
-        reduced = self._presolve.restore(self._equalities.restore(point), ray)
-        return self._doubletons.restore(reduced, ray)
+        return self.presolve.restore(point, ray)
 
     def verdict(self, solution: Solution, ending: Halt) -> Halt:
         if ending.status == Status.OPTIMAL and self._concavity:

@@ -13,11 +13,10 @@ from opdsl.kernels.buffer import Array
 from opdsl.mpi.comm import Communicator, communicator
 from opdsl.problems.presolve.share import UsersShare
 from opdsl.problems.quadratic.problem import QuadraticProgram
-from opdsl.problems.standard.plain import plain_share
-from opdsl.problems.standard.posing import fits_a_share, posed
+from opdsl.problems.quadratic.results_by_node import AtNode, at_node, check_node, check_result
+from opdsl.problems.quadratic.scenario_tree import ScenarioTree, whole_numbers
+from opdsl.problems.standard.sources import fits_a_share, plain_share, posed
 from opdsl.problems.trees.node import HeldNodes, Node
-from opdsl.problems.trees.results_by_node import AtNode, at_node, check_node, check_result
-from opdsl.problems.trees.scenario_tree import ScenarioTree, whole_numbers
 from opdsl.problems.trees.sums import NodeSum, Sums, checked_sums
 from opdsl.problems.trees.sums_for_interior import StandardSums
 from opdsl.problems.trees.sums_for_opal import SpreadSums

@@ -14,10 +14,10 @@ from opdsl.kernels.buffer import Array
 from opdsl.kernels.products.sparse import offsets_of
 from opdsl.mpi.comm import Communicator, communicator
 from opdsl.problems.presolve.share import UsersShare
+from opdsl.problems.quadratic.results_by_node import AtNode
 from opdsl.problems.trees.node import Node
 from opdsl.problems.trees.program import TreeProgram
 from opdsl.problems.trees.pyomo_scenario import Outline, Row, Scenario
-from opdsl.problems.trees.results_by_node import AtNode
 from opdsl.solvers.interfaces.options import FUNCTION, Flag, check_annotation
 from opdsl.structured.rank_tree import Nesting
 from opdsl.structured.tree_matrix import NestedMatrix

@@ -10,8 +10,8 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.internal import kept
 from opdsl.kernels.buffer import Array
-from opdsl.problems.presolve.rows_and_bounds import Presolve
-from opdsl.problems.presolve.share import LocalProgram, PrimalDual, UsersShare
+from opdsl.problems.presolve.rows_and_bounds import RowsAndBounds
+from opdsl.problems.presolve.share import PrimalDual
 from opdsl.problems.standard import certificates
 from opdsl.problems.standard.for_interior import StandardProgram
 from opdsl.problems.trees.sums import Sums, SumsAt, WithSumRows, inside, root_rows, with_root_rows
@@ -19,6 +19,7 @@ from opdsl.solvers.interfaces.result import Halt, Solution
 from opdsl.solvers.interior.nonlinear_form import NonlinearStandardForm
 from opdsl.solvers.interior.standard_form import BoundSide, Iterate, Linearisation
 from opdsl.solvers.interior.start import starting_point
+from opdsl.structured.dense_rows import DenseRows
 
 _FIRMER = 1.05
 _FAR_OUT, _MAX_RETREATS = 100.0, 60
@@ -34,6 +35,26 @@ class _Hessian(NamedTuple):
         return self.diagonal * x if self.Q is None else self.diagonal * x + self.Q @ x
 
 
+class _SumRows:
+    """Presolve by reductions that hold whatever the costs are, since the sums add to those. Their
+    rows come last, multiplied by `scales`."""
+
+    def __init__(self, sums: Sums, scales: Array) -> None:
+        self.linear, self._scales, self._k = RowsAndBounds(sums.linear), scales, len(scales)
+        self.reduced = with_root_rows(vars(self.linear).pop("reduced"), scales * sums.upper)
+
+    def reduce(self, point: PrimalDual) -> PrimalDual:
+        x, y, z = self.linear.reduce(point._replace(y=point.y[: -self._k]))
+        return PrimalDual(x, np.concatenate([y, point.y[-self._k :] / self._scales]), z)
+
+    def restore(self, point: PrimalDual, ray: bool = False, slopes: Any = None) -> PrimalDual:
+        linear, duals = copy.copy(self.linear), point.y[-self._k :] * self._scales
+        if slopes is not None:
+            linear.original = replace(linear.original, c=linear.original.c - duals @ slopes)
+        x, y, z = linear.restore(point._replace(y=point.y[: -self._k]), ray)
+        return PrimalDual(x, np.concatenate([y, duals]), z)
+
+
 class StandardSums(StandardProgram, NonlinearStandardForm):
     """The k sums are the last rows, and their slacks the last variables. The tree's factorisation
     leaves them out: they are a border on it, which costs k solves and a k x k Schur complement."""
@@ -44,12 +65,11 @@ class StandardSums(StandardProgram, NonlinearStandardForm):
         self.sums, self._k = sums, len(sums.terms)
         self._scales = np.array([1 / od.norm(terms.weights) for terms in sums.terms])
         self._is_flat = False
-        super().__init__(sums.share)
-        kept_columns, equalities = self._presolve.kept_columns, self._equalities
+        self._sum_rows = _SumRows(sums, self._scales)
+        super().__init__(sums.share, [lambda _: self._sum_rows])
+        kept_columns, equalities = self._sum_rows.linear.kept_columns, self._equalities
         counts = int(kept_columns.sum()), self.rows.count
-        self._fixed = self._presolve.restore(
-            PrimalDual(*map(np.zeros, (counts[0], counts[1] - self._k, counts[0])))
-        ).x[sums.columns]
+        self._fixed = self.presolve.restore(self.scaled.origin()).x[sums.columns]
         # The terms that presolve has not fixed, and their places among the scaled variables.
         self._moving = kept_columns[sums.columns]
         variables = np.flatnonzero(equalities.joined(np.ones(counts[0]), np.zeros(counts[1])))
@@ -67,7 +87,7 @@ class StandardSums(StandardProgram, NonlinearStandardForm):
         """Off the bounds, on which a sum may have no value."""
         x, scaled, j = (
             self.columns.local(super().start(x0)).copy(),
-            self._equalities.scaled,
+            self.scaled,
             self._j,
         )
         x[j] = inside(x[j], scaled.lower[j], scaled.upper[j])
@@ -96,13 +116,9 @@ class StandardSums(StandardProgram, NonlinearStandardForm):
             model, theta_x = model._replace(Q=model.Q.Q), theta_x + model.Q.diagonal
         super().factorise(model, theta_x, theta_y, floor)
         self._theta = self.columns.local(theta_x)[-self._k :].copy()
-        self._gradients, self._responses = [], []
-        for row in range(-self._k, 0):
-            gradient = self.columns.vector(model.A.J.held[[row]].toarray()[0])
-            self._gradients.append(gradient)
-            self._responses.append(super().solve(gradient, od.zeros_like(self.b)))
-        products = [[float(g @ v) for v, _ in self._responses] for g in self._gradients]
-        self._schur = np.diag(self._of_slacks**2 / self._theta + theta_y) - products
+        gradients = [*map(self.columns.vector, model.A.J.held[-self._k :].toarray())]
+        corner = self._of_slacks**2 / self._theta + theta_y
+        self._border = DenseRows(super().solve, gradients, corner, od.zeros_like(self.b))
         return None
 
     def is_definite(self, model: Linearisation, theta_x: Vector, theta_y: float) -> bool:
@@ -116,10 +132,7 @@ class StandardSums(StandardProgram, NonlinearStandardForm):
         k, a = self._k, self._of_slacks
         of_slacks = self.columns.local(bx)[-k:].copy()
         right = self.rows.local(by)[-k:] + a * of_slacks / self._theta
-        right -= [float(g @ x) for g in self._gradients]
-        duals = _solved(self._schur, right)
-        for dual, (vx, vy) in zip(duals.tolist(), self._responses, strict=True):
-            x, y = x - dual * vx, y - dual * vy
+        x, y, duals = self._border.corrected(x, y, right)
         own_x, own_y = self.columns.local(x).copy(), self.rows.local(y).copy()
         own_x[-k:], own_y[-k:] = (a * duals - of_slacks) / self._theta, duals
         return self.columns.vector(own_x), self.rows.vector(own_y)
@@ -129,7 +142,7 @@ class StandardSums(StandardProgram, NonlinearStandardForm):
         flat = copy.copy(self)
         flat._is_flat = True
         first = starting_point(flat.at(near.x), start_scale)
-        scaled, j, local = self._equalities.scaled, self._j, self.columns.local
+        scaled, j, local = self.scaled, self._j, self.columns.local
         x, t = local(first.x).copy(), [local(v).copy() for v in first.t]
         x[j] = inside(x[j], scaled.lower[j], scaled.upper[j], t[0][j])
         # Where a sum is steep, that may be hopelessly far out.
@@ -149,7 +162,7 @@ class StandardSums(StandardProgram, NonlinearStandardForm):
         return Iterate(self, column(x), self.rows.vector(y), [*map(column, t)], first.z)
 
     def interior(self, near: Iterate) -> Iterate:
-        scaled = self._equalities.scaled
+        scaled = self.scaled
         x = inside(self.columns.local(near.x), scaled.lower, scaled.upper)
         t = self.at(moved := self.columns.vector(x)).t
         return Iterate(self, moved, near.y, t, [side.only(1.0) for side in self.sides])
@@ -185,18 +198,9 @@ class StandardSums(StandardProgram, NonlinearStandardForm):
         twin.b = kept(self.values(x)[1] + twin.A @ x)
         return twin
 
-    def _reduce(self, users: UsersShare) -> LocalProgram:
-        """Only reductions that hold whatever the costs are, since the sums add to those."""
-        self._presolve = Presolve(self.sums.linear)
-        return with_root_rows(vars(self._presolve).pop("reduced"), self._scales * self.sums.upper)  # type: ignore[no-any-return]
-
     def _restored(self, point: PrimalDual, ray: bool = False) -> PrimalDual:
-        x, y, z = self._equalities.restore(point)
-        y, duals = y[: -self._k], y[-self._k :] * self._scales
-        presolve, linear = copy.copy(self._presolve), self.sums.linear
-        presolve.original = replace(linear, c=linear.c - duals @ self.users.A.held[-self._k :])
-        x, y, z = presolve.restore(PrimalDual(x, y, z), ray)
-        return PrimalDual(x, np.concatenate([y, duals]), z)
+        slopes = self.users.A.held[-self._k :]
+        return self._sum_rows.restore(self._equalities.restore(point), ray, slopes)
 
     def _sums_at(self, x: Vector) -> SumsAt:
         entries = self._fixed.copy()
@@ -224,7 +228,7 @@ class _LeastExcess(StandardSums):
     def __init__(self, strict: StandardSums) -> None:
         vars(self).update(vars(strict))
         self._strict, self.tol = strict, 1e-14
-        self._limits = self._equalities.scaled.lower[-self._k :]
+        self._limits = self.scaled.lower[-self._k :]
         lower, *upper = strict.sides
         present = lower.present & ~self._on_slacks(np.ones(self._k, bool))
         self.sides = [
@@ -254,12 +258,3 @@ class _LeastExcess(StandardSums):
 
     def _on_slacks(self, values: Array) -> Vector:
         return self.columns.vector(np.pad(values, (self.columns.count - self._k, 0)))
-
-
-def _solved(schur: Array, right: Array) -> Array:
-    """Sums that are alike make the matrix singular to rounding."""
-    scales = np.sqrt(abs(schur.diagonal()))
-    if not np.isfinite(schur).all():
-        return np.full_like(right, np.nan)
-    balanced = schur / np.outer(scales, scales) + 1e-14 * np.eye(len(right))
-    return np.linalg.solve(balanced, right / scales) / scales  # type: ignore[no-any-return]

@@ -7,8 +7,8 @@ import numpy as np
 
 from opdsl import Vector
 from opdsl.internal import kept
-from opdsl.problems.quadratic.for_opal import OperatorPoint
 from opdsl.problems.standard.for_opal import SpreadProgram
+from opdsl.problems.standard.operators import OperatorPoint
 from opdsl.problems.trees.sums import Sums, SumsAt, inside, root_rows
 from opdsl.solvers.interfaces.constrained import Operator
 from opdsl.structured.tree_matrix import NestedMatrix

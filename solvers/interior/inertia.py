@@ -9,6 +9,7 @@ from opdsl.internal import kept
 from opdsl.solvers.checkpoints.values import stored
 from opdsl.solvers.interfaces.constrained import index_noise
 from opdsl.solvers.interfaces.result import Halt, Status
+from opdsl.solvers.interior.newton import completed
 from opdsl.solvers.interior.nonlinear_form import FilterIterate
 from opdsl.solvers.interior.standard_form import Direction
 
@@ -80,17 +81,7 @@ class ShiftedNewton:
         return d
 
     def completed(self, dx: Vector, dy: Vector) -> Direction:
-        point, dt, dz, falls = self.point, [], [], []
-        with od.fuse():
-            for side, t, z in zip(point.form.sides, point.t, point.z, strict=True):
-                dt.append(kept(side.only(side.sign * dx)))
-                dz.append(kept(side.only(self.mu - z * dt[-1]) / t - z))
-                falls += [
-                    od.norm(od.where(dv < 0, dv / v, 0.0), math.inf)
-                    for v, dv in ((t, dt[-1]), (z, dz[-1]))
-                ]
-        primal, dual = (1 / max([1e-8, *map(float, falls[k::2])]) for k in (0, 1))
-        return Direction(dx, dy, dt, dz, primal, dual)
+        return completed(self.point, dx, dy, [self.mu] * len(self.point.t))
 
     def downward_curve(self) -> tuple[Vector, float] | None:
         """A unit vector that the rows allow and along which Q + z / t is negative, with that

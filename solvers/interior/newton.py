@@ -36,9 +36,9 @@ class Newton:
     def direction(self, aim: Aim) -> Direction:
         b = Pair(*map(kept, self._reduced(aim)))
         d = self.solver.solve(b)
-        return self._completed(
-            self.solver.checked(b, d) if self.regularisation.is_critical else d, aim
-        )
+        if self.regularisation.is_critical:
+            d = self.solver.checked(b, d)
+        return completed(self.point, d.x, d.y, aim.products, aim.primal)
 
     def is_accurate(self, d: Direction, aim: Aim, reached: Iterate, share: float) -> bool:
         """Mostly the infeasibility that the step `reached` tells, which spares the products."""
@@ -58,15 +58,20 @@ class Newton:
             bx = bx - side.sign * (side.only(product - aim.primal * z * xi_t) / t - z)
         return Pair(bx, aim.primal * self.point.xi_p)
 
-    def _completed(self, d: Pair, aim: Aim) -> Direction:
-        dt, dz, falls = [], [], []
-        with od.fuse():
-            for (side, t, z, xi_t), product in zip(self._sides, aim.products, strict=True):
-                dt.append(kept(side.only(side.sign * d.x) + aim.primal * xi_t))
-                dz.append(kept(side.only(product - z * dt[-1]) / t - z))
-                falls += [_steepest_fall(t, dt[-1]), _steepest_fall(z, dz[-1])]
-        rates = [*map(float, falls)]
-        return Direction(d.x, d.y, dt, dz, *(1 / max([1e-8, *rates[k::2]]) for k in (0, 1)))
+
+def completed(
+    point: Iterate, dx: Vector, dy: Vector, products: Sequence[Vector | float], share: float = 0.0
+) -> Direction:
+    """With the changes of t and z that reach the `products`, and remove a `share` of xi_t."""
+    dt, dz, falls = [], [], []
+    sides = zip(point.form.sides, point.t, point.z, point.xi_t, products, strict=True)
+    with od.fuse():
+        for side, t, z, xi_t, product in sides:
+            dt.append(kept(side.only(side.sign * dx) + share * xi_t))
+            dz.append(kept(side.only(product - z * dt[-1]) / t - z))
+            falls += [_steepest_fall(t, dt[-1]), _steepest_fall(z, dz[-1])]
+    rates = [*map(float, falls)]
+    return Direction(dx, dy, dt, dz, *(1 / max([1e-8, *rates[k::2]]) for k in (0, 1)))
 
 
 def _steepest_fall(v: Vector, dv: Vector) -> float:

@@ -9,9 +9,9 @@ from tree_cases import node_program, random_case, whole_program
 import opdsl as od
 from opdsl import problems
 from opdsl.problems.presolve.slacks_and_scaling import _power_of_2
-from opdsl.problems.standard.blocks import block_share
+from opdsl.problems.quadratic.scenario_tree import tree_share
 from opdsl.problems.standard.for_interior import StandardProgram
-from opdsl.problems.trees.scenario_tree import tree_share
+from opdsl.problems.standard.sources import block_share
 from opdsl.problems.trees.sums_for_interior import StandardSums
 
 
@@ -33,7 +33,7 @@ def described(form):
     x = od.sin(od.vector(np.arange(len(form.c), dtype=float)))
     own = columns.placed(x)
     assert np.array_equal(columns.ordered(own).gather(), x.gather())
-    for part in equalities.units, equalities.scaled.lower, equalities.scaled.upper:
+    for part in equalities.units, form.scaled.lower, form.scaled.upper:
         yield columns.ordered(columns.vector(part)).gather()
     yield columns.ordered(form.c).gather()
     for v in rows.vector(equalities.row_scales), form.b, form.A @ own:

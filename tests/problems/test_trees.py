@@ -17,7 +17,7 @@ from tree_cases import (
 import opdsl as od
 from opdsl import problems, solvers
 from opdsl.mpi.comm import world
-from opdsl.problems.trees.scenario_tree import tree_share
+from opdsl.problems.quadratic.scenario_tree import tree_share
 from opdsl.structured.augmented import AugmentedSystem
 from opdsl.structured.rank_tree import Nesting
 

@@ -8,7 +8,7 @@ import numpy as np
 from opdsl.internal import InputError, OperandError, ShapeError
 from opdsl.kernels.buffer import Array
 from opdsl.problems.presolve.share import UsersShare, share_of
-from opdsl.problems.standard.plain import plain_share
+from opdsl.problems.standard.sources import plain_share
 from opdsl.structured.rank_tree import Nesting, depths
 from opdsl.structured.tree_layout import TreeLayout
 
