@@ -70,20 +70,78 @@ from opdsl.language.elementwise import (
 )
 from opdsl.language.reductions import all, any, dot, max, min, norm, sum
 from opdsl.language.user_functions import elementwise
-from opdsl.matrices.construction import matrix
+from opdsl.matrices.construction import matrix, matrix_from_local
+from opdsl.matrices.factorisation import factorize
 from opdsl.matrices.matrix import Matrix
 from opdsl.moved import keep_old_modules
+from opdsl.operators import operator
 
 keep_old_modules()
 
 __all__ = [
-    "Error", "Matrix", "Vector", "__version__", "abs", "all", "any", "arccos", "arcsin", "arctan",
-    "arctan2", "ceil", "clip", "concatenate", "copysign", "cos", "cosh", "counters", "dot",
-    "elementwise", "exp", "explain", "expm1", "floor", "from_local", "full_like", "fuse", "grad",
-    "hypot", "isfinite", "isinf", "isnan", "log", "log1p", "log2", "log10", "logaddexp", "matrix",
-    "max", "maximum", "min", "minimum", "norm", "num_ranks", "ones_like", "print", "profile",
-    "rank", "sign", "sin", "sinh", "sqrt", "square", "sum", "tan", "tanh", "vector", "where",
-    "zeros", "zeros_like",
+    "Error",
+    "Matrix",
+    "Vector",
+    "__version__",
+    "abs",
+    "all",
+    "any",
+    "arccos",
+    "arcsin",
+    "arctan",
+    "arctan2",
+    "ceil",
+    "clip",
+    "concatenate",
+    "copysign",
+    "cos",
+    "cosh",
+    "counters",
+    "dot",
+    "elementwise",
+    "exp",
+    "explain",
+    "expm1",
+    "factorize",
+    "floor",
+    "from_local",
+    "full_like",
+    "fuse",
+    "grad",
+    "hypot",
+    "isfinite",
+    "isinf",
+    "isnan",
+    "log",
+    "log1p",
+    "log2",
+    "log10",
+    "logaddexp",
+    "matrix",
+    "matrix_from_local",
+    "max",
+    "maximum",
+    "min",
+    "minimum",
+    "norm",
+    "num_ranks",
+    "ones_like",
+    "operator",
+    "print",
+    "profile",
+    "rank",
+    "sign",
+    "sin",
+    "sinh",
+    "sqrt",
+    "square",
+    "sum",
+    "tan",
+    "tanh",
+    "vector",
+    "where",
+    "zeros",
+    "zeros_like",
 ]  # fmt: skip
 
 

@@ -92,6 +92,27 @@ class DenseBlock:
             products.multiply_transposed_binned.in_parts(parts, self.columns, r, block, sums.words)
         return sums
 
+    def holding(self, values: Array) -> Self:
+        """Other values in the same places."""
+        return type(self)(values.reshape(self.columns.shape))
+
+    def scaled(self, factors: Array, axis: int) -> Self:
+        """With a factor for each row if the axis is 0, and else for each column."""
+        with np.errstate(all="ignore"):
+            return self.holding(self.columns * (factors[:, None] if axis else factors))
+
+    def largest(self, axis: int, sign: float) -> tuple[Array, Array]:
+        """Along an axis, the largest entry times the sign, and how many there are."""
+        extreme = np.max if sign > 0 else np.min
+        largest = sign * extreme(self.columns, 1 - axis, initial=-sign * np.inf).astype(float)
+        return largest, np.full(len(largest), self.shape[axis])
+
+    def entries_in(self, rows: Array) -> Array:
+        """Each column's entry in the row given for it; zero if that lies outside."""
+        found, inside = np.zeros(len(rows)), np.flatnonzero((rows >= 0) & (rows < self.shape[0]))
+        found[inside] = self.columns[inside, rows[inside]]
+        return found
+
     def take(self, indices: Array) -> "DenseBlock":
         return DenseBlock(self.columns.take(indices, axis=0))
 

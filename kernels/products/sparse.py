@@ -1,12 +1,13 @@
 """One rank's part of a sparse matrix, by columns, and its products."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from opdsl.kernels.buffer import Array
+from opdsl.kernels.compiler.primitives import larger
 from opdsl.kernels.errors import InputError
 from opdsl.kernels.products import several_columns
 from opdsl.kernels.products import sparse_products as products
@@ -145,6 +146,29 @@ class SparseBlock:
         products.column_sums_binned.in_parts(self.parts(), *self.arrays, r, *target)
         return sums
 
+    def holding(self, values: Array) -> Self:
+        """Other values in the same places."""
+        return replace(self, values=values)
+
+    def scaled(self, factors: Array, axis: int) -> Self:
+        """With a factor for each row if the axis is 0, and else for each column."""
+        spread = np.repeat(factors, np.diff(self.offsets)) if axis else factors.take(self.rows)
+        with np.errstate(all="ignore"):
+            return self.holding(np.multiply(spread, self.values, out=spread))
+
+    def largest(self, axis: int, sign: float) -> tuple[Array, Array]:
+        """Along an axis, the largest stored entry times the sign, and how many are stored."""
+        size = self.shape[1 - axis]
+        largest, counts = np.full(size, -np.inf), np.zeros(size, np.int64)
+        _largest(*self.arrays, axis, sign, largest, counts)
+        return largest, counts
+
+    def entries_in(self, rows: Array) -> Array:
+        """Each column's entry in the row given for it; zero if that lies outside."""
+        found = np.empty(len(rows))
+        _entries_in(*self.arrays, rows, found)
+        return found
+
     def seek(self, begin: Array, end: Array, row: int) -> Array:
         """In each run `begin[c]:end[c]` of one column, the first position from `row` on."""
         if not 0 < row < self.height:
@@ -256,6 +280,24 @@ def _transpose(
             slot = np.uint64(columns[k]) + np.uint64(1)
             place = next_free[slot]
             rows[place], moved[place], next_free[slot] = i, values[k], place + np.uint64(1)
+
+
+@Kernel
+def _largest(
+    starts: Array, rows: Array, values: Array, axis: int, sign: float, out: Array, counts: Array
+) -> None:
+    for j in range(np.uint64(len(starts) - 1)):
+        for k in range(starts[j], starts[j + np.uint64(1)]):
+            line = np.uint64(rows[k]) if axis else j
+            out[line] = larger(sign * values[k], out[line])
+            counts[line] += 1
+
+
+@Kernel
+def _entries_in(starts: Array, rows: Array, values: Array, wanted: Array, out: Array) -> None:
+    for j in range(len(out)):
+        k = first_from_row(rows, starts[j], starts[j + 1], wanted[j])
+        out[j] = values[k] if k < starts[j + 1] and np.int64(rows[k]) == wanted[j] else 0.0
 
 
 @Kernel

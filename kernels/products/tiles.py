@@ -25,7 +25,7 @@ _SIDE = 2**_BITS  # of a tile
 _LINE_COST = 2  # in entries
 # A copy takes up to 12 bytes an entry. So it is made only of a matrix, or of a rank's share of a
 # larger one, whose size is of no concern: 64 MB and 12 MB, in nonzeros.
-_SMALL_MATRIX, _SMALL_SHARE = 2**26 // 12, 2**20
+SMALL_MATRIX, _SMALL_SHARE = 2**26 // 12, 2**20
 _LEAST = 2**12  # nonzeros; with fewer, a product costs little more than its call
 _FULL_TILE, _FEW_TILES = 2**14, 8  # emptier tiles would fetch x from memory as often as the block
 # Tiling costs about this many products, and loading its kernels what this many entries do.
@@ -47,7 +47,7 @@ class TiledBlock:
     @staticmethod
     def suits(own: int, whole: int) -> bool:
         """For a block with `own` of the `whole` matrix's nonzeros."""
-        return own >= _LEAST and (whole <= _SMALL_MATRIX or own <= _SMALL_SHARE)
+        return own >= _LEAST and (whole <= SMALL_MATRIX or own <= _SMALL_SHARE)
 
     def multiply(self, x: Array, out: Array, skip_zeros: bool, in_order: bool = False) -> None:
         if self._waits == 0 and (bound := self.bound_product(skip_zeros, in_order)):

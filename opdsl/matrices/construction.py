@@ -11,11 +11,13 @@ from opdsl.kernels.fused.forms import FLOAT32, FLOAT64
 from opdsl.kernels.products.dense import DenseBlock
 from opdsl.kernels.products.sparse import SparseBlock, offsets_of
 from opdsl.matrices import redistribute
-from opdsl.matrices.matrix import LocalMatrix, Matrix, Transposed
+from opdsl.matrices.algebra import LinearMap, is_scipy_operator
+from opdsl.matrices.matrix import LocalMatrix, Matrix
+from opdsl.matrices.operators import from_scipy
 from opdsl.matrices.partitions import PARTITIONS, check_name, plan_for
 from opdsl.mpi.comm import Communicator, communicator
 
-__all__ = ["PARTITIONS", "agree", "as_matrix", "from_row_blocks", "matrix"]
+__all__ = ["PARTITIONS", "agree", "as_matrix", "from_row_blocks", "matrix", "matrix_from_local"]
 
 
 def matrix(
@@ -25,9 +27,9 @@ def matrix(
 
     `partition` is "columns", "outside-in", "nonzeros", "rows" or "grid"; "auto" chooses from the
     matrix. With `reproducible`, products have the same bits on any number of ranks and threads.
-    `data` may also be a matrix of ours, or its `.T`, which is then dealt anew.
+    `data` may also be a matrix of ours or an expression of some, which is multiplied out.
     """
-    if isinstance(data, Matrix | Transposed):
+    if isinstance(data, LinearMap):
         return _dealt_anew(data, comm, partition, reproducible)
     return _dealt(data, communicator(comm), partition, reproducible, copy=True)
 
@@ -37,11 +39,49 @@ def as_matrix(
 ) -> Matrix:
     """Like `matrix`, but it reads the caller's arrays where they have the right form already,
     and leaves a matrix of ours where it lies unless asked for something else."""
+    data = data.assembled() if isinstance(data, LinearMap) else data
     if isinstance(data, Matrix) and _suits(data, comm, partition):
         return data.as_reproducible() if reproducible else data
-    if isinstance(data, Matrix | Transposed):
+    if isinstance(data, LinearMap):
         return _dealt_anew(data, comm, partition, reproducible)
     return _dealt(data, communicator(comm), partition, reproducible, copy=False)
+
+
+def matrix_from_local(
+    rows: Any, *, comm: Any = None, partition: str = "auto", reproducible: bool = False
+) -> Matrix:
+    """A matrix from each rank's own rows, dense or sparse, in rank order. Collective.
+
+    A rank may have none. The keywords are those of `matrix`; no rank ever holds the whole.
+    """
+    group = communicator(comm)
+    with group.together():
+        rows = _two_dimensional(rows)
+    kinds = {(rows.shape[0] > 0, isinstance(rows, np.ndarray), rows.dtype == FLOAT32)}
+    kinds = group.combine(kinds, set.union)
+    _, are_dense, are_single = zip(*([k for k in kinds if k[0]] or kinds), strict=True)
+    dtype = FLOAT32 if all(are_single) else FLOAT64
+    block: LocalMatrix
+    with group.together():
+        if all(are_dense):
+            array = rows if isinstance(rows, np.ndarray) else rows.toarray()
+            block = DenseBlock.of(array, dtype, copy=group.size == 1)
+        else:
+            import scipy.sparse
+
+            rows = scipy.sparse.csc_array(rows) if isinstance(rows, np.ndarray) else rows
+            block = _by_columns(rows, dtype, copy=group.size == 1)
+    return from_row_blocks(block, group, partition, reproducible)
+
+
+def as_map(data: Any, comm: Any = None, **options: Any) -> LinearMap:
+    """Like `matrix`, but SciPy's `LinearOperator` becomes an operator."""
+    if is_scipy_operator(data):
+        return from_scipy(data, communicator(comm))
+    return matrix(data, comm=comm, **options)
+
+
+LinearMap.adopted, LinearMap.from_rows = as_map, matrix_from_local
 
 
 def from_row_blocks(
@@ -59,8 +99,9 @@ def _suits(A: Matrix, comm: Any, partition: str) -> bool:
     return partition in ("auto", A.partition) and (comm is None or communicator(comm) is A.comm)
 
 
-def _dealt_anew(data: Matrix | Transposed, comm: Any, partition: str, reproducible: bool) -> Matrix:
-    A = data if isinstance(data, Matrix) else data.T
+def _dealt_anew(data: LinearMap, comm: Any, partition: str, reproducible: bool) -> Matrix:
+    data = data.assembled()
+    A: Any = data if isinstance(data, Matrix) else data.T
     reproducible = reproducible or A.reproducible
     if comm is not None and communicator(comm) is not A.comm:
         whole = A.take_columns(np.arange(A.shape[1]))
@@ -141,6 +182,8 @@ def agree(comm: Communicator, **arguments: Any) -> None:
 
 def _two_dimensional(data: Any) -> Any:
     sparse = sys.modules.get("scipy.sparse")
+    if is_scipy_operator(data):
+        from_scipy(data, Communicator()).assembled()
     if isinstance(data, np.ndarray) and np.any(getattr(data, "mask", False)):
         raise OperandError("a matrix cannot take masked entries; fill them with array.filled(...)")
     if not (sparse and sparse.issparse(data)):

@@ -16,15 +16,18 @@ from opdsl.kernels.fused.forms import FLOAT64
 from opdsl.kernels.products.dense import DenseBlock
 from opdsl.kernels.products.reproducible_sums import Sums, Window, largest_bits
 from opdsl.kernels.products.sparse import SparseBlock
-from opdsl.kernels.products.tiles import TiledBlock
+from opdsl.kernels.products.tiles import SMALL_MATRIX, TiledBlock
 from opdsl.kernels.runtime.launch import Bound
 from opdsl.language import reductions
 from opdsl.language.elementwise import isfinite
 from opdsl.language.vectors import Vector
+from opdsl.matrices.algebra import LinearMap, Transposed, composed, is_map
 from opdsl.matrices.overlap_zones import Overlap
 from opdsl.matrices.partitions import Plan
 from opdsl.matrices.redistribute import all_gathered
 from opdsl.mpi.comm import Communicator
+
+__all__ = ["LocalMatrix", "Matrix", "Transposed", "reproducible_products"]
 
 LocalMatrix = DenseBlock | SparseBlock
 
@@ -41,20 +44,19 @@ def reproducible_products(wanted: bool) -> Iterator[None]:
         _all_reproducible.reset(token)
 
 
-class Matrix:
+class Matrix(LinearMap):
     """A constant matrix, dense or sparse. Make one with `od.matrix`.
 
     `A @ x` has the layout `A.row_layout`, and `A.T @ r` has `A.column_layout`. Operands in those
     layouts are used where they lie. Products, and all methods that read entries, are collective.
     """
 
-    __array_ufunc__ = None  # makes `array @ A` come to us
+    has_entries = True
 
     def __init__(self, block: LocalMatrix, plan: Plan, reproducible: bool) -> None:
         self.block, self.plan, self.reproducible = block, plan, bool(reproducible)
-        self.comm, self.partition, self.shape = plan.comm, plan.name, plan.shape
-        self.row_layout, self.column_layout = plan.layouts(self.reproducible)
-        self.dtype = block.values.dtype
+        self.partition = plan.name
+        self._lies(*plan.layouts(self.reproducible), block.values.dtype)
         self.nonzeros = self.comm.total(len(block.values))
         self._local: LocalMatrix | TiledBlock = block  # what multiplies
         if isinstance(block, SparseBlock) and TiledBlock.suits(len(block.values), self.nonzeros):
@@ -72,10 +74,12 @@ class Matrix:
         return f"<{kind} {self.shape[0]} x {self.shape[1]} matrix of {self.dtype} on {self.comm}>"
 
     @property
-    def T(self) -> "Transposed":
+    def T(self) -> Transposed:
         return Transposed(self)
 
     def __matmul__(self, x: Any) -> Vector:
+        if is_map(x):
+            return composed(self, x)  # type: ignore[return-value]
         if not self.reproducible and _all_reproducible.get():
             return self._reproducible_twin.__matmul__(x)
         if isinstance(x, Traced):
@@ -86,6 +90,8 @@ class Matrix:
         return _as_type(stored(result, self.row_layout), dtype)
 
     def __rmatmul__(self, r: Any) -> Vector:
+        if is_map(r):
+            return composed(r, self)  # type: ignore[return-value]
         if not self.reproducible and _all_reproducible.get():
             return self._reproducible_twin.__rmatmul__(r)
         if isinstance(r, Traced):
@@ -134,6 +140,20 @@ class Matrix:
     def as_reproducible(self) -> "Matrix":
         """This matrix with `reproducible=True`, in the same storage."""
         return self if self.reproducible else self._reproducible_twin
+
+    def assembled(self) -> "Matrix":
+        return self
+
+    def holding(self, block: LocalMatrix) -> "Matrix":
+        """A matrix with other values in the same places."""
+        return Matrix(block, self.plan, self.reproducible)
+
+    def combine_shared(self, partial: Array, axis: int, operation: str = "SUM") -> None:
+        """Complete a reduction along an axis, of which each rank has done its own entries."""
+        if self._crosses_ranks(transposed=axis == 0):
+            (self._across if axis else self._down).allreduce(partial, operation)
+        elif axis == 0 and self._overlap:
+            self._overlap.add_up(partial, operation)
 
     def without_copies(self) -> "Matrix":
         """This matrix in the same storage, with products that never take a second copy of it."""
@@ -196,6 +216,14 @@ class Matrix:
         twin = Matrix(self.block, self.plan, reproducible=True)
         twin._local = self._local
         return twin
+
+    def _own_rows(self) -> Any:
+        return self._kept_rows if self.nonzeros <= SMALL_MATRIX else super()._own_rows()
+
+    @cached_property
+    def _kept_rows(self) -> Any:
+        """So that a loop may choose a few rows at the cost of those."""
+        return super()._own_rows()
 
     @property
     def _zones(self) -> int:
@@ -298,29 +326,6 @@ class Matrix:
             hint = f"; did you mean {'A' if transposed else 'A.T'} @ x?" if length == other else ""
             side = "rows" if transposed else "columns"
             raise ShapeError(f"A has {needed} {side} but the vector has {length} entries{hint}")
-
-
-class Transposed:
-    """`A.T`: the same storage, multiplied from the other side."""
-
-    __array_ufunc__ = None
-
-    def __init__(self, original: Matrix) -> None:
-        self.T: Matrix = original
-        self.shape, self.dtype = original.shape[::-1], original.dtype
-        self.row_layout, self.column_layout = original.column_layout, original.row_layout
-
-    def __repr__(self) -> str:
-        return f"{self.T!r}.T"
-
-    def __matmul__(self, r: Any) -> Vector:
-        return self.T.__rmatmul__(r)
-
-    def __rmatmul__(self, x: Any) -> Vector:
-        return self.T.__matmul__(x)
-
-    def to_scipy(self) -> Any:
-        return self.T.to_scipy().T.tocsc()
 
 
 def _sum_columns(block: LocalMatrix, r: Array | None, out: Array) -> None:

@@ -29,10 +29,10 @@ class Overlap:
                 self.zones.append((plan.columns.position(comm.rank, colours[comm.rank]), sharers))
         self.columns = np.array([column for column, _ in self.zones], np.int64)
 
-    def add_up(self, sums: Array) -> None:
+    def add_up(self, sums: Array, operation: str = "SUM") -> None:
         """Complete the shared entries of a sum over each local column."""
         for column, sharers in self.zones:
-            sharers.allreduce(sums[column : column + 1])
+            sharers.allreduce(sums[column : column + 1], operation)
 
     @cached_property
     def whole_columns(self) -> SparseBlock:

@@ -21,6 +21,7 @@ from opdsl.language.creation import vector
 from opdsl.language.vectors import Vector
 from opdsl.matrices import construction
 from opdsl.matrices.matrix import LocalMatrix, Matrix
+from opdsl.matrices.probing import vector_of
 from opdsl.matrices.split_rows import SplitRows, dealt_rows
 from opdsl.mpi.comm import Communicator, communicator
 
@@ -83,9 +84,7 @@ class Symmetric(SplitRows):
 
     def from_local(self, part: Array) -> Vector:
         """A vector with a copy of this rank's entries. No other rank takes part."""
-        buffer = self.layout.allocate(part.dtype)
-        buffer.array[:] = part
-        return stored(buffer, self.layout)  # type: ignore[no-any-return]
+        return vector_of(part, self.layout, part.dtype)
 
     def entry_count(self) -> int:
         """How many entries are stored. Collective."""
@@ -110,14 +109,6 @@ class Symmetric(SplitRows):
         if not diagonal.all():
             diagonal = np.where(diagonal > 0, diagonal, np.where(sizes > 0, sizes, 1.0))
         return self.from_local(diagonal)
-
-    def noise(self) -> Vector:
-        """Entries between -1 and 1 that look random, and depend on their index alone."""
-        bits = self.layout.indices().astype(np.uint64) + np.uint64(1)
-        for odd in 0x9E3779B97F4A7C15, 0xD1342543DE82EF95, 0xAF251AF3B0F025B5:
-            bits *= np.uint64(odd)
-            bits ^= bits >> np.uint64(31)
-        return self.from_local(bits.view(np.int64) / 2.0**63)
 
     def cut_at(self, edges: Array, exact: bool) -> "Symmetric":
         """The same matrix with other edges. Collective."""

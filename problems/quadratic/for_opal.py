@@ -1,6 +1,5 @@
 """A quadratic program with rows, as OPAL sees it."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,6 @@ import opdsl as od
 from opdsl import Matrix, Vector
 from opdsl.distribution.layouts import Layout
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.products.dense import DenseBlock
 from opdsl.problems.explicit import ExplicitForm, wants_factors
 from opdsl.problems.quadratic.data import ProgramData
 from opdsl.problems.standard.operators import OperatorForm
@@ -54,13 +52,8 @@ class _Rows:
     def __matmul__(self, x: Vector) -> Vector:
         return self._A @ x
 
-    def squared(self) -> Matrix:
-        A, block = self._A, self._A.block
-        if isinstance(block, DenseBlock):
-            block = DenseBlock(np.square(block.columns, dtype=float))
-        else:
-            block = dataclasses.replace(block, values=np.square(block.values, dtype=float))
-        return Matrix(block, A.plan, A.reproducible)
+    def squared(self) -> Any:
+        return self._A.astype(float).power(2)
 
 
 class _Square:
