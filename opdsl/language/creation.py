@@ -14,6 +14,7 @@ from opdsl.kernels.errors import InputError, OperandError, ShapeError
 from opdsl.kernels.fused.forms import FLOAT64
 from opdsl.language.vectors import Vector, checked_dtype, checked_number
 from opdsl.mpi.comm import Communicator, communicator
+from opdsl.mpi.same_data import require_same
 
 _LAYOUTS = {"split": layouts.split, "replicated": layouts.replicated}
 _stored: Callable[[Buffer, Layout], Vector] = stored
@@ -47,6 +48,7 @@ def vector(
                 f"od.vector got {first_size} entries of {first_dtype} on rank 0 but {len(array)} "
                 f"of {dtype} on rank {group.rank}; to join the ranks' own parts use od.from_local"
             )
+    require_same(group, **{"the vector": array})
     chosen = _layout(layout, group, len(array))
     return _stored(chosen.take(array, dtype), chosen)
 

@@ -16,6 +16,7 @@ from opdsl.matrices.matrix import LocalMatrix, Matrix
 from opdsl.matrices.operators import from_scipy
 from opdsl.matrices.partitions import PARTITIONS, check_name, plan_for
 from opdsl.mpi.comm import Communicator, communicator
+from opdsl.mpi.same_data import require_same
 
 __all__ = ["PARTITIONS", "agree", "as_matrix", "from_row_blocks", "matrix", "matrix_from_local"]
 
@@ -158,6 +159,7 @@ def _dealt(data: Any, comm: Communicator, partition: str, reproducible: bool, co
     stored = "dense" if whole is None else f"sparse with {len(whole.values)} entries"
     described = f"{shape[0]} x {shape[1]} {dtype}, {stored}"
     agree(comm, partition=partition, reproducible=bool(reproducible), matrix=described)
+    require_same(comm, **{"the matrix": data})
     plan = plan_for(partition, comm, shape, None if whole is None else whole.offsets)
     block: LocalMatrix
     if whole is None:

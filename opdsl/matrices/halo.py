@@ -22,8 +22,7 @@ class Link:
 
 def _exchange(halo: "Halo", _: list[Any], is_partial: bool = False) -> Call:
     sent = None if is_partial else 8 * sum(len(link.sent) for link in halo.links)
-    peers = [link.rank for link in halo.links]
-    return Call("halo exchange", halo.comm, sent, peers=peers, is_overlapped=True)
+    return Call("halo exchange", halo.comm, sent, is_overlapped=True)
 
 
 class Halo:
@@ -40,6 +39,7 @@ class Halo:
             return slice(*places[rank : rank + 2].tolist())
 
         self.own, self.links = span(comm.rank), []
+        self._exchanges = []  # the counts by which a rank that stays away is found
         if comm.size == 1:
             return
         self.mpi = comm.private
@@ -53,6 +53,7 @@ class Halo:
         for rank in sorted({*owners, *asked, *beside} - {comm.rank}):
             wanted = asked.get(rank, np.arange(0))
             self.links.append(Link(rank, wanted - edges[comm.rank], span(rank)))
+            self._exchanges.append(comm.check.exchanges("halo exchange", rank))
 
     def extend(self, own: Array, counts: Counter[str], moved: Array | None = None) -> Array:
         """The extended vector for this rank's part. All ranks call it.
@@ -97,6 +98,8 @@ class Halo:
 
     @collective(_exchange)
     def wait(self, requests: list[Any], is_partial: bool = False) -> None:
+        for count in self._exchanges:
+            count[0] += 1
         for request in requests:
             request.Wait()
 

@@ -24,6 +24,7 @@ from opdsl.matrices.matrix import LocalMatrix, Matrix
 from opdsl.matrices.probing import vector_of
 from opdsl.matrices.split_rows import SplitRows, dealt_rows
 from opdsl.mpi.comm import Communicator, communicator
+from opdsl.mpi.same_data import called
 
 _CHUNK = 2**20  # entries of a dense matrix that are copied at a time
 
@@ -133,7 +134,8 @@ def symmetric(data: Any, comm: Any = None, name: str = "Q") -> Symmetric:
         if comm is None or communicator(comm) is data.comm:
             return data
         data = data.to_scipy()
-    A = construction.as_matrix(data, comm, "columns")
+    with called(name):
+        A = construction.as_matrix(data, comm, "columns")
     if A.shape[0] != A.shape[1]:
         raise ShapeError(f"{name} must be square, not {A.shape[0]} x {A.shape[1]}")
     check_entries(A, name)

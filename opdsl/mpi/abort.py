@@ -1,30 +1,31 @@
-"""Ending a parallel job when one rank fails: the others would wait for it forever."""
+"""Ending a parallel job when one rank fails or leaves: the others would wait for it forever."""
 
 import atexit
 import contextlib
 import ctypes
 import gc
+import math
 import os
 import signal
 import sys
 import time
-import traceback
 from collections.abc import Callable
 from typing import Any, NoReturn
 
 from opdsl.kernels.errors import LaunchError
+from opdsl.mpi import call_sites, watchdog
 
-GRACE = 10  # seconds for which a rank that exits with a failure waits for the others to do so too
-_TAG = 32767  # the largest that every MPI has
+GRACE = 10  # seconds for which a rank that exits with a failure waits for the others to end too
+_COURTESY = 5  # seconds for which any other waits for ranks that may not use opdsl at all
+_END = "the end of the program"
 
-_exit_status: int | None = (
-    None  # once the program ends by a `SystemExit` that others may not expect
-)
+_exit_status, _exit_place = 0, ""  # once the program ends by a `SystemExit`
 _watched_process = 0
+_all_ranks_use_opdsl = _has_own_communicator = False
 
 
 def end_job_on_failure(start_mpi: Callable[[], Any]) -> None:
-    """Abort all ranks on an uncaught exception, or a failing exit that some do not share."""
+    """Abort all ranks on an uncaught exception, or an exit that some do not share."""
     global _watched_process
     if _watched_process:
         return
@@ -38,18 +39,45 @@ def end_job_on_failure(start_mpi: Callable[[], Any]) -> None:
             if mpi := _running(start_mpi, patience=2):
                 _abort(mpi, 1)
 
-    def abort_unless_all_fail() -> None:
-        if _exit_status is not None and (mpi := _running(start_mpi, GRACE)) and not _all_fail(mpi):
-            with contextlib.suppress(AttributeError, OSError):
-                sys.stderr.write(
-                    f"opdsl: rank {mpi.COMM_WORLD.Get_rank()} exited with status {_exit_status}, "
-                    f"and not all others did within {GRACE} s; ending the job\n"
-                )
-            _abort(mpi, _exit_status or 1)
+    def at_exit() -> None:
+        if (_exit_status or "mpi4py.MPI" in sys.modules) and (mpi := _running(start_mpi, GRACE)):
+            _leave(mpi)
 
     sys.excepthook = report_and_abort
     _note_exits()
-    atexit.register(abort_unless_all_fail)
+    atexit.register(at_exit)
+
+
+def watch_for_the_end(mpi: Any, was_started_by_us: bool) -> None:
+    """A program may end MPI itself, whose first step is to delete this attribute."""
+    global _all_ranks_use_opdsl
+    _all_ranks_use_opdsl, process = was_started_by_us, os.getpid()
+    key = mpi.Comm.Create_keyval(
+        delete_fn=lambda *_: _leave(mpi) if os.getpid() == process else None
+    )
+    mpi.COMM_SELF.Set_attr(key, True)
+
+
+def note_own_communicator() -> None:
+    """A program that passes `comm` has thought of which ranks make which calls."""
+    global _has_own_communicator
+    _has_own_communicator = True
+
+
+def _leave(mpi: Any) -> None:
+    ending = f"an exit with status {_exit_status}{_exit_place}" if _exit_place else _END
+    patience = GRACE if _exit_status else math.inf
+    if not (_exit_status or _all_ranks_use_opdsl):
+        patience = 0 if _has_own_communicator else _COURTESY
+    if not watchdog.leave(mpi, ending, patience, has_failed=_exit_status != 0):
+        lines = [f"  rank {rank}: {call}\n" for rank, call in watchdog.others().items()]
+        with contextlib.suppress(AttributeError, OSError):
+            sys.stderr.write(
+                f"opdsl: rank {mpi.COMM_WORLD.Get_rank()} exited with status {_exit_status}"
+                f"{_exit_place}, and not all others did within {GRACE} s; ending the job\n"
+                + "".join(lines)
+            )
+        _abort(mpi, _exit_status)
 
 
 def _note_exits() -> None:
@@ -57,25 +85,22 @@ def _note_exits() -> None:
     code = vars(SystemExit)["code"]
 
     def read(ending: SystemExit) -> Any:
-        global _exit_status
+        global _exit_status, _exit_place
         value = code.__get__(ending)
         if sys._getframe().f_back is None:  # the interpreter itself asks
-            status = int(value if isinstance(value, int) else value is not None)
-            _exit_status = status if status or _cuts_a_solve_short(ending) else None
+            _exit_status = int(value if isinstance(value, int) else value is not None)
+            _exit_place = vars(ending).get("_place", "")
         return value
 
     def leave(status: Any = None, /) -> NoReturn:
-        raise SystemExit(status)  # the built-in need not make an exception to read from
+        ending = SystemExit(status)  # the built-in need not make an exception to read from
+        vars(ending)["_place"] = f" at {call_sites.caller()}"
+        raise ending
 
     # The dictionary behind the read-only view. A subclass would miss a plain `raise SystemExit`.
     gc.get_referents(vars(SystemExit))[0]["code"] = property(read, code.__set__, code.__delete__)
     ctypes.pythonapi.PyType_Modified(ctypes.py_object(SystemExit))
     sys.exit = leave
-
-
-def _cuts_a_solve_short(ending: SystemExit) -> bool:
-    frames = traceback.walk_tb(ending.__traceback__)
-    return any(f.f_globals.get("__name__", "").startswith("opdsl.solvers.") for f, _ in frames)
 
 
 def _running(start_mpi: Callable[[], Any], patience: int) -> Any:
@@ -89,7 +114,7 @@ def _running(start_mpi: Callable[[], Any], patience: int) -> Any:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # a rank that gave up here would hang the job
     _flush()
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
-    signal.alarm(patience)
+    signal.alarm(math.ceil(patience))
     try:
         mpi = start_mpi()
     except LaunchError:
@@ -98,22 +123,6 @@ def _running(start_mpi: Callable[[], Any], patience: int) -> Any:
         signal.alarm(0)
     is_live = mpi.Is_initialized() and not mpi.Is_finalized()
     return mpi if is_live and mpi.COMM_WORLD.Get_size() > 1 else None
-
-
-def _all_fail(mpi: Any) -> bool:
-    """A barrier with a time limit, of messages: the other ranks may be inside any collective."""
-    world, deadline = mpi.COMM_WORLD, time.monotonic() + GRACE
-    rank, size = world.Get_rank(), world.Get_size()
-    for level in range((size - 1).bit_length()):
-        requests = [
-            world.Isend(b"", (rank + 2**level) % size, _TAG),
-            world.Irecv(bytearray(), (rank - 2**level) % size, _TAG),
-        ]
-        while not mpi.Request.Testall(requests):
-            if time.monotonic() > deadline:
-                return False
-            time.sleep(0.002)
-    return True
 
 
 def _abort(mpi: Any, status: int) -> None:

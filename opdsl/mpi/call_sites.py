@@ -5,6 +5,7 @@ import functools
 import linecache
 import os
 import sys
+import threading
 from types import FrameType
 from typing import NamedTuple
 
@@ -18,9 +19,7 @@ class Place(NamedTuple):
     line: int
 
     def __str__(self) -> str:
-        ours = self.path.startswith(_PACKAGE)
-        name = os.path.join("opdsl", self.path[len(_PACKAGE) :])
-        return f"{name if ours else os.path.basename(self.path)}:{self.line}"
+        return f"{_short(self.path)}:{self.line}"
 
     def statement(self) -> str:
         """The source text. A `fuse()` block is known by its first line."""
@@ -32,19 +31,48 @@ class Place(NamedTuple):
 
 def caller() -> Place:
     """The innermost line outside the language: a user's, a solver's or a problem's."""
-    return _innermost(_LIBRARY)
+    return _place(_innermost(sys._getframe(), _LIBRARY)[1])
 
 
 def user_line() -> Place:
     """The innermost line outside opdsl."""
-    return _innermost(_USER)
+    return _place(_innermost(sys._getframe(), _USER)[1])
 
 
-def _innermost(level: int) -> Place:
-    frame: FrameType = sys._getframe()
+def entry() -> tuple[str, str]:
+    """The function of the language that is at work, and the lines that called it."""
+    return _entry(sys._getframe())
+
+
+def of_main_thread() -> str:
+    """The lines for which the main thread is working, as another thread sees them."""
+    frame = sys._current_frames().get(threading.main_thread().ident or 0)
+    return "" if frame is None else _entry(frame)[1]
+
+
+def _entry(frame: FrameType) -> tuple[str, str]:
+    called, inner = _innermost(frame, _LIBRARY)
+    outer = _innermost(inner, _USER)[1]
+    beyond = "" if outer is inner else f" (called from {_place(outer)})"
+    return called.f_code.co_name, f"{_place(inner)}{beyond}"
+
+
+def _innermost(frame: FrameType, level: int) -> tuple[FrameType, FrameType]:
+    """The first frame at this level or above, after the frame that it called."""
+    called = frame
     while _level(frame.f_code.co_filename) < level and frame.f_back:
-        frame = frame.f_back
+        called, frame = frame, frame.f_back
+    return called, frame
+
+
+def _place(frame: FrameType) -> Place:
     return Place(frame.f_code.co_filename, frame.f_lineno)
+
+
+@functools.cache
+def _short(path: str) -> str:
+    ours = path.startswith(_PACKAGE)
+    return os.path.join("opdsl", path[len(_PACKAGE) :]) if ours else os.path.basename(path)
 
 
 @functools.cache

@@ -1,106 +1,132 @@
-"""A debugging aid: ending the job where ranks reach different collectives.
+"""Keeping apart the collectives that ranks reach by mistake, at no cost to a loop.
 
-Before a collective, a rank tells each of the ranks that it will meet where it is. Messages between
-two ranks keep their order, so the two find a difference even if they are on different
-communicators. The end of the program counts as a collective of all ranks.
+A collective has a signature: its kind, and what all ranks must pass alike.
+
+- A rare collective begins with a handshake, one small allreduce of fixed shape, in which the ranks
+  compare signatures. A difference ends the job at once.
+- A reduction that has passed `_WARM_UP` handshakes gets a `Channel` for good: a duplicate of the
+  communicator that only calls with that signature use. It then needs no handshake. Unlike calls
+  cannot meet, so they block, and `watchdog` finds that from the counts of calls.
+
+Compiled code takes part as follows. All ranks call `Check.channel(signature)` at the same point of
+the program, for instance when a function is planned. From then on a call adds 1 to the int64 at
+`channel.calls.buffer_info()[0]`, and then calls MPI on `channel.mpi` without the GIL. Python does
+the same, so one rank may run compiled while another does not. For an exchange between neighbours
+it adds 1 to `Check.exchanges(kind, peer)` for each peer. Compiled code may instead skip the check,
+by using `Communicator.private` and counting nothing, but then all ranks must skip the same calls.
+
+With OPDSL_CHECK_COLLECTIVES=1 every collective has a handshake, and lines must agree too.
 """
 
-import atexit
 import os
-import sys
 import threading
-import time
-import weakref
 import zlib
-from collections.abc import Callable
-from typing import Any, NoReturn
+from array import array
+from collections import Counter
+from typing import Any, NamedTuple
 
-from opdsl.kernels.errors import LaunchError
-from opdsl.mpi import call_sites, collective_hooks
-from opdsl.mpi.collective_hooks import Call
+from opdsl.mpi import call_sites, watchdog
+from opdsl.mpi.watchdog import Count
+
+Signature = tuple[Any, ...]  # a template for a message, and the values that fill it
 
 SWITCH = "OPDSL_CHECK_COLLECTIVES"
 
-_TAG = 32766  # next to that of `failures`
-_LONGEST = 2048  # bytes of a description
-_END = "the end of the program"
+_WARM_UP = 32  # a duplicate costs about as much as this many handshakes
+_MOST_CHANNELS = 24  # of a communicator; further signatures share them
+_MOST_IN_ALL = 256  # of a process: MPICH has only 2,048 communicators
+_MOST_REMEMBERED = 4096  # signatures that are still warming up
+_REDUCTIONS = {"sum", "dot", "norm", "min", "max", "any", "all"}
+_ABSENT = -(2**40)  # less than any digest and its negative
+
+_is_strict = os.environ.get(SWITCH, "") not in ("", "0")
+_duplicates_in_all = 0
 
 
-def check_if_asked(start_mpi: Callable[[], Any]) -> None:
-    # Taken out, or a process that a rank starts would take itself for that rank at its end.
-    if os.environ.pop(SWITCH, "") not in ("", "0"):
-        check = _Check(start_mpi)
-        collective_hooks.watch(check)
-        atexit.register(check.at_exit)
+class Channel(NamedTuple):
+    mpi: Any
+    calls: Count
 
 
-class _Check(collective_hooks.Watcher):
-    def __init__(self, start_mpi: Callable[[], Any]) -> None:
-        self._start_mpi, self._process = start_mpi, os.getpid()
-        self._members: weakref.WeakKeyDictionary[Any, list[int]] = weakref.WeakKeyDictionary()
+class Check:
+    """The check of one communicator of several ranks. Making it is collective."""
 
-    def before(self, call: Call) -> None:
-        # Other threads have no order among themselves that ranks would share.
-        if call.comm.size == 1 or threading.current_thread() is not threading.main_thread():
-            return
-        members = self._members_of(call.comm)
-        inner, outer = call_sites.caller(), call_sites.user_line()
-        words = [call.name, call.shape and f"of {call.shape}", f"at {inner}"]
-        if outer != inner:
-            words.append(f"(called from {outer})")
-        if len(members) < self._start_mpi().COMM_WORLD.Get_size():
-            words.append(f"among {_named(members)}")
-        peers = members if call.peers is None else [members[peer] for peer in call.peers]
-        self._compare(" ".join(filter(None, words)), peers)
+    def __init__(self, mpi: Any, users: Any) -> None:
+        self._mpi, self._group = mpi, watchdog.group_of(mpi, users)
+        self.private = users.Dup()
+        self.channels: dict[Signature, Channel] = {}
+        self._duplicates: list[Any] = []
+        self._handshakes = self._group.count("handshake")
+        self._calls: Counter[Signature] = Counter()
+        self._exchanges: dict[tuple[str, int], Count] = {}
 
-    def at_exit(self) -> None:
-        if os.getpid() != self._process:
-            return
-        try:
-            mpi = self._start_mpi()
-        except LaunchError:
-            return
-        if mpi.Is_initialized() and not mpi.Is_finalized():
-            self._compare(_END, list(range(mpi.COMM_WORLD.Get_size())))
+    def enter(self, signature: Signature) -> Any:
+        """The communicator for a collective that no rank can leave before all have entered it."""
+        if channel := self.channels.get(signature):
+            channel.calls[0] += 1
+            return channel.mpi
+        if len(self._calls) > _MOST_REMEMBERED:
+            self._calls.clear()
+        self._calls[signature] += 1
+        if self._calls[signature] > _WARM_UP and not _is_strict:
+            self.channel(signature)
+            return self.enter(signature)
+        self.handshake(signature)
+        return self.private
 
-    def _members_of(self, comm: Any) -> list[int]:
-        """The ranks of a communicator, by their numbers among all."""
-        if comm not in self._members:
-            group, everyone = comm.mpi.Get_group(), self._start_mpi().COMM_WORLD.Get_group()
-            self._members[comm] = group.Translate_ranks(None, everyone)
-            group.Free()
-            everyone.Free()
-        return self._members[comm]
+    def channel(self, signature: Signature) -> Channel:
+        """Collective, the first time."""
+        global _duplicates_in_all
+        if signature not in self.channels:
+            in_use = self.handshake(signature, _duplicates_in_all)
+            if in_use < _MOST_IN_ALL and len(self._duplicates) < _MOST_CHANNELS:
+                self._duplicates.append(self.private.Dup())
+                _duplicates_in_all += 1
+            choices = self._duplicates or [self.private]
+            calls = self._group.count(_worded(signature))
+            self.channels[signature] = Channel(choices[len(self.channels) % len(choices)], calls)
+        return self.channels[signature]
 
-    def _compare(self, description: str, peers: list[int]) -> None:
-        mpi = self._start_mpi()
-        world, own = mpi.COMM_WORLD, description.encode(errors="replace")[:_LONGEST]
-        rank = world.Get_rank()
-        peers = [peer for peer in peers if peer != rank]
-        inboxes = [bytearray(_LONGEST) for _ in peers]
-        receives = [world.Irecv(box, peer, _TAG) for box, peer in zip(inboxes, peers, strict=True)]
-        sends = [world.Isend(own, peer, _TAG) for peer in peers]
-        for _ in peers:  # in any order, since a peer may be stuck behind the rank that differs
-            k = mpi.Request.Waitany(receives)
-            if (theirs := inboxes[k].rstrip(b"\0")) != own:
-                _end_job(world, {rank: description, peers[k]: theirs.decode(errors="replace")})
-        mpi.Request.Waitall(sends)
+    def handshake(self, signature: Signature, number: int = 0) -> int:
+        """End the job unless all ranks are at such a collective. Gives the largest `number`."""
+        group, words, (function, place) = self._group, _worded(signature), call_sites.entry()
+        group.is_threaded |= threading.current_thread() is not threading.main_thread()
+        # A sum and a dot product send the same message.
+        is_reduction = function in _REDUCTIONS and words.startswith("reduction")
+        described = f"{words} ({function})" if is_reduction else words
+        kind, line, name = (
+            zlib.crc32(t.encode(errors="replace")) for t in (words, place, function)
+        )
+        names = (name, -name) if is_reduction else (_ABSENT, _ABSENT)
+        largest = array("q", (kind, -kind, line, -line, *names, number))
+        group.latest = described
+        self._handshakes[0] += 1
+        self.private.Allreduce(self._mpi.IN_PLACE, largest, self._mpi.MAX)
+        lines_differ = largest[2] != -largest[3]
+        if largest[0] != -largest[1] or largest[4] > -largest[5] or (lines_differ and _is_strict):
+            self._end_job(group.described(described, place))
+        if lines_differ:  # as in the two branches of an `if`, which may be meant
+            watchdog.note_parting(place)
+        return largest[6]
+
+    def exchanges(self, kind: str, peer: int) -> Count:
+        """The number of exchanges of a kind that this rank has begun with another."""
+        if (count := self._exchanges.get((kind, peer))) is None:
+            count = self._exchanges[kind, peer] = self._group.count(kind, peer)
+        return count
+
+    def free(self) -> None:
+        global _duplicates_in_all
+        _duplicates_in_all -= len(self._duplicates)
+        for duplicate in self.private, *self._duplicates:
+            duplicate.Free()
+
+    def _end_job(self, own: str) -> None:
+        found = self.private.allgather(watchdog.whereabouts(own))
+        other = next((k for k, theirs in enumerate(found) if theirs.call != found[0].call), 1)
+        members = self._group.members
+        watchdog.end_job(self._mpi, {members[0]: found[0], members[other]: found[other]})
 
 
-def _named(ranks: list[int]) -> str:
-    if len(ranks) <= 8:
-        return f"ranks {', '.join(map(str, ranks))}"
-    return f"{len(ranks)} ranks from {ranks[0]} on (group {zlib.crc32(repr(ranks).encode()):08x})"
-
-
-def _end_job(world: Any, descriptions: dict[int, str]) -> NoReturn:
-    sys.stdout.flush()
-    time.sleep(world.Get_rank().bit_length())  # many ranks notice; the lowest should speak
-    lines = [f"  rank {rank}: {descriptions[rank]}\n" for rank in sorted(descriptions)]
-    sys.stderr.write(
-        "opdsl: ranks reached different collectives; ending the job\n" + "".join(lines)
-    )
-    sys.stderr.flush()
-    time.sleep(0.3)  # lets the launcher pass the message on
-    world.Abort(1)
-    os._exit(1)  # some libraries return from an abort, and the collective must not be entered
+def _worded(signature: Signature) -> str:
+    return str(signature[0].format(*signature[1:]))

@@ -1,11 +1,11 @@
-"""Marking the methods that communicate, so that the profile and the check can watch them.
+"""Marking the methods that communicate, so that the profile can watch them.
 
 A marked method stays as it was written. Only while anyone watches does its class hold a wrapper.
 """
 
 import functools
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from time import perf_counter
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -18,8 +18,6 @@ class Call(NamedTuple):
     name: str
     comm: Any
     bytes: int | None = None  # what this rank puts in, where that is known
-    shape: str = ""  # what all ranks must pass alike
-    peers: Sequence[int] | None = None  # the ranks that it meets, if not all
     is_overlapped: bool = False  # with other work, so its time says nothing of its speed
 
 

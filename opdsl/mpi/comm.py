@@ -18,10 +18,9 @@ from opdsl.kernels.buffer import Array
 from opdsl.kernels.counters import tally
 from opdsl.kernels.errors import Error, LaunchError, OperandError
 from opdsl.kernels.fused import exact_sums as exact
-from opdsl.kernels.runtime.cores import launched_ranks
 from opdsl.mpi import launchers
-from opdsl.mpi.abort import end_job_on_failure
-from opdsl.mpi.collective_check import check_if_asked
+from opdsl.mpi.abort import end_job_on_failure, note_own_communicator, watch_for_the_end
+from opdsl.mpi.collective_check import Check, Signature
 from opdsl.mpi.collective_hooks import Call, collective
 
 T = TypeVar("T")
@@ -29,17 +28,16 @@ Parcels = list[tuple[int, Array]]  # each with the rank that it goes to, or come
 
 PIECE = 2**26  # entries per message: MPI counts in 32 bits
 _PATIENCE = 1e-4  # seconds for which a rank polls before it sleeps, and for which it sleeps
+_REDUCTION = [
+    [f"reduction of {{}} {noun}", f"reduction of {{}} {noun} with a maximum"]
+    for noun in ("number", "numbers")
+]
 IN_STEP, AT_WILL, _SWAPPING, *_ANNOUNCING = range(5)  # the tags of `Communicator.private`
 
 
-def _whole(name: str, comm: "Communicator", array: Array) -> Call:
+def _sending(name: str) -> Callable[..., Call]:
     """A call in which all ranks pass arrays of one size."""
-    return Call(name, comm, array.nbytes, f"{array.size} {array.dtype}")
-
-
-def _reduction(comm: "Communicator", totals: Array, has_maximum: bool) -> Call:
-    shape = f"{len(totals)} number{'s' * (len(totals) > 1)}" + " with a maximum" * has_maximum
-    return Call("reduction", comm, totals.nbytes, shape)
+    return lambda comm, array, *_: Call(name, comm, array.nbytes)
 
 
 def _exchange(comm: "Communicator", source: Array, sent: Array, *_: Array) -> Call:
@@ -48,17 +46,24 @@ def _exchange(comm: "Communicator", source: Array, sent: Array, *_: Array) -> Ca
 
 
 def _swap(comm: "Communicator", sent: Parcels, received: Parcels) -> Call:
-    peers = sorted({peer for peer, array in sent + received if len(array)})
-    return Call("neighbour exchange", comm, sum(array.nbytes for _, array in sent), peers=peers)
+    return Call("neighbour exchange", comm, sum(array.nbytes for _, array in sent))
 
 
 def _all_to_all(comm: "Communicator", parcels: list[Array]) -> Call:
     sent = sum(parcel.nbytes for parcel in parcels) - parcels[comm.rank].nbytes
-    return Call("all-to-all", comm, sent, f"{parcels[0].dtype} entries")
+    return Call("all-to-all", comm, sent)
+
+
+def reduction_signature(numbers: int, has_maximum: bool) -> Signature:
+    """That of `merge`, by which compiled code finds its channel."""
+    return _REDUCTION[numbers > 1][has_maximum], numbers
 
 
 class Communicator:
-    """A group of ranks. Every method is collective; on one rank none needs MPI."""
+    """A group of ranks. Every method is collective; on one rank none needs MPI.
+
+    `mpi` is the user's communicator. Our messages travel on duplicates, by way of `check`.
+    """
 
     def __init__(self, mpi: Any = None) -> None:
         self.mpi = mpi
@@ -72,37 +77,48 @@ class Communicator:
         name = "world" if self is world() else "a communicator"
         return f"{name} of {self.size} rank{'s' * (self.size > 1)}"
 
-    @collective(_reduction)
+    @collective(_sending("reduction"))
     def merge(self, totals: Array, has_maximum: bool) -> None:
         """Combine every rank's partial reductions, in place."""
         tally.allreduces += 1
         if self.size > 1:
+            on = self.check.enter(reduction_signature(len(totals), has_maximum))
             if has_maximum:
                 row, operation = _merge_operation()
-                self.mpi.Allreduce(_mpi().IN_PLACE, [totals, len(totals), row], operation)
-            else:
-                self.mpi.Allreduce(_mpi().IN_PLACE, totals)
+                on.Allreduce(_mpi().IN_PLACE, [totals, len(totals), row], operation)
+            else:  # with its type given, mpi4py need not work that out from the buffer
+                on.Allreduce(_mpi().IN_PLACE, [totals, _mpi().INT64_T])
 
-    @collective(lambda comm, array, operation="SUM": _whole(f"allreduce {operation}", comm, array))
+    @collective(
+        lambda comm, array, operation="SUM": Call(f"allreduce {operation}", comm, array.nbytes)
+    )
     def allreduce(self, array: Array, operation: str = "SUM") -> None:
         """Combine a contiguous array entry by entry, in place."""
         tally.allreduces += 1
-        if self.size > 1:
+        if self.size > 1 and array.size:
             flat = array.reshape(-1)
+            on = self.check.enter(("allreduce {} of {} {}", operation, array.size, array.dtype))
             for start in range(0, len(flat), PIECE):
                 piece = flat[start : start + PIECE]
-                self.mpi.Allreduce(_mpi().IN_PLACE, piece, getattr(_mpi(), operation))
+                on.Allreduce(_mpi().IN_PLACE, piece, getattr(_mpi(), operation))
 
-    @collective(lambda comm, numbers: _whole("vote", comm, numbers))
+    @collective(_sending("vote"))
     def vote(self, numbers: Array) -> None:
         """The largest of each of a few floats, in place. Housekeeping, so it is not counted."""
         if self.size > 1:
-            self.mpi.Allreduce(_mpi().IN_PLACE, numbers, _mpi().MAX)
+            on = self.check.enter(("vote on {} numbers", numbers.size))
+            on.Allreduce(_mpi().IN_PLACE, numbers, _mpi().MAX)
 
     @collective(_exchange)
     def exchange(self, source: Array, sent: Array, target: Array, received: Array) -> None:
         """Send `source[sent[0, r]:sent[1, r]]` to each rank r, and likewise receive."""
-        self.mpi.Alltoallv(
+        longest = max(len(source), len(target))
+        if self.size == 1 or self._meet("redistribution of {}", source.dtype, most=longest) > PIECE:
+            parts = self.all_to_all([source[start:stop] for start, stop in sent.T])
+            for part, (start, stop) in zip(parts, received.T, strict=True):
+                target[start:stop] = part
+            return
+        self.private.Alltoallv(
             [source, (sent[1] - sent[0], sent[0])],
             [target, (received[1] - received[0], received[0])],
         )
@@ -111,6 +127,8 @@ class Communicator:
     def swap(self, sent: Parcels, received: Parcels) -> None:
         """Send contiguous arrays to some ranks and fill others from some. No other rank waits."""
         own = self.private
+        for peer in {peer for peer, array in sent + received if len(array)} - {self.rank}:
+            self.check.exchanges("neighbour exchange", peer)[0] += 1
         requests = [
             begin([array[start : start + PIECE], _mpi().BYTE], peer, _SWAPPING)
             for begin, parcels in ((own.Irecv, received), (own.Isend, sent))
@@ -119,7 +137,7 @@ class Communicator:
         ]
         _mpi().Request.Waitall(requests)
 
-    @collective(lambda comm, parcels, dtype: Call("delivery", comm, shape=str(np.dtype(dtype))))
+    @collective(lambda comm, parcels, dtype: Call("delivery", comm))
     def deliver(self, parcels: dict[int, Array], dtype: Any) -> dict[int, Array]:
         """Send arrays to ranks that do not expect them. Gives those that came, by ascending sender.
 
@@ -128,6 +146,7 @@ class Communicator:
         sent = [(peer, np.ascontiguousarray(a, dtype)) for peer, a in parcels.items() if len(a)]
         if self.size == 1:
             return dict(sent)
+        self._meet("delivery of {}", np.dtype(dtype))
         lengths = self._announce({peer: len(array) for peer, array in sent})
         arrived = {peer: np.empty(lengths[peer], dtype) for peer in sorted(lengths)}
         self.swap(sent, list(arrived.items()))
@@ -154,12 +173,14 @@ class Communicator:
         """Fill in a contiguous array of which each entry is zero on all ranks but one."""
         self.allreduce(array.reshape(-1).view(f"u{array.itemsize}"), "BOR")
 
-    @collective(lambda comm, array: _whole("scan", comm, array))
+    @collective(_sending("scan"))
     def sum_before(self, array: Array) -> Array:
         """The sum, entry by entry, of the arrays of the lower ranks."""
         total = np.zeros_like(array)
-        for start in range(0, len(array) if self.size > 1 else 0, PIECE):
-            self.mpi.Exscan(array[start : start + PIECE], total[start : start + PIECE])
+        if self.size > 1:
+            self._meet("scan of {} {}", array.size, array.dtype)
+            for start in range(0, len(array), PIECE):
+                self.private.Exscan(array[start : start + PIECE], total[start : start + PIECE])
         return total if self.rank else np.zeros_like(array)
 
     @collective(_all_to_all)
@@ -167,15 +188,17 @@ class Communicator:
         """Send `parcels[r]` to each rank r, and get one from each. All have one type."""
         if self.size == 1:
             return parcels
-        lengths = self.mpi.alltoall([len(parcel) for parcel in parcels])
+        longest = self._meet("all-to-all of {}", parcels[0].dtype, most=max(map(len, parcels)))
+        own = self.private
+        lengths = own.alltoall([len(parcel) for parcel in parcels])
         arrived = [np.empty(length, parcels[0].dtype) for length in lengths]
         step = max(1, PIECE // self.size)
-        for start in range(0, self.combine(max(lengths), max), step):
+        for start in range(0, longest, step):
             sent = [parcel[start : start + step] for parcel in parcels]
             places = [parcel[start : start + step] for parcel in arrived]
             counts = [len(place) for place in places]
             joined = np.empty(sum(counts), parcels[0].dtype)
-            self.mpi.Alltoallv([np.concatenate(sent), [len(s) for s in sent]], [joined, counts])
+            own.Alltoallv([np.concatenate(sent), [len(s) for s in sent]], [joined, counts])
             for place, part in zip(places, np.split(joined, np.cumsum(counts[:-1])), strict=True):
                 place[:] = part
         return arrived
@@ -194,22 +217,28 @@ class Communicator:
 
     @collective(lambda comm, colour: Call("split", comm))
     def _split(self, colour: int) -> "Communicator":
-        return Communicator(self.mpi.Split(colour, self.rank))
+        self._meet("split")
+        return Communicator(self.private.Split(colour, self.rank))
 
     @functools.cached_property
     def private(self) -> Any:
         """A duplicate, so that our messages never meet a receive of the user's."""
-        return self._duplicate()
+        return self.check.private if self.size > 1 else self.mpi.Dup()
 
-    @collective(lambda comm: Call("duplication", comm))
-    def _duplicate(self) -> Any:
-        return self.mpi.Dup()
+    @functools.cached_property
+    def check(self) -> Check:
+        """Only for several ranks. The first use is collective."""
+        return Check(_mpi(), self.mpi)
+
+    def _meet(self, *signature: Any, most: int = 0) -> int:
+        return self.check.handshake(signature, most)
 
     @collective(lambda comm, path, writing: Call("opening of a file", comm))
     def open_file(self, path: str, writing: bool) -> Any:
         """A handle for MPI-IO. Its failures are RuntimeErrors."""
         mode = _mpi().MODE_WRONLY if writing else _mpi().MODE_RDONLY
-        return _mpi().File.Open(self.mpi, path, mode)
+        self._meet("opening of a file")
+        return _mpi().File.Open(self.private, path, mode)
 
     @staticmethod
     def at_offset(method: Any, offset: int, raw: Array) -> int:
@@ -221,12 +250,15 @@ class Communicator:
     @collective(lambda comm, value: Call("allgather", comm))
     def collect(self, value: T) -> list[T]:
         """Every rank's small value. It grows with the ranks: prefer `combine`."""
-        return self.mpi.allgather(value) if self.size > 1 else [value]
+        return self.check.enter(("allgather",)).allgather(value) if self.size > 1 else [value]
 
     @collective(lambda comm, value, operation: Call("agreement", comm))
     def combine(self, value: T, operation: Callable[[T, T], T]) -> T:
         """Every rank's small value, joined pairwise in their order. It is not counted."""
-        return self.mpi.allreduce(value, operation) if self.size > 1 else value
+        if self.size == 1:
+            return value
+        on = self.check.enter(("agreement by {}", getattr(operation, "__name__", "a function")))
+        return on.allreduce(value, operation)  # type: ignore[no-any-return]
 
     def total(self, count: int) -> int:
         """The sum of the ranks' counts. It is not counted."""
@@ -248,14 +280,18 @@ class Communicator:
         lengths = np.array(counts, np.int64)
         if self.size > 1:
             numbers, own = np.empty(self.size, np.int64), lengths
-            self.mpi.Allgather(np.array([len(own)], np.int64), numbers)
+            self._meet("allgather of lengths")
+            self.private.Allgather(np.array([len(own)], np.int64), numbers)
             lengths = np.empty(numbers.sum(), np.int64)
-            self.mpi.Allgatherv(own, [lengths, numbers])
+            self.private.Allgatherv(own, [lengths, numbers])
         return np.append(0, np.cumsum(lengths))
 
-    @collective(lambda comm, value, root=0: Call("broadcast", comm, shape=f"rank {root}'s value"))
+    @collective(lambda comm, value, root=0: Call("broadcast", comm))
     def broadcast(self, value: T, root: int = 0) -> T:
-        return self.mpi.bcast(value, root) if self.size > 1 else value
+        if self.size == 1:
+            return value
+        self._meet("broadcast of rank {}'s value", root)
+        return self.private.bcast(value, root)  # type: ignore[no-any-return]
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
@@ -272,7 +308,7 @@ class Communicator:
     def _first_error(self, own: Error | None) -> Error | None:
         first = np.array([self.size if own is None else self.rank])
         if self.size > 1:
-            self.mpi.Allreduce(_mpi().IN_PLACE, first, _mpi().MIN)
+            self.check.enter(("check for errors",)).Allreduce(_mpi().IN_PLACE, first, _mpi().MIN)
         if first[0] == self.size:
             return None
         agreed = self.broadcast(own, int(first[0]))
@@ -292,18 +328,21 @@ def communicator(comm: Any) -> Communicator:
     # Kept as an attribute, since MPI reuses the handle of a communicator that was freed.
     if (ours := comm.Get_attr(_attribute_key())) is None:
         ours = Communicator(comm)
+        note_own_communicator()
+        if ours.size > 1:  # so that this rank takes leave of the others
+            end_job_on_failure(_mpi)
         comm.Set_attr(_attribute_key(), ours)
     return ours  # type: ignore[no-any-return]
 
 
 @functools.cache
 def world() -> Communicator:
-    if not _is_parallel_job():
+    if not launchers.is_parallel_job():
         return Communicator()
     comm = _mpi().COMM_WORLD
     launchers.check_after_start(_mpi())
     if comm.Get_size() > 1:
-        end_job_on_exception()
+        end_job_on_failure(_mpi)
     return Communicator(comm)
 
 
@@ -326,32 +365,16 @@ def print(*values: object, **options: Any) -> None:
 
 def library() -> str:
     """The name and version of the MPI library."""
-    return launchers.library(_mpi())
+    is_unused = world().mpi is None and "mpi4py.MPI" not in sys.modules
+    # Started here, it could wait for the tasks of a launcher that this process is no rank of.
+    return launchers.library(_load(start=False) if is_unused else _mpi())
 
 
-def end_job_on_exception() -> None:
-    """Make a failure on one rank abort all ranks: the others would wait for it forever."""
-    end_job_on_failure(_mpi)
-    check_if_asked(_mpi)
-
-
-def _is_parallel_job() -> bool:
-    if choice := os.environ.get("OPDSL_MPI"):
-        return choice != "0"
-    if launched := launched_ranks():
-        return launched[1] > 1
-    mpi = sys.modules.get("mpi4py.MPI")
-    return bool(mpi and mpi.Is_initialized()) or any(
-        name in os.environ for name in ("PMIX_RANK", "PMI_RANK")
-    )
-
-
-@functools.cache
-def _mpi() -> Any:
+def _load(start: bool) -> Any:
     try:
         import mpi4py
 
-        if "mpi4py.MPI" not in sys.modules and launchers.speaks_only_pmix():
+        if not start and "mpi4py.MPI" not in sys.modules:
             mpi4py.rc(initialize=False, finalize=True)
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
@@ -359,9 +382,18 @@ def _mpi() -> Any:
             f"mpi4py found no MPI library ({str(error).splitlines()[0]}). "
             "Load your cluster's MPI, or install one with `pip install mpich`"
         ) from None
+    return MPI
+
+
+@functools.cache
+def _mpi() -> Any:
+    is_ours = "mpi4py.MPI" not in sys.modules
+    MPI = _load(start=not launchers.speaks_only_pmix())
     if launchers.speaks_only_pmix() and not MPI.Is_initialized():
         launchers.check_before_start(MPI)
         MPI.Init_thread()
+    if MPI.Is_initialized() and not MPI.Is_finalized() and MPI.COMM_WORLD.Get_size() > 1:
+        watch_for_the_end(MPI, is_ours)
     return MPI
 
 
@@ -372,7 +404,10 @@ def _attribute_key() -> Any:
 
 def _free_duplicate(_comm: Any, _key: int, ours: Communicator) -> None:
     """Called when the user frees a communicator. MPI has only a few thousand."""
-    if duplicate := vars(ours).pop("private", None):
+    check, duplicate = (vars(ours).pop(name, None) for name in ("check", "private"))
+    if check:
+        check.free()
+    elif duplicate:
         duplicate.Free()
 
 
@@ -382,5 +417,7 @@ def _merge_operation() -> tuple[Any, Any]:
     return row, _mpi().Op.Create(lambda source, target, _: exact.merge(source, target), True)
 
 
-if launched_ranks() and _is_parallel_job():
-    end_job_on_exception()
+if launchers.claim_this_rank():
+    end_job_on_failure(_mpi)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=world.cache_clear)  # a child runs alone

@@ -13,6 +13,7 @@ from opdsl.kernels.products.sparse import offsets_of
 from opdsl.language.creation import vector
 from opdsl.language.vectors import Vector
 from opdsl.mpi.comm import Communicator
+from opdsl.mpi.same_data import require_same
 from opdsl.structured.entries import Entries, multiplied_out, of_leaves
 from opdsl.structured.outline import Leaf, LowRank, Outline, Part
 from opdsl.structured.rank_tree import Nesting
@@ -39,6 +40,7 @@ class Placement:
             tree.join(tree.rows, in_A, a.leaves)
             tree.join(tree.columns, in_Q, q.leaves)
             for_A, for_Q = tree.add_auxiliaries(a.low_ranks, squares)
+        require_same(comm, A=(in_A, for_A), Q=(in_Q, for_Q))
 
         sizes = [np.bincount(v, minlength=len(tree.parent)) for v in (tree.rows, tree.columns)]
         nesting = Nesting(comm, tree.parent, sizes[0] + sizes[1])

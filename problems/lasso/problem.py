@@ -12,6 +12,7 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.internal import InputError, ShapeError
 from opdsl.matrices.construction import as_matrix
+from opdsl.mpi.same_data import called, require_same
 from opdsl.problems.lasso.for_prox import CompositeForm
 from opdsl.problems.lasso.for_spg import SplitForm
 from opdsl.problems.lasso.model import Data, LassoMath
@@ -51,7 +52,10 @@ class Lasso(Problem):
             raise InputError("give one of nu and nu_ratio")
         for name, value in ("nu", nu), ("nu_ratio", nu_ratio), ("ridge", ridge):
             FINITE_NOT_NEGATIVE.check(name, 0.0 if value is None else value)
-        self.A = as_matrix(A, b.layout.comm if isinstance(b, Vector) else None)
+        with called("A"):
+            self.A = as_matrix(A, b.layout.comm if isinstance(b, Vector) else None)
+        flags = {"positive": bool(positive), "intercept": np.ndim(intercept) or bool(intercept)}
+        require_same(self.A.comm, nu=nu, nu_ratio=nu_ratio, ridge=ridge, **flags)
         if 0 in self.A.shape:
             raise ShapeError(f"A has the shape {self.A.shape}; it needs rows and columns")
         self.b = _along(b, "b", self.A.row_layout, "rows")
@@ -106,6 +110,7 @@ class Lasso(Problem):
             largest = self._nu_max_for(bool(options.get("reproducible")))
             nus = (largest * np.geomspace(1.0, lowest_ratio, nus)).tolist()
         nus = list(nus)
+        require_same(self.A.comm, nus=nus)
         for nu in nus:
             FINITE_NOT_NEGATIVE.check("nu", nu)
         found, folder = [], options.get("checkpoint")
@@ -167,7 +172,8 @@ def _along(values: Any, name: str, layout: Any, side: str) -> Vector:
     if not isinstance(values, Vector):
         if np.ndim(values) == 2 and np.shape(values)[1] == 1:
             values = np.asarray(values)[:, 0]
-        values = od.vector(values, comm=layout.comm, layout="replicated")
+        with called(name):
+            values = od.vector(values, comm=layout.comm, layout="replicated")
     if len(values) != layout.size:
         raise ShapeError(f"A has {layout.size} {side} but {name} has {len(values)} entries")
     vector = od.vector(values, layout=layout, dtype=float)

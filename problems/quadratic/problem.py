@@ -15,6 +15,7 @@ from opdsl.internal import InputError, ShapeError
 from opdsl.matrices.matrix import Transposed
 from opdsl.matrices.symmetric import Symmetric, check_entries, symmetric, zero_matrix
 from opdsl.mpi.comm import Communicator, world
+from opdsl.mpi.same_data import called, require_same
 from opdsl.problems.quadratic.data import ProgramData
 from opdsl.problems.quadratic.for_opal import constrained_form
 from opdsl.problems.quadratic.for_smooth import QuadraticForm
@@ -86,6 +87,7 @@ class QuadraticProgram(ProgramData, Problem):
         self.constant, self.maximize, self.tree = float(constant), bool(maximize), tree
         self.shape = rows.size, n
         check_tree(tree, self.shape)
+        require_same(comm, constant=constant, maximize=maximize, tree=tree and vars(tree))
         if tree is not None and self._has_blocks:
             raise InputError("give the structure either as a tree or as blocks, not as both")
         self.row_names = _names(row_names, "row_names", rows.size)
@@ -170,7 +172,8 @@ def _communicator_of(*data: Any) -> Communicator:
 
 def _rows(data: Any, n: int, comm: Communicator) -> Any:
     is_ready = isinstance(data, Block) or (isinstance(data, Matrix) and data.comm is comm)
-    A = data if is_ready else od.matrix(data, comm=comm)
+    with called("A"):
+        A = data if is_ready else od.matrix(data, comm=comm)
     if A.shape[1] != n:
         raise ShapeError(f"A has {A.shape[1]} columns but c has {n} entries")
     if isinstance(A, Matrix):

@@ -208,6 +208,20 @@ def _checked(node: Any, k: int, sums: int) -> Node:
     return node
 
 
+def shared_data(nesting: Nesting, held: HeldNodes) -> dict[str, list[Array]]:
+    """The numbers of each node that other ranks hold too. They are rounded, since a function that
+    makes many nodes at once may round by how many it is asked for."""
+    tops, lefts, found = offsets_of(held.heights), offsets_of(held.widths), {}
+    for i in np.flatnonzero(np.isin(nesting.held, nesting.shared)):
+        rows, columns = slice(*tops[i : i + 2]), slice(*lefts[i : i + 2])
+        Q = np.empty(0) if held.Q is None else held.Q[columns].data
+        parts = [held.A[rows].data, Q, held.row_lower[rows], held.row_upper[rows]]
+        parts += [own[columns] for own in (held.c, held.lower, held.upper, *held.weights)]
+        with np.errstate(over="ignore", under="ignore"):
+            found[f"node({nesting.held[i]})"] = [part.astype(np.float32) for part in parts]
+    return found
+
+
 def _copied(node: Node, k: int) -> Node:
     """The next call may well fill the same arrays again."""
     arrays = "c", "row_lower", "row_upper", "lower", "upper"

@@ -11,12 +11,13 @@ import numpy as np
 from opdsl.internal import InputError, ShapeError, UnsupportedError
 from opdsl.kernels.buffer import Array
 from opdsl.mpi.comm import Communicator, communicator
+from opdsl.mpi.same_data import require_same, require_same_where_shared
 from opdsl.problems.presolve.share import UsersShare
 from opdsl.problems.quadratic.problem import QuadraticProgram
 from opdsl.problems.quadratic.results_by_node import AtNode, at_node, check_node, check_result
 from opdsl.problems.quadratic.scenario_tree import ScenarioTree, whole_numbers
 from opdsl.problems.standard.sources import fits_a_share, plain_share, posed
-from opdsl.problems.trees.node import HeldNodes, Node
+from opdsl.problems.trees.node import HeldNodes, Node, shared_data
 from opdsl.problems.trees.sums import NodeSum, Sums, checked_sums
 from opdsl.problems.trees.sums_for_interior import StandardSums
 from opdsl.problems.trees.sums_for_opal import SpreadSums
@@ -74,12 +75,16 @@ class TreeProgram(Problem):
         self.sums = checked_sums(sums)
         self.maximize, self.constant = bool(maximize), float(constant)
         self._comm = comm = communicator(comm)
-        self._nesting = nesting = Nesting(comm, self.parent, self._weights(sizes))
+        weights = self._weights(sizes)
+        given = {"sums": self.sums, "maximize": maximize, "constant": constant}
+        require_same(comm, parent=self.parent, sizes=weights, **given)
+        self._nesting = nesting = Nesting(comm, self.parent, weights)
         with comm.together():
             held = self._held_nodes(node)
         self._names = held.row_names, held.column_names
         rows, columns = TreeLayout(nesting, held.heights), TreeLayout(nesting, held.widths)
         self._starts = self._starts_of(rows), self._starts_of(columns)
+        require_same_where_shared(comm, shared_data(nesting, held))
         self.shape = int(self._starts[0][-1]) + len(self.sums), int(self._starts[1][-1])
         if not self.shape[1]:
             raise ShapeError("every c is empty; a program needs at least one variable")

@@ -12,6 +12,7 @@ import numpy as np
 
 import opdsl as od
 from opdsl.internal import FileError, compile_seconds, release_spares, reproducible_products
+from opdsl.mpi.same_data import require_same
 from opdsl.solvers.checkpoints.best_point import Progress
 from opdsl.solvers.checkpoints.folder import Checkpoint, Saved
 from opdsl.solvers.driver.controls import Controls
@@ -92,6 +93,8 @@ class _Run:
         self.state = state = State(form, form.start(x0), controls.tol)
         self.comm, self.progress = state.x.layout.comm, Progress.at_start(form, state.x)
         self.controls = controls = controls.agreed(self.comm)
+        shared = {"norm": settings.norm, "reproducible": settings.reproducible}
+        require_same(self.comm, method=method.name, **shared, **settings.options)
         self.history: list[Record] = []
         self.verified: Solution | None = None
         self.noise = 0.01 * epsilon(state.x)

@@ -9,6 +9,7 @@ import numpy as np
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import InputError, ShapeError, kept
+from opdsl.mpi.same_data import require_same
 from opdsl.solvers.interfaces.checks import as_vector, epsilon, refuse_where
 
 Limit = Vector | float
@@ -87,6 +88,7 @@ def checked_limits(
     how long they must be."""
     low = _limit(lower, f"{prefix}lower", -math.inf, like, size)
     high = _limit(upper, f"{prefix}upper", math.inf, like, size)
+    require_same(like.layout.comm, **{f"{prefix}lower": low, f"{prefix}upper": high})
 
     def describe(i: int | None) -> str:
         sides = (

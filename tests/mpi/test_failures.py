@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import json
 import os
 import resource
 import shutil
@@ -16,7 +17,7 @@ import pytest
 from command import TABLE, opdsl
 from files import saved
 from nl_cases import nl_bytes
-from support import BIN, run, run_function, run_opdsl, run_python
+from support import BIN, long, run, run_function, run_opdsl, run_python
 
 import opdsl as od
 from opdsl.mpi import launchers
@@ -51,9 +52,9 @@ def fail_on_rank_one(statement, when):
         ("raise KeyError('the cause')", "before start", None, "KeyError: 'the cause'"),
         pytest.param("1 / 0", "in a callback", 1, "ZeroDivisionError", marks=pytest.mark.long),
         ("sys.exit(3)", "after start", 3, "rank 1 exited with status 3"),
-        ("sys.exit(True)", "after start", 1, "rank 1 exited with status 1,"),
+        ("sys.exit(True)", "after start", 1, "rank 1 exited with status 1 at <string>:1,"),
         ("raise SystemExit(3)", "after start", 3, "rank 1 exited with status 3"),
-        ("raise SystemExit", "in a callback", 1, "rank 1 exited with status 0"),
+        ("raise SystemExit", "in a callback", 1, "rank 1: the end of the program"),
         ("os.kill(os.getpid(), signal.SIGKILL)", "in a callback", None, "signal 9"),
     ],
 )
@@ -128,6 +129,54 @@ def test_a_launcher_of_another_mpi_is_named_before_a_file_is_written(lasso):
     assert "error: the launcher started 4 ranks (SLURM_STEP_NUM_TASKS), but MPI" in done.stderr
     source = "import opdsl as od; print(od.num_ranks())"
     assert run_python(source, env={**launched, "OPDSL_MPI": 0}).stdout == "1\n"
+
+
+SLURM_SHELL = {"SLURM_STEP_NUM_TASKS": 4, "SLURM_PTY_PORT": 1234, "SLURM_PROCID": 0}
+
+
+@pytest.mark.parametrize(
+    ("variables", "is_parallel"),
+    [
+        ({"PMI_PORT": "node:1", "PMI_ID": 0}, True),
+        ({"SLURM_STEP_NUM_TASKS": 1, "PMIX_RANK": 0, "PMIX_NAMESPACE": "prterun-node-1@1"}, True),
+        ({"SLURM_STEP_NUM_TASKS": 1, "PMIX_RANK": 0, "PMIX_NAMESPACE": "slurm.pmix.7.0"}, False),
+        (SLURM_SHELL, False),
+        ({**SLURM_SHELL, "PMI_SIZE": 4, "PMI_RANK": 0}, False),
+        ({**SLURM_SHELL, "PMI_SIZE": 2, "PMI_RANK": 0, "MPI_LOCALNRANKS": 2}, True),
+        ({**SLURM_SHELL, "SLURM_TASK_PID": "own"}, True),
+        ({**SLURM_SHELL, "SLURM_PROCID": 1}, True),
+        ({"PMI_SIZE": 2, "PMI_RANK": 0, "PMI_FD": 999}, False),
+    ],
+)
+def test_what_launchers_set(variables, is_parallel, monkeypatch):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, str(os.getpid() if value == "own" else value))
+    assert launchers.is_parallel_job() == is_parallel
+
+
+def test_info_works_in_the_shell_of_srun():
+    assert json.loads(run_opdsl("info", "--json", env=SLURM_SHELL).stdout)["ranks"] == 1
+
+
+@pytest.mark.skipif(not (BIN / "mpiexec.hydra").exists(), reason="the flag is MPICH's")
+def test_ranks_that_reach_the_launcher_by_a_port_are_one_job():
+    source = "import opdsl as od; od.print(od.num_ranks())"
+    flags = "-pmi-port", "-localhost", "127.0.0.1", "-n", 2
+    assert run([BIN / "mpiexec", *flags, sys.executable, "-c", source], **LIMIT).stdout == "2\n"
+
+
+@pytest.mark.parametrize("parent", ["opdsl; opdsl.rank()", long("mpi4py.MPI")])
+def test_a_child_of_a_rank_runs_alone(parent):
+    source = f"""
+        import os, subprocess, sys, {parent}
+        child = "import opdsl; assert opdsl.num_ranks() == 1"
+        subprocess.run([sys.executable, "-c", child], check=True, close_fds=False)
+        if not os.fork():
+            exec(child * ("opdsl" in sys.modules))
+            os._exit(0)
+        assert os.wait()[1] == 0
+    """
+    run_python(source, ranks=2, timeout=120)
 
 
 def test_so_is_one_that_tells_only_the_rank(monkeypatch):

@@ -46,6 +46,10 @@ def check_transfers_in_pieces():
     array = np.arange(23.0)
     comm.world().allreduce(array)
     assert list(array) == list(od.num_ranks() * np.arange(23.0))
+    rank, ranks = od.rank(), od.num_ranks()
+    places, target = 7 * np.array([range(ranks), range(1, ranks + 1)]), np.empty(7 * ranks)
+    comm.world().exchange(np.repeat(10.0 * rank + np.arange(ranks), 7), places, target, places)
+    assert list(target) == list(np.repeat(10.0 * np.arange(ranks) + rank, 7))
     comm.PIECE = piece
 
 

@@ -7,6 +7,7 @@ import io
 import os
 import re
 import stat
+import zlib
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
@@ -14,6 +15,7 @@ from typing import IO, NamedTuple
 
 from opdsl.kernels.errors import FileError, FormatError, InputError, MissingFileError, OperandError
 from opdsl.mpi.comm import Communicator
+from opdsl.mpi.same_data import require_same
 from opdsl.problems.formats.common.limits import memory_limit, require_memory
 
 PathLike = str | os.PathLike[str]
@@ -86,6 +88,16 @@ class Source:
             with self.content() as file:
                 self.first_bytes = file.read(4096)
             self.encoding = _encoding(self.first_bytes, encoding)
+        if comm.size > 1:
+            self._require_one_file()
+
+    def _require_one_file(self) -> None:
+        """Ranks may read copies under different names, and only those are compared in full."""
+        has_one_name, found = not self.comm.dissent(str(self.path)), zlib.crc32(self.first_bytes)
+        with self.comm.together(), self._raw() as file:
+            while not has_one_name and (block := file.read(2**24)):
+                found = zlib.crc32(block, found)
+        require_same(self.comm, **{"the file": (self.size, found)})
 
     @property
     def is_pipe(self) -> bool:
