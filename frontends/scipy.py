@@ -43,7 +43,7 @@ _CODES = {
 }
 _SCIPY_NAMES = {"maxiter": "max_iter", "gtol": "tol", "disp": "verbose"}
 _EPSILON = sys.float_info.epsilon
-_SHORTEST, _LONGEST = _EPSILON ** (1 / 3), 1e-2  # steps of differences, relative to max(1, |x|)
+_LONGEST = 1e-2  # step of differences, relative to max(1, |x|)
 _ALONE = Communicator()  # under MPI too, a SciPy call belongs to the process that makes it
 
 
@@ -112,7 +112,7 @@ class _Arrays(Functions):
         self._lower, self._upper = _limits(bounds, len(start))
         self._fun, self._args, self._jac = fun, args, jac
         self._hess, self._array_hessp = (h if callable(h) else None for h in (hess, hessp))
-        self._tol = tol
+        self._tol, self._epsilon = tol, _EPSILON  # the precision of the values of fun
         self._calls = {"nfev": 0, "njev": 0, "nhev": 0}
         super().__init__(
             lambda x: self._value(x.gather()),
@@ -142,13 +142,15 @@ class _Arrays(Functions):
                 return self._like_x(np.ravel(Hv), "hessp")
 
             return product
-        return None if self._jac else difference_hessian(self, point, _EPSILON ** (1 / 4))
+        return None if self._jac else difference_hessian(self, point, self._epsilon ** (1 / 4))
 
     def report(self, result: solvers.Result) -> Any:
         from scipy.optimize import OptimizeResult
 
         x, status, message = result.x.gather(), result.status, result.message
-        is_blind = _EPSILON * abs(result.objective) > self._accuracy * _LONGEST * np.abs(x).clip(1)
+        is_blind = self._epsilon * abs(result.objective) > self._accuracy * _LONGEST * np.abs(
+            x
+        ).clip(1)
         if status == Status.OPTIMAL and not self._jac and np.any(is_blind):
             status, message = Status.STALLED, "fun is too large for differences to show; give jac"
         return OptimizeResult(
@@ -171,7 +173,10 @@ class _Arrays(Functions):
     def _value(self, x: Array) -> float:
         self._calls["nfev"] += 1
         value = self._fun(x, *self._args)
-        array = np.asarray(value[0] if self._jac is True else value, dtype=object)
+        own = value[0] if self._jac is True else value
+        if getattr(own, "dtype", None) in (np.float32, np.float16):
+            self._epsilon = float(np.finfo(own.dtype).eps)
+        array = np.asarray(own, dtype=object)
         if array.size != 1 or not isinstance(number := array.item(), numbers.Real):
             raise OperandError(f"fun must return one real number, not {value!r}")
         return float(number)
@@ -191,7 +196,11 @@ class _Arrays(Functions):
         if not math.isfinite(size := np.abs(f).max(initial=0.0)):
             return np.full(x.shape + np.shape(f), math.nan)
         g = np.zeros(x.shape + np.shape(f))
-        steps = np.clip(_EPSILON * size / self._accuracy, _SHORTEST * scale, _LONGEST * scale)
+        steps = np.clip(
+            self._epsilon * size / self._accuracy,
+            self._epsilon ** (1 / 3) * scale,
+            _LONGEST * scale,
+        )
         for i, (low, high, h) in enumerate(zip(self._lower, self._upper, steps, strict=True)):
             below, above = x[i] - low, high - x[i]
             side = min(h, above / 2) if above > below else -min(h, below / 2)

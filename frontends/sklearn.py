@@ -64,7 +64,8 @@ class ElasticNet(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: igno
         samples = _Samples(X, y.reshape(len(y), -1), sample_weight, self.fit_intercept)
         shape = samples.targets.shape[1], X.shape[1]
         last = np.atleast_2d(getattr(self, "coef_", []))
-        starts = last if self.warm_start and last.shape == shape else [None] * shape[0]
+        is_warm = self.warm_start and last.shape == shape and last.dtype.kind in "iuf"
+        starts = last if is_warm else [None] * shape[0]
         fits = [
             self._fit_one(samples, b, x0) for b, x0 in zip(samples.targets.T, starts, strict=True)
         ]
@@ -107,7 +108,7 @@ class ElasticNet(MultiOutputMixin, RegressorMixin, BaseEstimator):  # type: igno
         if result.status != "optimal":
             warnings.warn(
                 f"{result.message}: the relative duality gap is {result.optimality:.3g}, "
-                f"above tol = {self.tol:g}",
+                f"{'above' if result.optimality > self.tol else 'within'} tol = {self.tol:g}",
                 ConvergenceWarning,
                 stacklevel=3,
             )

@@ -18,7 +18,7 @@ from opdsl.solvers.driver.controls import Controls, check_checkpoint
 from opdsl.solvers.driver.run import drive
 from opdsl.solvers.driver.stopping import Rule
 from opdsl.solvers.fallback import in_turn
-from opdsl.solvers.interfaces.options import check_options
+from opdsl.solvers.interfaces.options import check_options, takes
 from opdsl.solvers.interfaces.problem import Method, Problem, Settings
 from opdsl.solvers.interfaces.result import Result
 from opdsl.solvers.interfaces.smooth import Smooth
@@ -38,6 +38,7 @@ def solve(
     tol: float | None = None,
     max_iter: float | None = None,
     max_time: float | None = None,
+    patience: float | None = None,
     callback: Rule | None = None,
     stop: Rule | Sequence[Rule] = (),
     reproducible: bool = False,
@@ -53,7 +54,8 @@ def solve(
     The problem defines what `tol` bounds. `callback(state)` runs after each iteration and stops the
     run by returning true, as does any rule in `stop`. `verbose` logs to standard error. Ctrl-C
     stops it too. The run is saved in the folder `checkpoint`, every `checkpoint_interval` seconds
-    and when it stops, and the same call goes on from there.
+    and when it stops, and the same call goes on from there. It ends `stalled` after `patience`
+    iterations without a new low; for a method of your own the default is never.
     """
     if not isinstance(problem, Problem):
         raise OperandError(
@@ -63,6 +65,7 @@ def solve(
     check_checkpoint(checkpoint, checkpoint_interval)
     run = functools.partial(
         solve, problem, x0=x0, tol=tol, callback=callback, stop=stop, reproducible=reproducible,
+        patience=patience,
         norm=norm, verbose=verbose, checkpoint=checkpoint, checkpoint_interval=checkpoint_interval,
     )  # fmt: skip
     if method == "auto" and problem.fallbacks:
@@ -74,11 +77,16 @@ def solve(
             return run(method=problem.default_method)
         return run(method=problem.without_factors)
     chosen = _choose(problem, method)
+    if callable(method):
+        if patience is not None and takes(method, "patience"):
+            options["patience"], patience = patience, None
+        patience = math.inf if patience is None else patience
     check_options(chosen.name, chosen.iterate, options)
     controls = Controls(
         tol=problem.tol_for(chosen) if tol is None else tol,
         max_iter=_DEFAULT_MAX_ITER if max_iter is None else max_iter,
         max_time=math.inf if max_time is None else max_time,
+        patience=patience,
         callback=callback,
         rules=stop if isinstance(stop, list | tuple) else [stop],  # type: ignore[list-item]
         verbose=verbose,

@@ -33,6 +33,7 @@ _SHARED = {
     "method": Allowed("a name", lambda v: isinstance(v, str)),
     "tol": allowed.FINITE_NOT_NEGATIVE,
     "max_iter": allowed.WHOLE,
+    "patience": allowed.WHOLE,
     "max_time": allowed.NOT_NEGATIVE,
     "reproducible": Allowed("true or false", lambda v: isinstance(v, bool)),
     "checkpoint": Allowed("the name of a folder", lambda v: isinstance(v, str) and v != ""),

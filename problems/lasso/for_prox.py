@@ -45,7 +45,9 @@ class CompositeForm(LassoForm, Separable):
         margin = model.margin(point.g)
         # The optimal residual is within this of the present one, by the gap's strong concavity.
         radius = (
-            math.inf if model.has_free else math.sqrt(2 * point.optimality * model.data.half_bb)
+            math.inf
+            if model.has_free
+            else math.sqrt(2 * max(point.optimality, 0.0) * model.data.half_bb)
         )
         is_out = (margin > radius) | (model.data.squares == 0)
         return od.where(point.x != 0, -math.inf, od.where(is_out, math.inf, margin))  # type: ignore[no-any-return]

@@ -10,6 +10,7 @@ from typing import Any
 import opdsl as od
 from opdsl import Vector
 from opdsl.problems.lasso.forms import Fit, LassoForm
+from opdsl.solvers.interfaces.formulation import Point
 from opdsl.solvers.interfaces.smooth import Smooth
 
 
@@ -40,6 +41,12 @@ class SplitForm(LassoForm, Smooth):
 
     def at(self, x: Vector) -> Fit:
         return _SplitFit(self, x)
+
+    def refreshed(self, point: Point) -> Point:
+        """What x+ and x- have in common goes too. Gradient steps shed it only at the rate nu."""
+        plus, minus = self.halves(point.x)
+        common = od.minimum(plus, minus)
+        return self.at(self._pair(plus - common, minus - common))
 
     def halves(self, z: Vector) -> tuple[Vector, Any]:
         n = len(self.model.scale)

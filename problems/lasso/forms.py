@@ -15,6 +15,8 @@ from opdsl.solvers.interfaces.checks import checked_start
 from opdsl.solvers.interfaces.formulation import Formulation, Line, Parabola, Point
 from opdsl.solvers.interfaces.result import Solution
 
+_FINEST_TOL = 1e-6  # for the test of each coefficient
+
 
 class LassoForm(Formulation):
     def __init__(self, model: LassoMath, projected: bool) -> None:
@@ -81,6 +83,13 @@ class LassoForm(Formulation):
         return Solution(
             x=x, objective=float(objective), optimality=float(optimality), bound_duals=duals
         )
+
+    def doubt(self, point: Any, is_last: bool, **marks: Vector) -> float:
+        x, tol = self.coefficients(point.x), max(self.tol, _FINEST_TOL)
+        return self.model.doubt(x, point.r, point.smooth_gradient, 100 * tol if is_last else tol)
+
+    def stall_cause(self, point: Point, **marks: Vector) -> str:
+        return self.rounding_cause(point)
 
     def saved(self, point: Any) -> dict[str, Any]:
         if not point.is_carried:

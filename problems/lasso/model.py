@@ -3,12 +3,19 @@
 import math
 from functools import cached_property
 
+import numpy as np
+
 import opdsl as od
 from opdsl import Matrix, Vector
 from opdsl.internal import kept, when_known
+from opdsl.kernels.products.dense import DenseBlock
+from opdsl.matrices.construction import as_matrix, from_row_blocks
+from opdsl.mpi.comm import Communicator
 
 _EPSILON = 2.0**-52
 _ROUNDING = 1e-13  # a column whose spread is less than this share of its square is constant
+_BLUR = 1e-10  # of b: a residual this small is an exact fit
+_OFFSET = 1e-8  # a column whose spread is less than this share is centred once and for all
 
 
 class Data:
@@ -24,6 +31,9 @@ class Data:
         self.squares = A.column_squares()
         if unit is not None:
             self.unit_square = od.dot(unit, unit)
+            self.A = A = _without_large_means(A, unit)
+            self.unit = unit = od.vector(unit, layout=A.row_layout)
+            self.squares, b = A.column_squares(), od.vector(b, layout=A.row_layout)
             self.b = self.centred(self.centred(b))  # twice, for a mean that dwarfs the spread
             if od.norm(self.b) <= _EPSILON * od.norm(b):
                 self.b = od.zeros_like(b)
@@ -108,6 +118,17 @@ class LassoMath:
         optimality = when_known(self.optimality, square, l1, xg, excess, stationarity)
         return 0.5 * square + l1, optimality
 
+    def doubt(self, x: Vector, r: Vector, g: Vector, tol: float) -> float:
+        """A dominant column makes b'b so large that the gap hides all others. So each coefficient
+        must also be nearly optimal, given the others: the force that moves it may be a share
+        10 sqrt(tol) of its penalty, or of a hundredth of what the residual could exert."""
+        c, penalty = self.curvature, self.penalty
+        force = c * x - g
+        force = g + od.clip(force, None if self.positive else -penalty, penalty)
+        exerted = 0.01 * od.norm(r) + _BLUR * math.sqrt(2 * self.data.half_bb)
+        allowed = 10 * math.sqrt(tol) * (penalty + od.sqrt(c) * exerted)
+        return od.norm(od.where(allowed > 0, force / allowed, 0.0) * (c > 0), math.inf)
+
     def optimality(
         self, square: float, l1: float, xg: float, excess: float, stationarity: float
     ) -> float:
@@ -122,3 +143,29 @@ class LassoMath:
         shrink = 1 / max(excess, 1.0)
         gap = 0.5 * (1 - shrink) ** 2 * square + l1 + shrink * xg
         return max(gap / self.data.half_bb, stationarity)
+
+
+def _without_large_means(A: Matrix, unit: Vector) -> Matrix:
+    """A, or a copy in which the columns are centred whose mean would drown their spread in every
+    product, as that of timestamps does. Such columns are dense already."""
+    squares, unit_square = A.column_squares(), od.dot(unit, unit)
+    means = kept(A.T @ unit / unit_square)
+    is_offset = kept(squares - unit_square * means**2 < _OFFSET * squares)
+    if not od.any(is_offset):
+        return A
+    chosen, ones = np.flatnonzero(is_offset.gather()), unit.gather()[:, None]
+    columns = A.take_columns(chosen).to_scipy().toarray()
+    shifts = ones * ((ones * columns).sum(axis=0) / unit_square)
+    shifts += ones * ((ones * (columns - shifts)).sum(axis=0) / unit_square)
+    is_constant = np.all(abs(columns - shifts) <= 4 * _EPSILON * abs(columns), axis=0)
+    if is_constant.all():
+        return A
+    import scipy.sparse
+
+    band = as_matrix(A, partition="rows")
+    own, rows = band.block.to_scipy(), np.asarray(band.plan.band(A.comm.rank), int)
+    places = scipy.sparse.eye_array(A.shape[1], format="csr")[chosen]
+    own = own - scipy.sparse.csr_array(np.where(is_constant, columns, shifts)[rows]) @ places
+    own = own.toarray() if isinstance(A.block, DenseBlock) else own
+    block = as_matrix(own, Communicator()).block
+    return from_row_blocks(block, A.comm, A.partition, A.reproducible)

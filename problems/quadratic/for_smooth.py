@@ -25,6 +25,7 @@ from opdsl.solvers.interfaces.smooth import Path
 from opdsl.solvers.interfaces.stopwatch import Stopwatch
 from opdsl.solvers.linear import spectrum
 from opdsl.solvers.linear.cg import FLAT
+from opdsl.solvers.verdicts import units
 
 _DEFAULT_BLOCKS = 4
 _SHARED_OPTIONS = "blocks", "probability", "seed", "asynchronous", "eta1", "eta2", "coarse_start"
@@ -154,6 +155,15 @@ class QuadraticForm(Blockwise):
             optimality=float(exact.optimality),
             bound_duals=od.vector(duals, layout=self.users_layout),
         )
+
+    def marks(self, start: Point) -> dict[str, Vector]:
+        return {"first_x": start.x, "first_g": start.g}
+
+    def doubt(self, point: Point, is_last: bool, **marks: Vector) -> float:
+        return units.doubt_in_box(point, self.bounds, self.check_product, is_last, **marks)
+
+    def stall_cause(self, point: Point, **marks: Vector) -> str:
+        return self.rounding_cause(point)
 
     def verdict(self, solution: Solution, ending: Halt) -> Halt:
         return self.curvature.verdict(solution, ending)

@@ -98,7 +98,7 @@ class Curvature:
         if od.any(concave := free & (self.Q.diagonal < 0)):
             return self.Q.from_local(1.0 * (self.Q.layout.indices() == self._first(concave)))
         steps = max(_LEAST_STEPS, self.form.counts["products"] // _SHARE)
-        return not_upward(self.Q, self.form.check_product, self.Q.weights, free, steps)
+        return not_upward(self.form.check_product, self.Q.weights, free, steps)
 
     def _leads_down(self, d: Vector, can_fall: Vector, can_rise: Vector) -> bool:
         """Whether some direction that keeps to these sides is found to curve downwards."""

@@ -7,10 +7,11 @@ from opdsl import Vector
 from opdsl.solvers.checkpoints.values import stored
 from opdsl.solvers.interfaces.checks import epsilon
 from opdsl.solvers.interfaces.formulation import Formulation, Point
-from opdsl.solvers.interfaces.result import Halt, Record, Solution, Status
+from opdsl.solvers.interfaces.result import Halt, Record, Status
 from opdsl.solvers.interfaces.state import State
 
 _PATIENCE = 200  # iterations without a new low, and half as many more as the last one took
+_OVERTIME = 2000  # iterations to remove a doubt, and ten times those that it took to meet tol
 _TIE = 16  # values this many rounding errors apart are ranked by their optimality
 
 
@@ -27,6 +28,9 @@ class Progress:
     lowest_objective: float = math.inf
     lowest_optimality: float = math.inf
     last_gain: int = 0
+    marks: dict[str, Vector] | None = None  # what the form noted of the start
+    target: float = math.inf  # for the optimality, since `tol` proved too coarse
+    doubted_at: int = -1  # the iteration at which it first did
 
     @classmethod
     def at_start(cls, form: Formulation, x: Vector) -> "Progress":
@@ -50,18 +54,17 @@ class Progress:
         self.lowest_objective = min(self.lowest_objective, record.objective)
         self.lowest_optimality = min(self.lowest_optimality, record.optimality)
 
-    def check(self, form: Formulation, iteration: int) -> None:
-        if iteration - self.last_gain > _PATIENCE * form.patience + self.last_gain // 2:
-            raise Halt(
-                Status.STALLED,
-                f"nothing improved after iteration {self.last_gain}; "
-                "the tolerance may be below what rounding allows",
-            )
+    def check(self, iteration: int, patience: float | None, form: Formulation) -> None:
+        """`patience` is the user's, if they gave one."""
+        if patience is None:
+            patience = _PATIENCE * form.patience + self.last_gain // 2
+            if 0 <= self.doubted_at < (iteration - _OVERTIME * form.patience) / 10:
+                raise Halt(Status.STALLED, f"the method crawls since iteration {self.doubted_at}")
+        if iteration - self.last_gain > patience:
+            raise Halt(Status.STALLED, f"nothing improved after iteration {self.last_gain}")
 
-    def best_solution(self, form: Formulation, state: State, ending: Halt) -> Solution:
+    def best(self, form: Formulation, state: State, ending: Halt) -> Point:
         if self.best_x is None:
             is_evidence = ending.status in (Status.INFEASIBLE, Status.UNBOUNDED)
-            return form.solution(state.point if is_evidence else self.best_point or state.point)
-        if self.best_iteration == state.iteration:
-            return state.solution()
-        return form.solution(form.at(self.best_x))
+            return state.point if is_evidence else self.best_point or state.point
+        return state.point if self.best_iteration == state.iteration else form.at(self.best_x)

@@ -20,6 +20,7 @@ class Controls:
     tol: float
     max_iter: float
     max_time: float
+    patience: float | None = None
     callback: Rule | None = None
     rules: Sequence[Rule] = ()
     verbose: bool = False
@@ -31,6 +32,8 @@ class Controls:
         FINITE_NOT_NEGATIVE.check("tol", self.tol)
         WHOLE.check("max_iter", self.max_iter)
         NOT_NEGATIVE.check("max_time", self.max_time)
+        if self.patience is not None:
+            WHOLE.check("patience", self.patience)
         if self.callback is not None:
             FUNCTION.check("callback", self.callback)
         for rule in self.rules:
@@ -40,14 +43,18 @@ class Controls:
         """With the lowest of the ranks' limits. Collective."""
         folder = -1 if self.checkpoint is None else zlib.crc32(os.fsencode(self.checkpoint))
         asks_user = bool(self.callback or self.rules)
-        least = -self.max_iter, -self.checkpoint_interval, -self.tol, -folder
-        comm.vote(votes := np.array([*least, self.tol, folder, asks_user], float))
-        for name, low, high in ("tol", -votes[2], votes[4]), ("checkpoint", -votes[3], votes[5]):
+        patience = -1 if self.patience is None else self.patience
+        shared = {"tol": self.tol, "checkpoint": folder, "patience": patience}
+        both = [sign * value for value in shared.values() for sign in (1, -1)]
+        comm.vote(
+            votes := np.array([-self.max_iter, -self.checkpoint_interval, asks_user, *both], float)
+        )
+        for name, high, low in zip(shared, votes[3::2], -votes[4::2], strict=True):
             if low != high:
                 raise InputError(f"{name} differs between the ranks; give all of them the same")
         max_iter, interval = (-votes[:2]).tolist()
         return replace(
-            self, max_iter=max_iter, checkpoint_interval=interval, asks_user=bool(votes[6])
+            self, max_iter=max_iter, checkpoint_interval=interval, asks_user=bool(votes[2])
         )
 
 

@@ -25,7 +25,8 @@ from opdsl.solvers.interfaces.problem import Method, Problem, Settings
 from opdsl.solvers.interfaces.result import Halt, Record, Result, Solution, Status
 from opdsl.solvers.interfaces.state import State
 
-_FAR = 1e20  # an x this large, at a value as low and far below the first, counts as unbounded
+_LARGEST_DOUBT = 1e6  # by which the target falls at one time
+_STILL_FALLING = 1e-3  # of the decrease so far, for each factor of e in x
 
 
 def drive(
@@ -56,11 +57,7 @@ def _solved(
                 run.iterate(method.iterate(form, run.state, **settings.options), monitor)
         except Halt as halt:
             ending = halt.with_traceback(None)  # its frames would keep the method's vectors
-    solution = run.verified or run.progress.best_solution(form, run.state, ending)
-    if _is_optimal(solution, controls.tol):
-        ending = Halt(Status.OPTIMAL, f"optimality is within tol = {controls.tol:g}")
-    elif ending.status == Status.OPTIMAL:  # a method may not say so itself
-        ending = Halt(Status.STALLED, "the method ended at a point that fails the test")
+    solution, ending = run.concluded(ending)
     ending = form.verdict(solution, ending)
     return Result(
         **vars(solution),
@@ -91,6 +88,7 @@ class _Run:
     ) -> None:
         self.form, self.began = form, began
         self.state = state = State(form, form.start(x0), controls.tol)
+        state.point = form.usable(state.point)
         self.comm, self.progress = state.x.layout.comm, Progress.at_start(form, state.x)
         self.controls = controls = controls.agreed(self.comm)
         shared = {"norm": settings.norm, "reproducible": settings.reproducible}
@@ -127,6 +125,8 @@ class _Run:
             if len(self.history) == state.iteration:
                 self.history.append(record._replace(objective=self.form.sense * record.objective))
                 self.progress.note(state, record)
+            if self.progress.marks is None:
+                self.progress.marks = self.form.marks(state.point)
             monitor.show(self.history[-1])
             ending = self._ask_user() or self.watch.ending() or self._iteration_limit()
             # The first is early, so that a fault shows before hours are spent.
@@ -135,7 +135,7 @@ class _Run:
             self._check_point(record)
             if ending:
                 raise ending
-            self.progress.check(self.form, state.iteration)
+            self.progress.check(state.iteration, self.controls.patience, self.form)
             if next(steps, self) is self:
                 raise Halt(Status.STALLED, "the method ended before reaching the tolerance")
             state.iteration += 1
@@ -159,6 +159,7 @@ class _Run:
         state, form, last = self.state, self.form, saved.history[-1]
         vars(state).update(saved.method)
         state.point, self.progress = saved.point, saved.progress
+        state.tol = min(state.tol, self.progress.target)
         state.iteration = self.saved_at = last.iteration
         self.history, self.began = saved.history, self.began - last.seconds
         _ = state.f, state.optimality  # before the counts, which have these already
@@ -173,23 +174,67 @@ class _Run:
             raise Halt(Status.UNBOUNDED, f"the objective is -inf at {where}")
         if not math.isfinite(f):
             raise Halt(Status.NUMERICAL_ERROR, f"the objective is {f} at {where}")
-        if record.optimality <= self.controls.tol:
-            solution = state.solution()
-            if _is_optimal(solution, self.controls.tol):
-                self.verified = solution
-                self._save()
-                raise Halt(Status.OPTIMAL, "")
-            state.point = self.form.refreshed(state.point)
+        if record.optimality <= state.tol:
+            self._examine()
         elif state.point.is_carried and record.optimality < self.noise * self.history[0].optimality:
             state.point = self.form.refreshed(state.point)  # a recurrence would fall for ever
         elif not math.isfinite(record.optimality):
             raise Halt(Status.NUMERICAL_ERROR, f"the gradient has {record.optimality} at {where}")
-        if (
-            self.form.keeps_feasible
-            and f < -max(_FAR, 1e6 * abs(self.history[0].objective))
-            and od.norm(state.x, math.inf) > _FAR
-        ):
-            raise Halt(Status.UNBOUNDED, f"the objective fell to {f:.3g} as x grew without bound")
+        if not self.form.keeps_feasible:
+            return
+        first, far = self.form.sense * self.history[0].objective, self.form.far
+        is_low = f < -max(far, 1e6 * abs(first))
+        if (is_low or self.progress.doubted_at >= 0) and od.norm(state.x, math.inf) > far:
+            if is_low or -od.dot(state.g, state.x) > _STILL_FALLING * (first - f) > 0:
+                message = f"the objective fell to {f:.3g} as x grew without bound"
+                raise Halt(Status.UNBOUNDED, message)
+            if state.optimality < self.history[self.progress.doubted_at].optimality / far**0.5:
+                raise Halt(Status.STALLED, "the objective levels off as x grows without bound")
+
+    def _examine(self) -> None:
+        """Ends the run if the point is optimal, and else sees to it that the method goes on."""
+        state, form, progress = self.state, self.form, self.progress
+        solution, marks = state.solution(), progress.marks or {}
+        if not _is_within(solution, self.controls.tol):
+            state.point = form.refreshed(state.point)
+        elif not (doubt := form.doubt(state.point, False, **marks)) <= 1:
+            state.tol = progress.target = state.optimality / (10 * min(_LARGEST_DOUBT, doubt))
+            if progress.doubted_at < 0:
+                progress.doubted_at = state.iteration
+            if state.point.is_carried:
+                state.point = form.refreshed(state.point)
+        elif (x := form.way_down(state.point, state.iteration == 0, **marks)) is not None:
+            state.x[:] = x
+            progress.lowest_optimality, progress.best_point = math.inf, None
+        else:
+            self.verified = solution
+            self._save()
+            raise Halt(Status.OPTIMAL, "")
+
+    def concluded(self, ending: Halt) -> tuple[Solution, Halt]:
+        """However a run ended, its best point is optimal if it passes the tests, and only then."""
+        form, tol, marks = self.form, self.controls.tol, self.progress.marks or {}
+        optimal = Halt(Status.OPTIMAL, f"optimality is within tol = {tol:g}")
+        if self.verified:
+            return self.verified, optimal
+        if ending.status == Status.OPTIMAL:  # a method may not say so itself
+            ending = Halt(Status.STALLED, "the method ended at a point that fails the test")
+        point, is_stalled = (
+            self.progress.best(form, self.state, ending),
+            ending.status == Status.STALLED,
+        )
+        solution, remarks = form.solution(point), [ending.message]
+        if _is_within(solution, tol):
+            if not form.doubt(point, is_stalled, **marks) <= 1:
+                remarks.append("optimality is within tol, but only through the problem's units")
+            elif form.way_down(point, False, **marks) is not None:
+                remarks.append("x is stationary, but no minimum")
+            else:
+                return solution, optimal
+        if is_stalled and math.isfinite(solution.objective):
+            remarks.append(form.stall_cause(point, **marks))
+        ending.message = "; ".join(filter(None, remarks))
+        return solution, ending
 
     def _ask_user(self) -> Halt | None:
         """The user's functions may differ by rank: one rank's yes counts."""
@@ -216,6 +261,6 @@ class _Run:
         return Halt(Status.ITERATION_LIMIT, message)
 
 
-def _is_optimal(solution: Solution, tol: float) -> bool:
+def _is_within(solution: Solution, tol: float) -> bool:
     measures = solution.optimality, solution.infeasibility
     return math.isfinite(solution.objective) and all(measure <= tol for measure in measures)

@@ -66,6 +66,12 @@ class Bounds:
         """d, with zero where x is on the bound that d points to."""
         return od.where(self.room(x, d) > 0, d, 0.0) if self else d
 
+    def inside(self, x: Vector, share: float = 0.01) -> Vector:
+        """x, moved off the bounds by a share of 1 + |x|, or of the room between them."""
+        up, down = (self.room(x, od.full_like(x, way)) for way in (1.0, -1.0))
+        push = share * od.minimum(1 + abs(x), up + down)
+        return kept(x + od.where(down < push, push, od.where(up < push, -push, 0.0)))
+
     def duals(self, x: Vector, g: Vector) -> Vector:
         """The optimum's change per unit of each active bound: g where a bound stops the step."""
         return od.where(self.projected_gradient(x, g) == -g, 0.0, g).copy()  # type: ignore[no-any-return]

@@ -21,6 +21,8 @@ from opdsl.solvers.interfaces.result import Halt, Solution, Status
 Operator = Callable[[Vector], Vector]
 
 _ROUNDING = 1e-13  # of a row's value, relative to its terms
+_FINEST_TOL = 1e-6  # of the test that does not depend on units
+_LOOSER = kkt.Measures(1e3, 1e2, 1e2)  # than tol, is that test
 
 
 class Constrained(Formulation):
@@ -36,6 +38,7 @@ class Constrained(Formulation):
     can_factorise = False  # its points have an `inverse`
     aims_absolute = True  # the rows should hold to `tol` itself, where rounding allows
 
+    first_x: Vector | None = None
     bounds: Bounds
     row_lower: Vector
     row_upper: Vector
@@ -56,7 +59,7 @@ class Constrained(Formulation):
 
     def optimality(self, point: Any) -> float:
         """What the method aims for, which may be more than `optimal` needs."""
-        errors = point.measures  # the gap is the objective's error only to first order
+        errors = point.errors  # the gap is the objective's error only to first order
         worst: float = errors._replace(complementarity=2 * errors.complementarity).worst
         if not self.aims_absolute or not math.isfinite(worst):
             return worst
@@ -80,6 +83,19 @@ class Constrained(Formulation):
         if ending.status == Status.NUMERICAL_ERROR and not math.isfinite(solution.infeasibility):
             return Halt(ending.status, "a constraint is NaN or infinite at x")
         return ending
+
+    def usable(self, start: Point) -> Point:
+        self.first_x = start.x
+        return start
+
+    def doubt(self, point: Any, is_last: bool, **marks: Vector) -> float:
+        if self.is_quadratic:
+            return 0.0
+        error: float = point.relative_errors(1.0 if is_last else 0.0).worst
+        return error / max(self.tol, _FINEST_TOL) / (100 if is_last else 1)
+
+    def stall_cause(self, point: Point, **marks: Vector) -> str:
+        return self.rounding_cause(point)
 
     def saved(self, point: Any) -> dict[str, Any]:
         return {"x": point.x, "y": point.y}
@@ -105,9 +121,7 @@ class Constrained(Formulation):
         point, bounds = self.at(x), self.bounds
         if not bounds or math.isfinite(point.f + point.optimality):
             return x
-        up, down = (bounds.room(x, od.full_like(x, way)) for way in (1.0, -1.0))
-        push = 0.01 * od.minimum(1 + abs(x), up + down)
-        return kept(x + od.where(down < push, push, od.where(up < push, -push, 0.0)))
+        return bounds.inside(x)
 
     def checked_start(self, x0: Any, default: Vector) -> Vector:
         """The user's point, or else the default, moved inside the bounds."""
@@ -178,7 +192,7 @@ class ConstrainedPoint(Point, abc.ABC):
 
     def with_multipliers(self, y: Vector) -> Self:
         other = copy.copy(self)
-        for name in "pull", "z", "measures", "optimality":
+        for name in "pull", "z", "measures", "errors", "optimality":
             vars(other).pop(name, None)
         other.y = kept(y)
         return other
@@ -212,6 +226,38 @@ class ConstrainedPoint(Point, abc.ABC):
             self.column_terms(),
         )
 
+    @cached_property
+    def errors(self) -> kkt.Measures:
+        """The `measures`, or where units make them too lenient, the relative errors."""
+        tol = self.form.tol
+        if self.form.is_quadratic or not self.measures.infeasibility < math.inf:
+            return self.measures
+        share = tol / max(tol, _FINEST_TOL)
+        pairs = zip(self.measures, self.relative_errors(), strict=True)
+        return kkt.Measures(*(max(own, share * relative) for own, relative in pairs))
+
+    def relative_errors(self, least_size: float = 0.0) -> kkt.Measures:
+        """The errors beside what a move of the variables by their own size does to each row, and to
+        the objective. Variables that have stayed near 0 get the size of the others."""
+        form, x, y = self.form, self.x, self.y
+        s = sizes(x, x if form.first_x is None else form.first_x)
+        s = kept(od.maximum(s, max(least_size, min(1.0, od.norm(s, math.inf)) or 1.0)))
+        reach, H = od.sqrt(self.row_squares(s * s)), self.hessian(1.0, y)
+        bend = abs(H(s * index_noise(x))) if H else od.zeros_like(x)
+        cost = od.maximum(abs(self.g - self.z), od.where(od.isfinite(bend), bend, 0.0))
+        distance = od.where(y > 0, self.h - form.row_lower, form.row_upper - self.h)
+        excess = od.maximum(abs(self.violation) - _ROUNDING * abs(self.h), 0.0)
+        with od.fuse():
+            violated = od.norm(od.where(excess > 0, excess / reach, 0.0), math.inf)
+            scale, is_level = od.norm(s * cost, math.inf), od.all(self.g == 0)
+            slope = od.norm(s * (self.g - self.pull - self.z), math.inf)
+            gap = od.norm(od.where(y == 0, 0.0, y * distance), math.inf)
+        found = (
+            violated,
+            *(0.0 if is_level or not scale else e / scale for e in map(float, (slope, gap))),
+        )
+        return kkt.Measures(*(min(float(e), 1.0) / k for e, k in zip(found, _LOOSER, strict=True)))
+
 
 def indices(like: Vector) -> Vector:
     return od.from_local(like.layout.indices(), layout=like.layout)
@@ -220,9 +266,19 @@ def indices(like: Vector) -> Vector:
 def index_noise(like: Vector) -> Vector:
     """Entries between -1 and 1 that look random, and depend on their index alone."""
     turns = (indices(like) % 65521 + 1) ** 2 * ((math.sqrt(5) - 1) / 2)
-    return kept(2 * (turns - od.floor(turns)) - 1)
+    return kept((2 * (turns - od.floor(turns)) - 1).astype(like.dtype))
+
+
+def sizes(x: Vector, first_x: Vector) -> Vector:
+    """For each variable, the median of |x|, its distance from the start, and 1. A shift misleads
+    the first, a far or a warm start the second, and a change of units the third."""
+    a, b = abs(x), abs(x - first_x)
+    return od.clip(1.0, od.minimum(a, b), od.maximum(a, b))  # type: ignore[no-any-return]
 
 
 def shaken(x: Vector, bounds: Bounds, size: float) -> Vector:
-    """A point within the bounds, whose entries differ from x by up to `size` times 1 + |x|."""
-    return kept(bounds.project(x + size * (1 + abs(x)) * index_noise(x)))
+    """A point within the bounds, whose entries differ from x by up to `size` times 1 + |x|. They go
+    the other way where a bound is nearer on one side."""
+    d = size * (1 + abs(x)) * index_noise(x)
+    is_cut = bounds.room(x, d) < od.minimum(abs(d), bounds.room(x, -d))
+    return kept(bounds.project(x + od.where(is_cut, -d, d)))

@@ -4,6 +4,7 @@ It hands out points, which compute what is asked of them once, and lines.
 """
 
 import abc
+import copy
 import math
 from collections import Counter
 from collections.abc import Mapping
@@ -143,6 +144,7 @@ class Formulation(abc.ABC):
     sense = 1.0  # -1 where the user maximises, so that this function is the negative of theirs
     patience = 1.0  # iterations that make the progress of one, for a method that idles in some
     keeps_feasible = True  # if not, a lower value need not mean a better point
+    far = 1e20  # an x this large, at a value as low and far below the first, counts as unbounded
     tol = 0.0  # the run's
     watch: Watch  # for a method whose iterations are long
     spaces: tuple[Space, Space] | None = None  # of the variables and rows, where not `InOrder`
@@ -164,6 +166,10 @@ class Formulation(abc.ABC):
 
     def at(self, x: Vector) -> Point:
         return Point(self, x)
+
+    def usable(self, start: Point) -> Point:
+        """The start, or a point near it where the functions are finite."""
+        return start
 
     def refreshed(self, point: Point) -> Point:
         """The same point, free of any drift in what was carried along to it."""
@@ -192,6 +198,34 @@ class Formulation(abc.ABC):
     def verdict(self, solution: Solution, ending: Halt) -> Halt:
         """The last word on a run's end, for what the form knows beyond `optimality`."""
         return ending
+
+    # For a point whose optimality is within `tol`. `marks` are what the form noted at the start.
+
+    def marks(self, start: Point) -> dict[str, Vector]:
+        return {}
+
+    def doubt(self, point: Point, is_last: bool, **marks: Vector) -> float:
+        """Above 1, the factor by which the point fails a test that does not depend on units.
+        `is_last` says that the method can do no better."""
+        return 0.0
+
+    def way_down(self, point: Point, is_start: bool, **marks: Vector) -> Vector | None:
+        """An x to go on from, if the point is a saddle or a maximum."""
+        return None
+
+    def stall_cause(self, point: Point, **marks: Vector) -> str:
+        """What can be measured of the reason why a method is stuck at any point."""
+        return ""
+
+    def rounding_cause(self, point: Point) -> str:
+        """`stall_cause` for a form that knows no other: do x's last digits decide its errors?"""
+        last_digits = 2 * epsilon(point.x) * od.where(od.sin(1e3 * point.x) < 0, -point.x, point.x)
+        exact, other = self.refreshed(point), copy.copy(point)
+        other.x = kept(self.admissible(point.x + last_digits))
+        blur = abs(self.refreshed(other).optimality - exact.optimality)
+        if not blur >= abs(exact.optimality) / 10:
+            return ""
+        return f"rounding x changes the optimality by {blur:.2g}, so precision has run out"
 
     # For checkpoints.
 

@@ -65,6 +65,11 @@ def check_options(name: str, iterate: Callable[..., Any], options: Mapping[str, 
         raise InputError(f"{name} needs the option {missing[0]!r}")
 
 
+def takes(iterate: Callable[..., Any], option: str) -> bool:
+    parameters = inspect.signature(iterate).parameters
+    return option in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+
+
 def check_annotation(name: str, value: Any, annotation: Any) -> None:
     for allowed in _conditions(annotation):
         allowed.check(name, value)

@@ -41,16 +41,13 @@ class ConjugateGradients:
         self.rho = self.residual = math.inf  # r'M(r), and the length of the gradient r
         self.lengths: list[float] = []  # p'p and origin'p, if `turn` was asked for them
         self.not_upward: Vector | None = None  # a direction of descent that has no minimum
-        self._size = self._floor = 0.0
+        self.size = 0.0  # p' inverse(M) p
+        self._floor = 0.0
 
     @property
     def w(self) -> Vector:
         """The iterate."""
         return self.origin + self.alpha * self.p if self.alpha else self.origin
-
-    @property
-    def is_flat(self) -> bool:
-        return self.curvature <= FLAT * self._size
 
     def measure(self) -> float:
         """Gives the new `rho`."""
@@ -74,10 +71,10 @@ class ConjugateGradients:
             with self._times.on("reductions"):
                 self.curvature = float(od.dot(self.p, self._q))
         self.lengths = [*map(float, lengths)]
-        self.alpha, self._size = (
+        self.alpha, self.size = (
             0.0,
-            self.rho + self._beta * self._beta * self._size,
-        )  # p' inverse(M) p
+            self.rho + self._beta * self._beta * self.size,
+        )
 
     def step(self, enough: float) -> float | None:
         """To the minimum along the next direction; gives the decrease. None, for good, if the
@@ -94,7 +91,7 @@ class ConjugateGradients:
         self.turn()
         if not (rho > 0 and math.isfinite(self.curvature)):
             return None
-        if self.is_flat:
+        if self.curvature <= FLAT * self.size:
             self.not_upward = self.p
             return None
         self.alpha = rho / self.curvature

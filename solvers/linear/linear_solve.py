@@ -57,7 +57,7 @@ def pcg(
 class _System(Problem, Formulation):
     """min 0.5 x'Ax - b'x, in the layout in which the preconditioner works."""
 
-    patience = math.inf
+    patience = far = math.inf
     times: Stopwatch
 
     def __init__(self, A: Any, b: Any, preconditioner: Any) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector
+from opdsl.internal import kept
 from opdsl.matrices.symmetric import Symmetric
 from opdsl.solvers.interfaces.bounds import masked
 from opdsl.solvers.interfaces.constrained import index_noise
@@ -39,20 +40,20 @@ def largest_eigenvalue(Q: Symmetric, times: Operator) -> float:
 
 
 def not_upward(
-    Q: Symmetric, times: Operator, weights: Vector, free: Vector, steps: int
+    times: Operator, weights: Vector, free: Vector | None, steps: int, flat: float = FLAT
 ) -> Vector | None:
-    """A direction in the `free` variables with d'Qd <= FLAT sum(weights d^2), if one is found.
+    """A direction in the `free` variables with d'Qd <= flat * sum(weights d^2), if one is found.
 
     Conjugate gradients on a random right-hand side cannot shrink the part of it that lies in such
     directions without meeting one, so they may stop once the residual is small.
     """
-    g = masked(od.sqrt(weights) * index_noise(Q.diagonal), free)
-    cg = ConjugateGradients(lambda p: masked(times(p), free), lambda r: r / weights, g)
+    g = masked(od.sqrt(weights) * index_noise(weights), free)
+    cg = ConjugateGradients(lambda p: kept(masked(times(p), free)), lambda r: r / weights, g)
     for _ in range(steps):
         if not cg.measure() > _UNSEEN**2:
             break
         cg.turn()
-        if cg.is_flat:
+        if cg.curvature <= flat * cg.size:
             return cg.p
         cg.alpha = cg.rho / cg.curvature
     return None

@@ -11,11 +11,11 @@ from opdsl.internal import kept
 from opdsl.solvers.interfaces.formulation import Point
 from opdsl.solvers.interfaces.options import Flag, Fraction
 from opdsl.solvers.interfaces.quadratic import Quadratic
-from opdsl.solvers.interfaces.result import Halt, Status
 from opdsl.solvers.interfaces.state import State
 from opdsl.solvers.linear.cg import ConjugateGradients
 from opdsl.solvers.linear.preconditioners import Faces, Preconditioner
 from opdsl.solvers.methods.coarse_start import nested_start
+from opdsl.solvers.searches.armijo import no_descent
 from opdsl.solvers.searches.projected_search import projected_search
 
 _MAX_PROJECTIONS = 100  # in one iteration
@@ -61,9 +61,7 @@ def gpcg(
         with problem.times.on("updates"):
             point = iteration(problem, faces, state.point, state.tol)
             if point is state.point and not point.optimality <= state.tol:
-                raise Halt(
-                    Status.STALLED, "no step lowers f; tol may be below what rounding allows"
-                )
+                raise no_descent()
             state.move_to(problem.refreshed(point))
         yield state
 

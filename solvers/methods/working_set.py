@@ -43,4 +43,4 @@ def working_set(problem: Separable, state: State, *, first_size: Count = 200) ->
         lowest = min(state.f, state.lowest[0]), min(state.optimality, state.lowest[1])
         state.lowest, state.failures = lowest, state.failures + 1 if lowest == state.lowest else 0
         yield state
-    raise Halt(Status.STALLED, "nothing improves; the tolerance may be below what rounding allows")
+    raise Halt(Status.STALLED, f"nothing improved in {_PATIENCE} iterations")

@@ -11,6 +11,7 @@ FAR = 1e20  # an objective this low counts as unbounded
 
 _REACH = 1e8  # no feasible point lies within this many times 1 + |x|
 _CANCELLED = 1e-10  # a sum this small beside its terms counts as zero
+_FLAT = 0.01
 _STILL = 1e-8  # entries this small beside the largest are no part of a ray
 
 
@@ -24,6 +25,12 @@ def shows_infeasible(point: ConstrainedPoint) -> bool:
         need, blur = od.sum(needed), od.dot(abs(y), abs(point.h) + point.row_terms)
         gain = od.dot(abs(pull), reach)
     return bool(2 * gain + _CANCELLED * blur < need)
+
+
+def has_flat_violation(point: ConstrainedPoint) -> bool:
+    """Whether some row is violated by far more than a move of x by its own size would change."""
+    change = od.sqrt(point.row_squares((1 + abs(point.x)) ** 2))
+    return od.any(change < _FLAT * abs(point.violation))
 
 
 def is_ray(origin: ConstrainedPoint, x: Vector) -> bool:

@@ -13,6 +13,7 @@ from opdsl.solvers.interfaces.constrained import Constrained, ConstrainedPoint, 
 from opdsl.solvers.interfaces.formulation import Line, Point
 from opdsl.solvers.interfaces.kkt import Limit
 from opdsl.solvers.interfaces.smooth import Box
+from opdsl.solvers.opal.scaling import Scales
 
 _MAX_KINKS = 30  # evaluations in the search on a piecewise quadratic
 _FLAT = 1e-3  # the share of the first slope at which that search ends
@@ -37,11 +38,12 @@ class AugmentedLagrangian(Box):
         problem: Constrained,
         y: Vector,
         rho: Vector,
-        metric: Limit,
+        scales: Scales,
         weight: float,
         preconditioner: str,
     ) -> None:
-        self.problem, self.y, self.rho, self.metric, self.weight = problem, y, rho, metric, weight
+        self.problem, self.y, self.rho, self.weight = problem, y, rho, weight
+        self.metric, self._least_gradient = scales.columns, scales.gradient
         self.bounds, self.counts, self.watch = problem.bounds, problem.counts, problem.watch
         self.is_quadratic, self._preconditioner = problem.is_quadratic, preconditioner
 
@@ -77,7 +79,9 @@ class AugmentedLagrangian(Box):
 
     def optimality(self, point: Any) -> float:
         projected = self.bounds.projected_gradient(point.x, point.g)
-        return od.norm(projected / (1 + self.weight * abs(point.source.g)), math.inf)
+        return od.norm(
+            projected / (self._least_gradient + self.weight * abs(point.source.g)), math.inf
+        )
 
     def noise(self, point: Any) -> float:
         return math.sqrt(epsilon(point.x)) * float(abs(point.f) + point.size)

@@ -50,9 +50,10 @@ def opal(
         first = Round.first(problem.first_multipliers(), rho, state.tol)
         state.opal = OpalState((scales if scaling else no_scales)(start), kept(state.x), rho, first)
     own = resumed(state)
-    subproblems = Subproblems(problem, own.scales, INNER[inner], preconditioner, sigma)
 
     while True:
+        safeguards.note_if_feasible(own, state.point)
+        subproblems = Subproblems(problem, own.scales, INNER[inner], preconditioner, sigma)
         now = own.round
         L = subproblems.lagrangian(now)
         point, end = subproblems.solve(L, state.x, now)  # line 8
@@ -65,7 +66,7 @@ def opal(
             state.point = point
             now.y = kept(od.clip(point.y, -_LARGEST_MULTIPLIER, _LARGEST_MULTIPLIER))  # lines 4, 5
             _update_rho(own, kept(L.residual(point.h)), point, end, tau, is_direct)  # line 6
-            safeguards.draw_conclusions(state, own, point, end)
+            safeguards.draw_conclusions(state, own, point, end, scaling)
         state.y, state.rho = own.round.y, own.round.penalty.rho  # for callbacks
         yield state
 
@@ -74,7 +75,7 @@ def _update_rho(
     own: OpalState, r: Vector, point: ConstrainedPoint, end: End, tau: float, is_direct: bool
 ) -> None:
     """The penalty, and with it how exactly the next subproblem is solved."""
-    now, errors, tol = own.round, point.measures, point.form.tol
+    now, errors, tol = own.round, point.errors, point.form.tol
     residual = math.sqrt(od.dot(r, own.scales.rows * r))
     is_slow, is_stuck = residual > tau * now.residual, residual > _STUCK * now.residual
 
@@ -95,6 +96,6 @@ def _update_rho(
 
 def _lacks_only_feasibility(point: ConstrainedPoint) -> bool:
     """Then x has little way left to go, and stiffness is cheap."""
-    errors = point.measures
+    errors = point.errors
     others = max(errors.stationarity, errors.complementarity)
     return others < min(10 * point.form.tol, errors.infeasibility / 10)

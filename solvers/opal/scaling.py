@@ -11,6 +11,8 @@ from opdsl.solvers.checkpoints.values import stored
 from opdsl.solvers.interfaces.constrained import ConstrainedPoint, shaken
 from opdsl.solvers.interfaces.kkt import Limit
 
+_TINY = 1e-3  # a slope below this, at two points, is taken to be in other units
+_AFFORDABLE = 1e5
 _SWEEPS = 4  # of equilibration
 
 
@@ -20,10 +22,21 @@ class Scales(NamedTuple):
 
     rows: Vector
     columns: Limit
+    gradient: float = 1.0  # or less, if the objective is tiny: the size of a small entry
 
 
 def scales(point: ConstrainedPoint) -> Scales:
     return _equilibrated(point) if point.form.is_quadratic else _by_gradients(point)
+
+
+def local_scales(point: ConstrainedPoint) -> Scales:
+    """At the edge of the feasible set, where the slopes can be taken as they are."""
+    squares = kept(point.row_squares(_movable(point)))
+    with od.fuse():
+        cost, size = od.norm(point.g, math.inf), od.norm(point.x, math.inf)
+    unit = (float(cost) or 1.0) / (float(size) or 1.0)
+    rows = od.where((squares > 0) & (squares < math.inf), unit / squares, unit)
+    return Scales(kept(rows), unit, _gradient_size(point))
 
 
 def no_scales(point: ConstrainedPoint) -> Scales:
@@ -36,9 +49,12 @@ def _by_gradients(point: ConstrainedPoint) -> Scales:
     form, x, movable = point.form, point.x, _movable(point)
     squares = kept(point.row_squares(movable))
     least: Limit = 1.0
-    if not form.can_factorise:
+    if not form.can_factorise or od.any(squares < _TINY**2):
         other = kept(form.at(shaken(x, form.bounds, 0.5)).row_squares(movable))
-        least = od.where(abs(other - squares) < 1e-6 * squares, 0.0, od.maximum(other, 1.0))
+        if not form.can_factorise:
+            least = od.where(abs(other - squares) < 1e-6 * squares, 0.0, od.maximum(other, 1.0))
+        seen = od.maximum(other, (point.violation / max(1.0, od.norm(x, math.inf))) ** 2)
+        least = od.where((seen > 0) & (seen < _TINY**2), od.minimum(seen, least), least)
         least = od.where(od.isfinite(least), least, 1.0)
     w = kept(1 / od.where(od.isfinite(squares), od.clip(squares, least, 1e16), 1.0))
     # A factorisation can afford the stiffest penalty that any entry asks for; QCG gets the typical.
@@ -46,8 +62,20 @@ def _by_gradients(point: ConstrainedPoint) -> Scales:
     with od.fuse():
         cost, size = od.norm(point.g, order), od.norm(x, order)
         distance = od.norm(point.violation * od.sqrt(w), order)
-    unit = max(1.0, float(cost)) / max(1.0, one, float(size), float(distance))
-    return Scales(kept(unit * w), unit)
+    gradient = _gradient_size(point)
+    unit = max(gradient, float(cost)) / max(1.0, one, float(size), float(distance))
+    # A gradient may be tiny because f is a mean, over a fine grid whose rows need stiffness.
+    stiffness = min(1 / gradient, _AFFORDABLE) if form.can_factorise else 1.0
+    return Scales(kept(stiffness * unit * w), unit, gradient)
+
+
+def _gradient_size(point: ConstrainedPoint) -> float:
+    """1, unless the gradient is tiny both here and at a second point."""
+    if not (size := od.norm(point.g, math.inf)) < _TINY:
+        return 1.0
+    other = point.form.at(shaken(point.x, point.form.bounds, 0.5))
+    size = max(od.norm(other.g, math.inf), size)
+    return size if 0 < size < _TINY else 1.0
 
 
 def _equilibrated(point: ConstrainedPoint) -> Scales:
@@ -67,7 +95,7 @@ def _equilibrated(point: ConstrainedPoint) -> Scales:
         cost, size = od.dot(point.g * point.g, movable * c), od.dot(point.x, point.x / c)
         distance = od.dot(targets, w * targets)
     unit = math.sqrt((float(cost) or 1.0) / (max(float(size), float(distance)) or len(c) or 1))
-    return Scales(kept(unit * w), kept(unit / c))
+    return Scales(kept(unit * w), kept(unit / c), _gradient_size(point))
 
 
 def _priced(

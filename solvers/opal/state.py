@@ -73,6 +73,9 @@ class OpalState:
     first_rho: float
     round: Round
     restarts: int = 0
+    feasible_x: Vector | None = None  # the lowest that it has met
+    feasible_f: float = math.inf
+    has_ray: bool = False  # the objective falls without end, if any point is feasible
 
 
 def resumed(state: State) -> OpalState:
@@ -83,4 +86,5 @@ def resumed(state: State) -> OpalState:
         last = Round(old["y"], penalty, *map(old.pop, names))
         start = [old.pop(name) for name in ("scales", "first_x", "first_rho")]
         state.opal = OpalState(start[0], start[1], start[2], last, int(old.pop("restarted")))
+        state.opal.has_ray = not last.weight
     return state.opal  # type: ignore[no-any-return]

@@ -59,9 +59,8 @@ class Subproblems(NamedTuple):
 
     def lagrangian(self, now: Round) -> AugmentedLagrangian:
         rho = kept(now.penalty.rho * now.penalty.row_factors * self.scales.rows)
-        metric = self.scales.columns
         return AugmentedLagrangian(
-            self.problem, now.y, rho, metric, now.weight, self.preconditioner
+            self.problem, now.y, rho, self.scales, now.weight, self.preconditioner
         )
 
     def solve(self, L: AugmentedLagrangian, x: Vector, now: Round) -> tuple[ConstrainedPoint, End]:

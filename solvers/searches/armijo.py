@@ -93,7 +93,4 @@ def rounding(line: Line) -> float:
 
 
 def no_descent() -> Halt:
-    return Halt(
-        Status.STALLED,
-        "no step along the direction lowers f; is the gradient right, and tol above its rounding?",
-    )
+    return Halt(Status.STALLED, "no step along the direction lowers f")

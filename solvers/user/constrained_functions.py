@@ -1,5 +1,6 @@
 """The problem that is made of a user's plain functions, with constraints."""
 
+import math
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -27,10 +28,13 @@ from opdsl.solvers.interfaces.options import FUNCTION
 from opdsl.solvers.interfaces.problem import Method, Problem, Settings
 from opdsl.solvers.user.differences import difference_hessian
 from opdsl.solvers.user.functions import Functions
+from opdsl.solvers.verdicts import saddles
 
 # Up to these sizes, a product for each variable costs about what conjugate gradients would take.
 _DENSE_VARIABLES, _DENSE_ROWS = 32, 2000
 _PROBES = 7  # products from which the lengths of the Jacobian's rows are estimated
+_MAX_SADDLES = 3
+_STIFFNESS = 100.0  # of the rows, beside the Hessian, in the search for a saddle's way down
 _ONE_SIDED = "both default to 0, so for one side alone set the other to math.inf or -math.inf"
 
 
@@ -142,6 +146,33 @@ class _Form(Constrained):
 
     def at(self, x: Vector) -> "_Point":
         return _Point(self, x)
+
+    def way_down(self, point: Any, is_start: bool, **marks: Vector) -> Vector | None:
+        """Along the rows that hold x, where the Lagrangian curves downwards."""
+        if self.counts["saddles"] >= _MAX_SADDLES:  # the method may keep coming back
+            return None
+        x, y, sizes = point.x, point.y, kept(1 + abs(point.x))
+        H, squares = point.hessian(1.0, y), point.row_squares(sizes**2)
+        free = saddles.unpressed(x, point.z, self.bounds, self.tol)
+        bend = od.norm(sizes * H(sizes * index_noise(x)), math.inf)
+        holds = (abs(y) > self.tol) | (self.row_lower == self.row_upper)
+        rho = kept(od.where(holds & (squares > 0), _STIFFNESS * bend / squares, 0.0))
+
+        def product(v: Vector) -> Vector:
+            return H(v) + point.transposed_product(rho * point.jacobian_product(v))  # type: ignore[no-any-return]
+
+        def lagrangian(z: Vector) -> float:
+            trial = self.at(z)
+            change = od.where(holds, trial.h - point.h, trial.violation)
+            stiffness = od.where(holds | (squares == 0), rho, _STIFFNESS * bend / squares)
+            return trial.f + od.dot(change, stiffness * change / 2 - y)
+
+        if (d := saddles.downward(self, product, free, sizes, is_start or self.is_dense)) is None:
+            return None
+        slope = od.dot(point.g - point.pull - point.z, d)
+        lower = saddles.lower_along(x, d, self.bounds.project, lagrangian, slope)
+        self.counts["saddles"] += lower is not None
+        return lower
 
 
 class _Point(ConstrainedPoint):

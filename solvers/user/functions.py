@@ -14,16 +14,22 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.derivatives import Derivatives, differentiate
 from opdsl.internal import InputError, OperandError, ShapeError, kept
-from opdsl.solvers.interfaces.bounds import Bounds
+from opdsl.solvers.interfaces.bounds import Bounds, masked
 from opdsl.solvers.interfaces.checks import check_finite, epsilon
+from opdsl.solvers.interfaces.constrained import sizes
 from opdsl.solvers.interfaces.formulation import Point
 from opdsl.solvers.interfaces.options import FUNCTION
 from opdsl.solvers.interfaces.problem import Method, Problem, Settings
 from opdsl.solvers.interfaces.result import Solution
 from opdsl.solvers.interfaces.smooth import Box, Smooth, Unconstrained
+from opdsl.solvers.user.differences import difference_hessian
+from opdsl.solvers.verdicts import saddles, stalls, units
 
 VectorFunction = Callable[[Vector], Any]
 HessianProduct = Callable[[Vector, Vector], Any]
+
+_FEW = 1000  # variables, with which a derived Hessian product costs next to nothing
+_CORNER = 1e-6
 
 
 class Functions(Problem, Box):
@@ -75,6 +81,12 @@ class Functions(Problem, Box):
     def start(self, x0: Any) -> Vector:
         return self.project(self._x0)
 
+    def usable(self, start: Point) -> Point:
+        if not self.bounds or _is_finite(start, self.bounds):
+            return start
+        inside = self.at(self.bounds.inside(start.x))
+        return inside if _is_finite(inside, self.bounds) else start
+
     def value(self, x: Vector) -> float:
         value = self._f(x)
         if isinstance(value, np.ndarray) and value.ndim == 0:
@@ -116,6 +128,39 @@ class Functions(Problem, Box):
         distance = od.norm(self.project(point.x) - point.x, math.inf)
         return dataclasses.replace(solution, infeasibility=distance)
 
+    def marks(self, start: Point) -> dict[str, Vector]:
+        return {"first_x": start.x, "first_g": start.g}
+
+    def doubt(self, point: Point, is_last: bool, **marks: Vector) -> float:
+        def change(step: Vector) -> Vector:
+            return self.at(self.bounds.project(point.x + step)).g - point.g
+
+        if self._project is None:
+            return units.doubt_in_box(point, self.bounds, change, is_last, **marks)
+        first_x = marks["first_x"]
+        return units.doubt_by_prox(point, lambda x, _: self.project(x), change, is_last, first_x)
+
+    def way_down(self, point: Point, is_start: bool, **marks: Vector) -> Vector | None:
+        x, g, H = point.x, point.g, self.hessian(point)
+        if is_start and self.bounds:  # in a corner, x^p y^q has no slope along either edge
+            inside = self.at(self.bounds.inside(x, _CORNER))
+            if inside.f < point.f - self.noise(point) - 2 * abs(od.dot(g, inside.x - x)):
+                return inside.x
+        if H is None and self._project:  # differences would leave the set
+            return None
+        is_thorough = is_start or (bool(H) and len(x) <= _FEW)
+        s = sizes(x, marks["first_x"])
+        s = od.where(s > self.tol * od.norm(s, math.inf), s, 1.0)
+        free = saddles.unpressed(x, g, self.bounds, self.tol)
+        d = saddles.downward(self, H or difference_hessian(self, point), free, s, is_thorough)
+        if d is None:
+            return None
+        slope = 0.0 if self._project else od.dot(masked(g, free), d)
+        return saddles.lower_along(x, d, self.project, lambda x: self.at(x).f, slope)
+
+    def stall_cause(self, point: Point, **marks: Vector) -> str:
+        return stalls.smooth_cause(self, point, marks["first_g"])
+
     @cached_property
     def _cancellation(self) -> float:
         """The error of a value near zero, if its terms are of order 1 or as large as f(x0)."""
@@ -132,6 +177,14 @@ class Functions(Problem, Box):
         result = od.zeros_like(x)
         result[:] = value
         return result
+
+
+def _is_finite(point: Point, bounds: Bounds) -> bool:
+    """A gradient that only presses x on its bound may be infinite."""
+    if not math.isfinite(point.f):
+        return False
+    is_held = od.isinf(point.g) & (bounds.room(point.x, -point.g) == 0)
+    return od.all(od.isfinite(point.g) | is_held)
 
 
 class _TracedPoint(Point):

@@ -118,7 +118,9 @@ def test_no_point_is_evaluated_twice():
     result = solvers.minimize(noting(f), np.zeros(12), grad=noting(grad), method="spg")
     assert all(len(points) == len(set(points)) for points in calls.values())
     assert result.counts["function_evaluations"] == len(calls[f])
-    assert result.counts["gradient_evaluations"] == len(calls[grad]) == result.iterations + 1
+    assert result.counts["gradient_evaluations"] == len(calls[grad])
+    probes = 1 + result.counts["hessian_products"]  # for the units, and for a saddle
+    assert len(calls[grad]) == result.iterations + 1 + probes and probes <= 6
 
 
 def test_a_limit_returns_the_best_point_met():
