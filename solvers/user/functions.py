@@ -60,7 +60,7 @@ class Functions(Problem, Box):
         self.bounds = Bounds(lower, upper, self._x0)
         if self.bounds and project:
             raise InputError("give either bounds or project; a projection can include the bounds")
-        self.norm = math.inf
+        self.norm, self._differences = math.inf, False
         self.default_method = "spg" if project else "gencan"
         self._kind = Smooth if project else Box if self.bounds else Unconstrained
 
@@ -70,6 +70,7 @@ class Functions(Problem, Box):
     def pose(self, method: Method, settings: Settings) -> "Functions":
         posed = copy.copy(self)
         posed.norm = settings.norm or math.inf
+        posed._differences = settings.options.get("differences", False)
         if settings.reproducible:
             posed._x0 = od.vector(self._x0, layout="split")
             posed.bounds = Bounds(self.bounds.lower, self.bounds.upper, posed._x0)
@@ -141,7 +142,7 @@ class Functions(Problem, Box):
         return units.doubt_by_prox(point, lambda x, _: self.project(x), change, is_last, first_x)
 
     def way_down(self, point: Point, is_start: bool, **marks: Vector) -> Vector | None:
-        x, g, H = point.x, point.g, self.hessian(point)
+        x, g, H = point.x, point.g, None if self._differences else self.hessian(point)
         if is_start and self.bounds:  # in a corner, x^p y^q has no slope along either edge
             inside = self.at(self.bounds.inside(x, _CORNER))
             if inside.f < point.f - self.noise(point) - 2 * abs(od.dot(g, inside.x - x)):
