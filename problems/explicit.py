@@ -56,7 +56,7 @@ class SparseModel(Protocol):
     def hessian_product(self, x: Array, weight: float, y: Array, v: Array) -> Array: ...
 
 
-def wants_factors(settings: Settings, size: int) -> bool:
+def wants_factors(settings: Settings, size: float) -> bool:
     """Whether to give every rank the whole of a program. The number of ranks has no say."""
     choice = settings.options.get("preconditioner", "auto")
     return choice == "factor" or (choice == "auto" and size <= _LARGEST_GATHERED)

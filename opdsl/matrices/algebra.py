@@ -191,7 +191,7 @@ class LinearMap:
         """The whole matrix as a `scipy.sparse.csc_array`, on every rank."""
         return self.assembled().to_scipy()
 
-    def check_adjoint(self, tol: float = 1e-5) -> None:
+    def check_adjoint(self, tol: float = probing.TOLERANCE) -> None:
         """Raise unless y'(A x) = x'(A'y) and A is linear, for random vectors and within `tol` of
         what such products come to."""
         probing.check_adjoint(self, tol)

@@ -14,6 +14,7 @@ from opdsl.kernels.fused.forms import FLOAT64
 from opdsl.language import elementwise, reductions
 from opdsl.language.vectors import Vector
 
+TOLERANCE = 1e-5  # which leaves room for a map that works in float32
 _PROBES = 31  # a prime, which the width of an image is seldom a multiple of
 
 
@@ -34,12 +35,8 @@ def vector_of(own: Array, layout: Layout, dtype: np.dtype[Any] = FLOAT64) -> Vec
 
 
 def check_adjoint(A: Any, tol: float) -> None:
-    x, y, z = noise(A.column_layout, 1), noise(A.row_layout, 2), noise(A.column_layout, 3)
-    image, pulled = finite(A @ x, A, x), finite(A.T @ y, A.T, y)
-    other, both = A @ z, A @ (x - 2.5 * z)
-    size = reductions.norm(image) + reductions.norm(other)
-    if not reductions.norm(both - (image - 2.5 * other)) <= tol * size:
-        raise InputError(f"{A!r} is not linear: A @ (x + t * z) is not A @ x + t * (A @ z)")
+    x, y = noise(A.column_layout, 1), noise(A.row_layout, 2)
+    image, pulled = _linear_image(A, x, tol), finite(A.T @ y, A.T, y)
     # The terms have random signs, so a wrong entry shows against their 2-norm and not their sum.
     one, another = reductions.dot(y, image), reductions.dot(x, pulled)
     if not abs(one - another) <= tol * (reductions.norm(y * image) + reductions.norm(x * pulled)):
@@ -49,15 +46,24 @@ def check_adjoint(A: Any, tol: float) -> None:
         )
 
 
-def check_symmetry(product: Callable[[Vector], Vector], layout: Layout, name: str) -> None:
-    x, y = noise(layout, 1), noise(layout, 2)
-    one, other = y * product(x), x * product(y)
+def check_symmetry(A: Any, name: str) -> None:
+    x, y = noise(A.column_layout, 1), noise(A.column_layout, 2)
+    one, other = y * _linear_image(A, x, TOLERANCE), x * (A @ y)
     size = reductions.norm(one) + reductions.norm(other)
-    if not abs(reductions.sum(one - other)) <= 1e-5 * size:
+    if not abs(reductions.sum(one - other)) <= TOLERANCE * size:
         raise InputError(
             f"{name} is not symmetric: for random x and y, y'Ax is {reductions.sum(one):.9g} but "
             f"x'Ay is {reductions.sum(other):.9g}"
         )
+
+
+def _linear_image(A: Any, x: Vector, tol: float) -> Vector:
+    z = noise(x.layout, 3)
+    image, other, both = finite(A @ x, A, x), A @ z, A @ (x - 2.5 * z)
+    size = reductions.norm(image) + reductions.norm(other)
+    if not reductions.norm(both - (image - 2.5 * other)) <= tol * size:
+        raise InputError(f"{A!r} is not linear: A @ (x + t * z) is not A @ x + t * (A @ z)")
+    return image
 
 
 def finite(result: Vector, A: Any, operand: Vector) -> Vector:

@@ -10,6 +10,8 @@ from opdsl import Matrix, Vector
 from opdsl.internal import kept, when_known
 from opdsl.kernels.products.dense import DenseBlock
 from opdsl.matrices.construction import as_matrix, from_row_blocks
+from opdsl.matrices.matrix_free import is_matrix_free
+from opdsl.matrices.probing import squares_times
 from opdsl.mpi.comm import Communicator
 
 _EPSILON = 2.0**-52
@@ -27,19 +29,24 @@ class Data:
 
     def __init__(self, A: Matrix, b: Vector, unit: Vector | None) -> None:
         # Zeros of x and screening skip most columns, which a copy in tiles could not.
-        self.A, self.b, self.unit = A.without_copies(), b, unit
-        self.squares = A.column_squares()
+        self.A, self.b, self.unit = A if is_matrix_free(A) else A.without_copies(), b, unit
         if unit is not None:
             self.unit_square = od.dot(unit, unit)
-            self.A = A = _without_large_means(A, unit)
+            self.A = A = A if is_matrix_free(A) else _without_large_means(A, unit).without_copies()
             self.unit = unit = od.vector(unit, layout=A.row_layout)
-            self.squares, b = A.column_squares(), od.vector(b, layout=A.row_layout)
+            b = od.vector(b, layout=A.row_layout)
             self.b = self.centred(self.centred(b))  # twice, for a mean that dwarfs the spread
             if od.norm(self.b) <= _EPSILON * od.norm(b):
                 self.b = od.zeros_like(b)
             self.means = kept((A.T @ unit) / self.unit_square)
-            spread = self.squares - self.unit_square * self.means**2
-            self.squares = od.where(spread > _ROUNDING * self.squares, spread, 0.0).copy()
+        removed = 0.0 if unit is None else self.unit_square * self.means**2
+        if is_matrix_free(A):  # an estimate, which only scales the steps
+            whole = squares_times(lambda r: A.T @ self.centred(r), od.ones_like(b)) + removed
+        else:
+            whole = A.column_squares()
+        if unit is not None:
+            whole = od.where(whole - removed > _ROUNDING * whole, whole - removed, 0.0)
+        self.squares = kept(whole)
         self.half_bb = 0.5 * od.dot(self.b, self.b)
 
     def centred(self, r: Vector) -> Vector:

@@ -12,6 +12,7 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.internal import InputError, ShapeError
 from opdsl.matrices.construction import as_matrix
+from opdsl.matrices.matrix_free import is_matrix_free, watched
 from opdsl.mpi.same_data import called, require_same
 from opdsl.problems.lasso.for_prox import CompositeForm
 from opdsl.problems.lasso.for_spg import SplitForm
@@ -20,6 +21,7 @@ from opdsl.solvers import Result, solve
 from opdsl.solvers.checkpoints.folder import within
 from opdsl.solvers.interfaces import signals
 from opdsl.solvers.interfaces.checks import check_finite, refuse_where
+from opdsl.solvers.interfaces.composite import Separable
 from opdsl.solvers.interfaces.formulation import Formulation
 from opdsl.solvers.interfaces.options import FINITE_NOT_NEGATIVE, POSITIVE, Count, check_annotation
 from opdsl.solvers.interfaces.problem import Method, Problem, Settings
@@ -32,6 +34,7 @@ class Lasso(Problem):
     c multiplies instead. `positive` adds x >= 0. Give `nu`, or `nu_ratio` for that share of
     `nu_max`. `tol` bounds the duality gap over 0.5 b'b.
     A NumPy or SciPy A may be read in place: it is never changed, and must not be during a solve.
+    It may also be an operator.
     """
 
     default_method = "working-set"
@@ -52,14 +55,17 @@ class Lasso(Problem):
             raise InputError("give one of nu and nu_ratio")
         for name, value in ("nu", nu), ("nu_ratio", nu_ratio), ("ridge", ridge):
             FINITE_NOT_NEGATIVE.check(name, 0.0 if value is None else value)
+        comm = b.layout.comm if isinstance(b, Vector) else None
         with called("A"):
-            self.A = as_matrix(A, b.layout.comm if isinstance(b, Vector) else None)
+            self.A: Any = watched(A, comm) if is_matrix_free(A) else as_matrix(A, comm)
         flags = {"positive": bool(positive), "intercept": np.ndim(intercept) or bool(intercept)}
         require_same(self.A.comm, nu=nu, nu_ratio=nu_ratio, ridge=ridge, **flags)
         if 0 in self.A.shape:
             raise ShapeError(f"A has the shape {self.A.shape}; it needs rows and columns")
         self.b = _along(b, "b", self.A.row_layout, "rows")
-        if place := self.A.first_non_finite:
+        if not isinstance(self.A, od.Matrix):
+            self.default_method = "spg"
+        elif place := self.A.first_non_finite:
             raise InputError("A[{}, {}] is {}; it must be a finite number".format(*place))
         self.weights = None
         if weights is not None:
@@ -132,6 +138,8 @@ class Lasso(Problem):
     def pose(self, method: Method, settings: Settings) -> Formulation:
         if settings.norm is not None:
             raise InputError("norm does not apply to LASSO, where tol bounds the duality gap")
+        if issubclass(method.needs, Separable):
+            self.A.assembled()  # an operator refuses
         data, penalty = self._data_for(settings.reproducible), self._nu_for(settings.reproducible)
         weighted = None if self.weights is None else self._weights_for(data) * penalty
         model = LassoMath(
@@ -142,7 +150,7 @@ class Lasso(Problem):
         )
 
     def _data_for(self, reproducible: bool) -> Data:
-        reproducible = reproducible and not self.A.reproducible
+        reproducible = reproducible and (is_matrix_free(self.A) or not self.A.reproducible)
         if reproducible not in self._data:
             A = self.A.as_reproducible() if reproducible else self.A
             unit = None if self._unit is None else od.vector(self._unit, layout=A.row_layout)

@@ -23,6 +23,8 @@ class Screen:
     @staticmethod
     def suits(model: LassoMath) -> bool:
         A = model.data.A
+        if not isinstance(A, od.Matrix):
+            return False
         has_whole_columns = A.row_layout.replicated and A.partition != "nonzeros"
         return has_whole_columns and A.nonzeros >= _WORTH_IT
 

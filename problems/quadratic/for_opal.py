@@ -1,5 +1,6 @@
 """A quadratic program with rows, as OPAL sees it."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,19 +9,21 @@ import opdsl as od
 from opdsl import Matrix, Vector
 from opdsl.distribution.layouts import Layout
 from opdsl.kernels.buffer import Array
+from opdsl.matrices.matrix_free import is_matrix_free
+from opdsl.matrices.probing import squares_times
 from opdsl.problems.explicit import ExplicitForm, wants_factors
 from opdsl.problems.quadratic.data import ProgramData
-from opdsl.problems.standard.operators import OperatorForm
-from opdsl.solvers.interfaces.constrained import Constrained
+from opdsl.problems.standard.operators import OperatorForm, OperatorPoint
+from opdsl.solvers.interfaces.constrained import Constrained, ConstrainedPoint
 from opdsl.solvers.interfaces.kkt import Limit
 from opdsl.solvers.interfaces.problem import Settings
 
 
 def constrained_form(program: ProgramData, settings: Settings) -> Constrained:
     A, Q = program.A, program.Q
-    size = sum(program.shape) + (A.nonzeros if A else 0)
-    size += 0 if Q is None else Q.entry_count()
-    comm = program.c.layout.comm
+    comm, is_free = program.c.layout.comm, is_matrix_free(A) or is_matrix_free(Q)
+    size = math.inf if is_free else sum(program.shape) + (A.nonzeros if A else 0)
+    size += 0 if Q is None or is_free else Q.entry_count()
     if A is None or wants_factors(settings, size):
         return ExplicitForm(_Model(program), comm, settings, aims_absolute=False)
     A = A.as_reproducible() if settings.reproducible else A
@@ -31,7 +34,7 @@ def constrained_form(program: ProgramData, settings: Settings) -> Constrained:
         vector[:] = limit
         return vector
 
-    return OperatorForm(
+    return (_MatrixFreeForm if is_matrix_free(A) else OperatorForm)(
         od.vector(program.c, layout=columns),
         A=_Rows(A),
         Q=None if Q is None else _Square(Q, columns),
@@ -45,6 +48,26 @@ def constrained_form(program: ProgramData, settings: Settings) -> Constrained:
     )
 
 
+class _MatrixFreeForm(OperatorForm):
+    def at(self, x: Vector) -> ConstrainedPoint:
+        return _MatrixFreePoint(self, x)
+
+
+class _MatrixFreePoint(OperatorPoint):
+    """Estimates take many products, and the test of optimality is the stricter without them."""
+
+    row_terms = 0.0
+
+    def row_squares(self, v: Vector) -> Vector:
+        return squares_times(self.jacobian_product, v)
+
+    def column_squares(self, w: Vector) -> Any:
+        return None
+
+    def column_terms(self) -> Limit:
+        return 0.0
+
+
 class _Rows:
     def __init__(self, A: Matrix) -> None:
         self._A, self.T = A, A.T
@@ -53,7 +76,7 @@ class _Rows:
         return self._A @ x
 
     def squared(self) -> Any:
-        return self._A.astype(float).power(2)
+        return None if is_matrix_free(self._A) else self._A.astype(float).power(2)
 
 
 class _Square:

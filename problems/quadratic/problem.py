@@ -12,7 +12,8 @@ import opdsl as od
 from opdsl import Matrix, Vector
 from opdsl.distribution.layouts import split
 from opdsl.internal import InputError, ShapeError
-from opdsl.matrices.matrix import Transposed
+from opdsl.matrices.algebra import LinearMap
+from opdsl.matrices.matrix_free import SymmetricOperator, is_matrix_free, watched
 from opdsl.matrices.symmetric import Symmetric, check_entries, symmetric, zero_matrix
 from opdsl.mpi.comm import Communicator, world
 from opdsl.mpi.same_data import called, require_same
@@ -37,7 +38,7 @@ class QuadraticProgram(ProgramData, Problem):
 
     Q is symmetric, with both triangles given; without it the program is linear. A bound is a number
     or has one for each entry, and an absent one is infinite. The data is copied, and kept under the
-    same names. A and Q may be blocks of `opdsl.structured`. Collective.
+    same names. A and Q may be operators, or blocks of `opdsl.structured`. Collective.
     """
 
     def __init__(
@@ -63,6 +64,7 @@ class QuadraticProgram(ProgramData, Problem):
         self.c = od.vector(c, layout=split(comm, n), dtype=float)
         check_finite(self.c, "c")
 
+        Q = SymmetricOperator(Q, comm, "Q") if is_matrix_free(Q) else Q
         self.Q = Q if Q is None or isinstance(Q, Block) else symmetric(Q, comm)
         if self.Q is not None and self.Q.shape != (n, n):
             raise ShapeError("Q is {} x {} but c has {} entries".format(*self.Q.shape, n))
@@ -95,6 +97,8 @@ class QuadraticProgram(ProgramData, Problem):
         self.default_tol = 1e-8 if rows.size else 1e-6
         without_rows = "gpcg" if self.has_bounds else "cg-descent"
         self.default_method = "interior-point" if rows.size or self._has_blocks else without_rows
+        if rows.size and (is_matrix_free(self.A) or is_matrix_free(self.Q)):
+            self.default_method = "opal"
         self.without_factors = None if tree is None else "opal"
 
     def __repr__(self) -> str:
@@ -165,15 +169,16 @@ def _communicator_of(*data: Any) -> Communicator:
     for item in data:
         if isinstance(item, Vector):
             return item.layout.comm
-        if isinstance(item, Matrix | Symmetric | Transposed):
-            return (item.T if isinstance(item, Transposed) else item).comm
+        if isinstance(item, LinearMap | Symmetric):
+            return item.comm
     return world()
 
 
 def _rows(data: Any, n: int, comm: Communicator) -> Any:
     is_ready = isinstance(data, Block) or (isinstance(data, Matrix) and data.comm is comm)
+    make = watched if is_matrix_free(data) else od.matrix
     with called("A"):
-        A = data if is_ready else od.matrix(data, comm=comm)
+        A = data if is_ready else make(data, comm=comm)
     if A.shape[1] != n:
         raise ShapeError(f"A has {A.shape[1]} columns but c has {n} entries")
     if isinstance(A, Matrix):

@@ -9,6 +9,7 @@ from typing import Any
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import InputError, ShapeError, kept
+from opdsl.matrices.matrix_free import SymmetricOperator, is_matrix_free
 from opdsl.matrices.symmetric import symmetric
 from opdsl.solvers.driver.controls import Controls
 from opdsl.solvers.driver.run import drive
@@ -40,8 +41,8 @@ def pcg(
 ) -> Result:
     """Solve A x = b for a symmetric positive definite A, until |A x - b| <= tol |b|. Collective.
 
-    A is a matrix, or a function that multiplies a vector by one. `preconditioner` is as for the
-    method `gpcg`; with a function for A it can only be a function too. The result's `optimality`
+    A is a matrix, an operator, or a function that multiplies. `preconditioner` is as for the
+    method `gpcg`; without the entries of A it can only be a function. The result's `optimality`
     is |A x - b| / |b|, and its `objective` is 0.5 x'Ax - b'x.
     """
     check_annotation("preconditioner", preconditioner, Preconditioner)
@@ -125,6 +126,8 @@ def _restarted(system: _System, state: State) -> Iterator[State]:
 def _whole_face(
     A: Any, b: Vector, kind: Any, reproducible: bool, counts: Counter[str], times: Stopwatch
 ) -> ReducedSystem:
+    if is_matrix_free(A):
+        A = SymmetricOperator(A, b.layout.comm, "A").__matmul__
     if not callable(A):
         Q = symmetric(A, b.layout.comm, "A")
         if Q.width != len(b):

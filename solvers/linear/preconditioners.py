@@ -11,6 +11,7 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.graph.fusion import run_waiting_loops
 from opdsl.internal import InputError, OperandError, ShapeError, kept
+from opdsl.matrices.matrix_free import is_matrix_free
 from opdsl.matrices.symmetric import Symmetric
 from opdsl.preconditioning import multigrid
 from opdsl.preconditioning.reduced_matrix import BlockJacobi, Reduced
@@ -64,7 +65,10 @@ class Faces:
             raise InputError(f"the ranks ask for different preconditioners: {first}, {other}")
         self._most_fill = _MOST_FILL if name == "auto" else None
         with self.times.on("preconditioner_setup"):
-            if name == "auto":
+            if name in ("auto", "jacobi") and is_matrix_free(self.Q):
+                inverse = kept(1 / self.Q.weights)
+                self.kind = lambda r: inverse * r
+            elif name == "auto":
                 self.kind = _best_for(self.Q)
             if self.kind == "multigrid" and not self.levels:
                 self.levels = multigrid.hierarchy(self.Q, self.reproducible)
