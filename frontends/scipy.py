@@ -29,7 +29,7 @@ from opdsl.solvers.user.constrained_functions import ConstrainedFunctions
 from opdsl.solvers.user.differences import difference_hessian
 from opdsl.solvers.user.functions import Functions
 
-__all__ = ["asa", "cg_descent", "gencan", "gradient_descent", "opal", "spg"]
+__all__ = ["asa", "cg_descent", "gencan", "gradient_descent", "lbfgs", "opal", "spg"]
 
 _CODES = {
     Status.OPTIMAL: 0,
@@ -82,8 +82,8 @@ def _method(name: str) -> Callable[..., Any]:
     return method
 
 
-spg, gradient_descent, cg_descent, asa, gencan, opal = map(
-    _method, ("spg", "gradient-descent", "cg-descent", "asa", "gencan", "opal")
+spg, gradient_descent, cg_descent, asa, gencan, lbfgs, opal = map(
+    _method, ("spg", "gradient-descent", "cg-descent", "asa", "gencan", "lbfgs", "opal")
 )
 
 
@@ -133,13 +133,13 @@ class _Arrays(Functions):
             H = H if len(getattr(H, "shape", ())) == 2 else np.atleast_2d(H)
             if H.shape != 2 * point.x.shape:
                 raise ShapeError(f"hess must have the shape {2 * point.x.shape}, not {H.shape}")
-            return lambda v: self._like_x(np.ravel(H @ v.gather()), "hess")
+            return lambda v: self.like_x(np.ravel(H @ v.gather()), "hess")
         if hessp := self._array_hessp:
 
             def product(v: Vector) -> Vector:
                 self._calls["nhev"] += 1
                 Hv = hessp(point.x.gather(), v.gather(), *self._args)
-                return self._like_x(np.ravel(Hv), "hessp")
+                return self.like_x(np.ravel(Hv), "hessp")
 
             return product
         return None if self._jac else difference_hessian(self, point, self._epsilon ** (1 / 4))

@@ -8,13 +8,18 @@ from opdsl.solvers.linear.linear_solve import pcg
 from opdsl.solvers.searches.approximate_wolfe import ApproximateWolfe
 from opdsl.solvers.searches.armijo import Armijo
 from opdsl.solvers.user.constrained_functions import Constraint
+from opdsl.solvers.user.penalties import L1, Ball, GroupNorm, Simplex
 
 __all__ = [
+    "L1",
     "ApproximateWolfe",
     "Armijo",
+    "Ball",
     "Constraint",
+    "GroupNorm",
     "Halt",
     "Result",
+    "Simplex",
     "State",
     "Status",
     "minimize",

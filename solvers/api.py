@@ -25,6 +25,7 @@ from opdsl.solvers.interfaces.smooth import Smooth
 from opdsl.solvers.registry import METHODS
 from opdsl.solvers.user.constrained_functions import ConstrainedFunctions, Constraint
 from opdsl.solvers.user.functions import Functions, HessianProduct, VectorFunction
+from opdsl.solvers.user.penalised import Penalised
 
 _DEFAULT_MAX_ITER = 100_000
 _INTERVAL = 600.0  # seconds between checkpoints
@@ -103,25 +104,34 @@ def minimize(
     f: VectorFunction,
     x0: Any,
     *,
-    grad: VectorFunction | None = None,
+    grad: VectorFunction | bool | None = None,
     hessp: HessianProduct | None = None,
     lower: Any = None,
     upper: Any = None,
     project: VectorFunction | None = None,
+    penalty: Any = None,
     constraints: Constraint | Sequence[Constraint] | None = (),
     **options: Any,
 ) -> Result:
     """Minimise f from x0, between bounds or over the convex set onto which `project` projects.
 
     `f` is a function of a vector, written in the language, and is never called outside the bounds.
-    Its derivatives are derived, unless you give `grad(x)`; the Hessian products of `gencan` are
-    then `hessp(x, v)`, or differences of `grad`. `tol` bounds the largest entry of
+    Its derivatives are derived, unless you give `grad(x)`, or say by `grad=True` that f returns
+    the value and the gradient. The Hessian products of `gencan` are then `hessp(x, v)`, or
+    differences. A `penalty`, with `value(x)` and `prox(x, step)`, is added to f, and P is its prox.
+    `tol` bounds the largest entry of
     P(x - grad(x)) - x, or with `norm=2` its length. With `constraints` the method is `opal`, which
     works in float64, and `tol` bounds the errors of the KKT conditions. Other keywords are those of
     `solve`.
     """
     if not isinstance(constraints, Sequence):
         constraints = () if constraints is None else [constraints]
+    if isinstance(x0, Result):
+        x0, options["x0"] = x0.x, x0
+    if penalty is not None:
+        if constraints or project:
+            raise InputError("a penalty goes with neither constraints nor project")
+        return solve(Penalised(Functions(f, x0, grad, lower, upper), penalty), **options)
     if not constraints and options.get("method") != "opal":
         return solve(Functions(f, x0, grad, lower, upper, project, hessp), **options)
     if project is not None:
@@ -135,7 +145,7 @@ def _choose(problem: Problem, method: Any) -> Method:
         name = getattr(method, "__name__", type(method).__name__)
         if not inspect.isgeneratorfunction(method):
             raise OperandError(f"the method {name} must be a generator: yield once an iteration")
-        chosen = Method(name, method, Smooth)
+        chosen = Method(name, method, Smooth, is_users=True)
     else:
         name = problem.default_method if method == "auto" else method
         chosen = METHODS.get(name) if isinstance(name, str) else None  # type: ignore[assignment]

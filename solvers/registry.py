@@ -13,6 +13,7 @@ from opdsl.solvers.methods.cg_descent import cg_descent
 from opdsl.solvers.methods.gencan import gencan
 from opdsl.solvers.methods.gpcg import gpcg
 from opdsl.solvers.methods.gradient_descent import gradient_descent
+from opdsl.solvers.methods.lbfgs import lbfgs
 from opdsl.solvers.methods.proximal_bb import proximal_bb
 from opdsl.solvers.methods.spg import spg
 from opdsl.solvers.methods.working_set import working_set
@@ -25,6 +26,7 @@ METHODS = {
         Method("cg-descent", cg_descent, Unconstrained),
         Method("asa", asa, Box),
         Method("gencan", gencan, Box),
+        Method("lbfgs", lbfgs, Box),
         Method("gpcg", gpcg, Quadratic),
         Method("opal", opal, Constrained),
         Method("interior-point", interior_point, StandardForm),

@@ -8,8 +8,9 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.problems.lasso.forms import Fit, LassoForm
 from opdsl.problems.lasso.restricted_lasso import descend
+from opdsl.solvers.interfaces.bounds import Limit
 from opdsl.solvers.interfaces.composite import Separable
-from opdsl.solvers.interfaces.formulation import Point
+from opdsl.solvers.interfaces.formulation import Point, Traits
 
 
 class CompositeForm(LassoForm, Separable):
@@ -26,10 +27,19 @@ class CompositeForm(LassoForm, Separable):
     variables = own_gradient = coefficients  # type: ignore[assignment]
 
     def penalty_change(self, x: Vector, d: Vector) -> Vector:
+        """In each entry, and accurate also where d is tiny."""
         along = od.where(x < 0, -d, d)
         return self.model.penalty * od.maximum(along, -2 * abs(x) - along)  # type: ignore[no-any-return]
 
-    def prox(self, x: Vector, step: Vector) -> Vector:
+    def promise(self, x: Vector, g: Vector, d: Vector, bound: float) -> float:
+        return od.sum(g * d + self.penalty_change(x, d))
+
+    def traits(self, x: Vector) -> Traits:
+        one = od.ones_like(x)
+        own = {"penalty": self.penalty_change(abs(x), one), "bounds": self.prox(-one, 0 * one)}
+        return {"variables": super().traits(x)["variables"] | own}
+
+    def prox(self, x: Vector, step: Limit) -> Vector:
         threshold = step * self.model.penalty
         cut: Vector = od.clip(x, None if self.model.positive else -threshold, threshold)
         return x - cut

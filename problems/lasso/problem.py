@@ -91,6 +91,16 @@ class Lasso(Problem):
     def nu(self) -> float:
         return self._nu_for(False)
 
+    @nu.setter
+    def nu(self, nu: float) -> None:
+        FINITE_NOT_NEGATIVE.check("nu", nu)
+        self._nu = nu
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("A", "b", "intercept") and name in vars(self):
+            raise InputError(f"{name} of a Lasso cannot be changed; make a new problem")
+        super().__setattr__(name, value)
+
     @property
     def nu_max(self) -> float:
         """The least nu at which x = 0 is optimal, if no weight is 0. Plainly, max |A'b|."""
@@ -123,7 +133,7 @@ class Lasso(Problem):
         with signals.noting(folder is not None) as noted:
             for step, nu in enumerate(nus, 1):
                 problem = copy.copy(self)
-                problem._nu = nu
+                problem.nu = nu
                 if options.get("verbose") and self.A.comm.rank == 0:
                     print(f"nu = {nu:.6g} ({step} of {len(nus)})", file=sys.stderr, flush=True)
                 found.append((float(nu), solve(problem, **options)))

@@ -51,6 +51,7 @@ class QuadraticForm(Blockwise):
 
     def alike(self, Q: Symmetric, c: Vector, lower: Any, upper: Any) -> "QuadraticForm":
         other = copy.copy(self)
+        other.is_lent = False
         other.Q, other.c, other.bounds, other.constant = Q, c, Bounds(lower, upper, c), 0.0
         other.curvature, other.times, other.counts = Curvature(other), Stopwatch(), Counter()
         return other

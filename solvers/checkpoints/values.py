@@ -6,6 +6,7 @@ Reading runs no code that the file names: it builds only the records that are de
 import dataclasses
 import numbers
 import types
+from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, get_args
 
@@ -23,6 +24,7 @@ _RECORDS: dict[str, type] = {}
 _NAMES: dict[type, str] = {}
 # Rows and variables may share a layout on this many ranks and not on that many. Then a name tells.
 _NAMES_ON_ROWS = {"y", "dy", "r", "rows", "row_factors"}
+_BITS = "PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64"
 
 
 def stored(name: str) -> Callable[[T], T]:
@@ -75,6 +77,12 @@ class Encoder:
         if type(value) in (list, tuple):
             items = [self._value(item, name, spaces) for item in value]
             return items if type(value) is list else {"tuple": items}
+        if type(value) is deque:
+            return {"deque": self._value(list(value), name, spaces), "maxlen": value.maxlen}
+        if isinstance(value, np.random.Generator) and type(value.bit_generator).__name__ in _BITS:
+            return {"generator": self.fields(dict(value.bit_generator.state))}
+        if isinstance(value, np.ndarray) and value.dtype.kind == "c":
+            return {"complex": self._value([value.real, value.imag], name, spaces)}
         if type(value) is dict and all(isinstance(key, str) for key in value):
             return {"dict": self.fields(value, spaces)}
         if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
@@ -82,7 +90,8 @@ class Encoder:
             return {"array": flat, "type": value.dtype.name, "shape": list(value.shape)}
         raise OperandError(
             f"a checkpoint cannot hold {name}, a {type(value).__name__}. Keep on the state only "
-            "numbers, texts, vectors, arrays, points, and lists, tuples and dictionaries of them"
+            "numbers, texts, vectors, arrays, points, NumPy's generators, and lists, tuples, "
+            "deques and dictionaries of them"
         )
 
     def _vector(self, vector: Vector, name: str, spaces: dict[str, Space]) -> Any:
@@ -121,6 +130,16 @@ class Decoder:
                 return tuple(self._value(items, spaces))
             case {"dict": fields}:
                 return self.fields(fields, spaces)
+            case {"deque": list(items), "maxlen": int() | None as most}:
+                return deque(self._value(items, spaces), most)
+            case {"generator": {"bit_generator": name} as fields} if name in _BITS:
+                bits = getattr(np.random, name)()
+                bits.state = self.fields(fields)
+                return np.random.Generator(bits)
+            case {"complex": [real, imaginary]}:
+                whole = np.array(self._value(real, spaces) + np.complex64(0))
+                whole.imag = self._value(imaginary, spaces)
+                return whole
             case {"record": name, "fields": fields}:
                 return _record(_RECORDS[name], self.fields(fields, spaces))
             case {"halt": fields}:

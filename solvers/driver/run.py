@@ -50,6 +50,7 @@ def _solved(
     form = problem.pose(method, settings)
     form.tol, form.counts = controls.tol, Counter(function_evaluations=0, gradient_evaluations=0)
     run = _Run(form, method, x0, settings, controls, began)
+    form.is_lent = method.is_users
     signals.notes.is_spoken = is_spoken = controls.verbose and run.comm.rank == 0
     with Monitor(method.name, controls.tol, is_spoken) as monitor:
         try:
@@ -73,6 +74,7 @@ def _solved(
         },
         history=run.history,
         certificate=ending.certificate,
+        state=run.state if method.is_users else None,
     )
 
 

@@ -10,6 +10,7 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.internal import InputError, ShapeError
 from opdsl.mpi.comm import Communicator
+from opdsl.solvers.interfaces.result import Solution
 
 
 def epsilon(x: Vector) -> float:
@@ -28,7 +29,8 @@ def as_vector(data: Any, name: str, comm: Communicator) -> Vector:
 
 
 def checked_start(x0: Any, size: int, comm: Communicator) -> Vector:
-    """The user's starting point, in float64."""
+    """The user's starting point, or that of an earlier result, in float64."""
+    x0 = x0.x if isinstance(x0, Solution) else x0
     if len(x := od.vector(as_vector(x0, "x0", comm), dtype=float)) != size:
         raise ShapeError(f"x0 has {len(x)} entries but the problem has {size} variables")
     check_finite(x, "x0")

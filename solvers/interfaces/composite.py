@@ -2,9 +2,9 @@
 
 import abc
 
-import opdsl as od
 from opdsl import Vector
-from opdsl.solvers.interfaces.formulation import Formulation, Point, Traits
+from opdsl.solvers.interfaces.bounds import Limit
+from opdsl.solvers.interfaces.formulation import Formulation, Point
 
 
 class Composite(Formulation):
@@ -13,20 +13,16 @@ class Composite(Formulation):
     A step in entry i is best taken in proportion to `metric[i]`.
     """
 
-    metric: Vector
+    metric: Limit = 1.0
 
     @abc.abstractmethod
-    def penalty_change(self, x: Vector, d: Vector) -> Vector:
-        """In each entry, penalty(x + d) - penalty(x), accurate also where d is tiny."""
+    def prox(self, x: Vector, step: Limit) -> Vector:
+        """The z that minimises step * penalty(z) + |z - x|^2 / 2."""
 
-    @abc.abstractmethod
-    def prox(self, x: Vector, step: Vector) -> Vector:
-        """In each entry, the z that minimises step * penalty(z) + (z - x)^2 / 2."""
-
-    def traits(self, x: Vector) -> Traits:
-        one = od.ones_like(x)
-        own = {"penalty": self.penalty_change(abs(x), one), "bounds": self.prox(-one, 0 * one)}
-        return {"variables": super().traits(x)["variables"] | own}
+    def promise(self, x: Vector, g: Vector, d: Vector, bound: float) -> float:
+        """g'd + penalty(x + d) - penalty(x) for a proximal step d, or the `bound` on it that the
+        prox implies. A difference of values would cancel where d is tiny."""
+        return bound
 
 
 class Separable(Composite):

@@ -10,19 +10,20 @@ from typing import Any, Self
 import opdsl as od
 from opdsl import Vector
 from opdsl.distribution.layouts import Layout
-from opdsl.internal import kept
+from opdsl.internal import ShapeError, kept
 from opdsl.solvers.interfaces import kkt
 from opdsl.solvers.interfaces.bounds import Bounds
 from opdsl.solvers.interfaces.checks import checked_start
 from opdsl.solvers.interfaces.formulation import Formulation, Point, Traits
 from opdsl.solvers.interfaces.kkt import Limit
-from opdsl.solvers.interfaces.result import Halt, Solution, Status
+from opdsl.solvers.interfaces.result import Halt, Result, Solution, Status
 
 Operator = Callable[[Vector], Vector]
 
 _ROUNDING = 1e-13  # of a row's value, relative to its terms
 _FINEST_TOL = 1e-6  # of the test that does not depend on units
 _LOOSER = kkt.Measures(1e3, 1e2, 1e2)  # than tol, is that test
+_WITHOUT_MULTIPLIERS = Status.INFEASIBLE, Status.UNBOUNDED, Status.NUMERICAL_ERROR
 
 
 class Constrained(Formulation):
@@ -39,6 +40,7 @@ class Constrained(Formulation):
     aims_absolute = True  # the rows should hold to `tol` itself, where rounding allows
 
     first_x: Vector | None = None
+    given_y: Vector | None = None  # the multipliers of a warm start
     bounds: Bounds
     row_lower: Vector
     row_upper: Vector
@@ -84,9 +86,9 @@ class Constrained(Formulation):
             return Halt(ending.status, "a constraint is NaN or infinite at x")
         return ending
 
-    def usable(self, start: Point) -> Point:
+    def usable(self, start: Any) -> Point:
         self.first_x = start.x
-        return start
+        return start if self.given_y is None else start.with_multipliers(self.given_y)  # type: ignore[no-any-return]
 
     def doubt(self, point: Any, is_last: bool, **marks: Vector) -> float:
         if self.is_quadratic:
@@ -128,7 +130,18 @@ class Constrained(Formulation):
         x = default.copy()
         if x0 is not None:
             x[:] = checked_start(x0, len(x), x.layout.comm)
+        if isinstance(x0, Result) and x0.status not in _WITHOUT_MULTIPLIERS:
+            self._take_multipliers(x0.row_duals)
         return kept(self.bounds.project(x))
+
+    def _take_multipliers(self, duals: Vector | None) -> None:
+        if duals is None:
+            return
+        if len(duals) != (m := len(self.row_lower)):
+            raise ShapeError(f"x0 is the result of a problem with {len(duals)} rows, not {m}")
+        y = self.sense * od.vector(duals, layout=self.row_lower.layout)
+        has_bound = od.isfinite(od.where(y > 0, self.row_lower, self.row_upper))
+        self.given_y = kept(od.where(has_bound & od.isfinite(y), y, 0.0))
 
 
 class ConstrainedPoint(Point, abc.ABC):

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Protocol
 import opdsl as od
 from opdsl import Vector
 from opdsl.distribution.layouts import Layout
-from opdsl.internal import kept
+from opdsl.internal import InputError, kept
 from opdsl.solvers.interfaces.checks import epsilon
 from opdsl.solvers.interfaces.deadline import Watch
 from opdsl.solvers.interfaces.result import Halt, Solution
@@ -135,6 +135,8 @@ class InOrder(NamedTuple):
 
 Traits = dict[str, dict[str, Any]]  # by space, and then by a name that the user would know
 
+_DATA = {"c", "Q", "A", "row_lower", "row_upper", "bounds", "sense", "tol"}
+
 
 class Formulation(abc.ABC):
     """A function to minimise, in the variables that a method works on."""
@@ -149,6 +151,15 @@ class Formulation(abc.ABC):
     watch: Watch  # for a method whose iterations are long
     spaces: tuple[Space, Space] | None = None  # of the variables and rows, where not `InOrder`
     variant_name = ""
+    is_lent = False  # to a method of the user's
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _DATA and self.is_lent:
+            raise InputError(
+                f"a method cannot assign to problem.{name}, by which its answer is judged; keep "
+                "your own value on the state"
+            )
+        super().__setattr__(name, value)
 
     @abc.abstractmethod
     def start(self, x0: Any) -> Vector:

@@ -20,6 +20,7 @@ class Method:
     iterate: Callable[..., Iterator[Any]]
     needs: type
     projected: bool = False
+    is_users: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -75,6 +75,14 @@ class Result(Solution):
     times: dict[str, float]
     history: list[Record]
     certificate: Vector | None = None
+    state: Any = None  # the last one of a method of your own
+
+    @property
+    def success(self) -> bool:
+        return self.status == Status.OPTIMAL
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"state": None}  # it holds the problem, functions and all
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """The objective and the optimality by iteration, as a Matplotlib figure. Not collective.

@@ -26,7 +26,8 @@ def proximal_bb(
         x, g = state.x, state.g
         with od.fuse():
             d[:] = prox(x - state.step * M * g, state.step * M) - x
-            delta, dd = od.sum(g * d + problem.penalty_change(x, d)), od.dot(d, d / M)
+            dd = od.dot(d, d / M)
+            delta = problem.promise(x, g, d, bound=-dd / state.step)
 
         line = problem.line(state.point, d, delta)
         alpha = line_search(line, max(state.recent), 1.0)

@@ -47,7 +47,8 @@ def opal(
     if state.iteration == 0:
         start: Any = state.point
         rho = rho or (_STIFF_RHO if is_direct and not problem.is_quadratic else _GENTLE_RHO)
-        first = Round.first(problem.first_multipliers(), rho, state.tol)
+        y = problem.first_multipliers() if problem.given_y is None else problem.given_y
+        first = Round.first(y, rho, state.tol)
         state.opal = OpalState((scales if scaling else no_scales)(start), kept(state.x), rho, first)
     own = resumed(state)
 

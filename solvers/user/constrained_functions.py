@@ -142,7 +142,7 @@ class _Form(Constrained):
 
     def start(self, x0: Any) -> Vector:
         self.objective.counts = self.counts
-        return self.defined_near(self.start_point)
+        return self.defined_near(self.checked_start(x0, self.start_point))
 
     def at(self, x: Vector) -> "_Point":
         return _Point(self, x)

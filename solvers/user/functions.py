@@ -35,20 +35,22 @@ _CORNER = 1e-6
 class Functions(Problem, Box):
     """min f(x) between bounds, or over the set onto which `project` projects.
 
-    Without `grad`, the derivatives are those of f's trace.
+    Without `grad`, the derivatives are those of f's trace. If it is True, f returns both.
     """
 
     def __init__(
         self,
         f: VectorFunction,
         x0: Any,
-        grad: VectorFunction | None = None,
+        grad: VectorFunction | bool | None = None,
         lower: Any = None,
         upper: Any = None,
         project: VectorFunction | None = None,
         hessp: HessianProduct | None = None,
     ) -> None:
         FUNCTION.check("f", f)
+        self._gives_both = grad is True
+        grad = None if isinstance(grad, bool) else grad
         for name, function in ("grad", grad), ("project", project), ("hessp", hessp):
             if function is not None:
                 FUNCTION.check(name, function)
@@ -61,7 +63,8 @@ class Functions(Problem, Box):
         if self.bounds and project:
             raise InputError("give either bounds or project; a projection can include the bounds")
         self.norm, self._differences = math.inf, False
-        self.default_method = "spg" if project else "gencan"
+        is_blind = self._gives_both and not hessp  # each Hessian product would cost a call of f
+        self.default_method = "spg" if project else "lbfgs" if is_blind else "gencan"
         self._kind = Smooth if project else Box if self.bounds else Unconstrained
 
     def fits(self, method: Method) -> bool:
@@ -77,6 +80,8 @@ class Functions(Problem, Box):
         return posed
 
     def at(self, x: Vector) -> Point:
+        if self._gives_both:
+            return _PairedPoint(self, x)
         return Point(self, x) if self._grad else _TracedPoint(self, x)
 
     def start(self, x0: Any) -> Vector:
@@ -89,22 +94,27 @@ class Functions(Problem, Box):
         return inside if _is_finite(inside, self.bounds) else start
 
     def value(self, x: Vector) -> float:
-        value = self._f(x)
+        return self._number(self._f(x))
+
+    def _number(self, value: Any) -> float:
         if isinstance(value, np.ndarray) and value.ndim == 0:
             value = value.item()
         if not isinstance(value, numbers.Real):
             advice = "; did you mean od.sum(...)?" if isinstance(value, Vector | np.ndarray) else ""
+            advice = (
+                "; with a gradient beside it, say grad=True" if type(value) is tuple else advice
+            )
             raise OperandError(f"f must return a scalar, not a {type(value).__name__}{advice}")
         return float(value)
 
     def gradient(self, x: Vector) -> Vector:
-        return self._like_x(self._grad(x), "grad") if self._grad else self.at(x).g
+        return self.like_x(self._grad(x), "grad") if self._grad else self.at(x).g
 
     def hessian(self, point: Point) -> Callable[[Vector], Vector] | None:
         if hessp := self._hessp:
-            return lambda v: self._like_x(hessp(kept(point.x), kept(v)), "hessp")
+            return lambda v: self.like_x(hessp(kept(point.x), kept(v)), "hessp")
         if isinstance(point, _TracedPoint):
-            return lambda v: self._like_x(point.derivatives.hessian_product(v), "hessp")
+            return lambda v: self.like_x(point.derivatives.hessian_product(v), "hessp")
         return None
 
     def noise(self, point: Point) -> float:
@@ -113,7 +123,7 @@ class Functions(Problem, Box):
     def project(self, x: Vector) -> Vector:
         if self._project is None:
             return self.bounds.project(x)
-        return self._like_x(self._project(kept(x)), "project")
+        return self.like_x(self._project(kept(x)), "project")
 
     def optimality(self, point: Point) -> float:
         x, g = point.x, point.g
@@ -168,7 +178,7 @@ class Functions(Problem, Box):
         eps, first = epsilon(self._x0), self.at(self.start(None)).f
         return min(16 * eps * (len(self._x0) + abs(first)), 100 * math.sqrt(eps))
 
-    def _like_x(self, value: Any, name: str) -> Vector:
+    def like_x(self, value: Any, name: str) -> Vector:
         x = self._x0
         if isinstance(value, Vector) and value.layout is x.layout and value.dtype == x.dtype:
             return value
@@ -188,6 +198,30 @@ def _is_finite(point: Point, bounds: Bounds) -> bool:
     return od.all(od.isfinite(point.g) | is_held)
 
 
+class _PairedPoint(Point):
+    """One call of f gives the value and the gradient."""
+
+    form: Functions
+
+    @cached_property
+    def _both(self) -> tuple[Any, Vector]:
+        form = self.form
+        form.counts.update(("function_evaluations", "gradient_evaluations"))
+        if not (isinstance(both := form._f(kept(self.x)), tuple | list) and len(both) == 2):
+            raise OperandError(
+                f"with grad=True, f must return (value, gradient), not a {type(both).__name__}"
+            )
+        return both[0], kept(form.like_x(both[1], "the gradient of f"))
+
+    @cached_property
+    def f(self) -> float:
+        return self.form._number(self._both[0])
+
+    @cached_property
+    def g(self) -> Vector:
+        return self._both[1]
+
+
 class _TracedPoint(Point):
     """One trace of f serves the value, the gradient and the Hessian products."""
 
@@ -205,7 +239,7 @@ class _TracedPoint(Point):
     @cached_property
     def g(self) -> Vector:
         self.form.counts["gradient_evaluations"] += 1
-        return kept(self.form._like_x(self.derivatives.gradient, "grad"))
+        return kept(self.form.like_x(self.derivatives.gradient, "grad"))
 
     def value_and_gradient(self) -> tuple[float, Vector]:
         self.derivatives.value_and_gradient()

@@ -98,6 +98,8 @@ CASES = {
     "own-method": partial(quadratic, method=heavy_ball, tol=1e-3),
     "asa": partial(rosenbrock, method="asa", upper=0.8),
     "gencan": partial(rosenbrock, method="gencan", upper=0.8),
+    "lbfgs": partial(rosenbrock, method="lbfgs", upper=0.8),
+    "penalty": partial(rosenbrock, penalty=solvers.L1(0.5), tol=1e-2),
     "gpcg": partial(bearing, preconditioner="ilu0", eta2=0.5),
     "opal": in_a_ball,
     "opal-linear": partial(linear, method="opal"),

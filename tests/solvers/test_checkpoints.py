@@ -1,9 +1,11 @@
 """Saving a run and going on from it."""
 
+import collections
 import json
 import shutil
 import struct
 import zlib
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -263,6 +265,24 @@ def test_a_state_that_cannot_be_saved_is_named_at_once(tmp_path):
 
     with pytest.raises(od.Error, match="cannot hold log"):
         quadratic(method=method, max_iter=2, checkpoint=tmp_path)
+
+
+@pytest.mark.parametrize("bits", [np.random.PCG64, np.random.MT19937, np.random.Philox])
+def test_a_generator_a_deque_and_complex_arrays_are_kept(tmp_path, bits):
+    def method(problem, state):
+        if state.iteration == 0:
+            state.rng, state.last = np.random.Generator(bits(1)), collections.deque(maxlen=2)
+            state.turn = np.ones((1, 2), np.complex64)
+        while True:
+            state.last.append(state.g)
+            state.turn *= 0.6 + 0.8j
+            state.x -= state.rng.uniform(0, 0.1) * abs(state.turn.real[0, 0]) * sum(state.last)
+            yield state
+
+    case = partial(quadratic, method=method, tol=1e-2)
+    resumed, whole = in_stints(case, tmp_path, [1, 4]), case()
+    assert outcome(resumed) == outcome(whole) and resumed.state.turn.dtype == np.complex64
+    assert resumed.state.rng.random() == whole.state.rng.random()
 
 
 def test_bad_arguments_are_refused(tmp_path):

@@ -203,3 +203,21 @@ def test_a_million_variables_have_one_answer_on_one_rank_and_two():
     assert one[0] == two[0] == "optimal" and one[2] < 0
     assert one[1] == pytest.approx(two[1], rel=1e-6)
     np.testing.assert_allclose(one[3], two[3], atol=1e-5)
+
+
+def test_a_result_starts_the_multipliers_too():
+    def run(x0, volume=25):
+        rows = [
+            Constraint(lambda x: x[0] * x[1] * x[2] * x[3], volume, INF),
+            Constraint(square, 40, 40),
+        ]
+        f = lambda x: x[0] * x[3] * (x[0] + x[1] + x[2]) + x[2]  # noqa: E731
+        return solvers.minimize(f, x0, lower=1, upper=5, constraints=rows)
+
+    first = hs71()
+    assert run(first).iterations == 0 < run(first.x).iterations
+    warm, cold = run(first, 25.25), run([1, 5, 5, 1], 25.25)
+    assert warm.objective == pytest.approx(cold.objective, abs=1e-5)
+    assert warm.counts["inner_iterations"] <= cold.counts["inner_iterations"] / 2
+    with pytest.raises(od.Error, match="with 2 rows, not 1"):
+        solvers.minimize(square, first, constraints=Constraint(od.sum))

@@ -3,6 +3,7 @@
 import gc
 import math
 import os
+import pickle
 import pty
 import subprocess
 import sys
@@ -167,6 +168,28 @@ def test_a_method_of_ones_own_gets_options_limits_and_the_check():
     assert minimize(method=boastful).status == "stalled"
     with pytest.raises(od.Error, match="needs the option 'step'"):
         minimize(method=descent)
+
+
+def test_a_method_of_ones_own_leaves_its_state_and_cannot_change_the_problem():
+    def descent(problem, state, *, meddle=False):
+        state.steps = 0
+        while True:
+            if meddle:
+                problem.bounds = None
+            state.x -= 0.06 * state.g
+            state.steps += 1
+            yield state
+
+    result = minimize(method=descent)
+    assert result.success and result.state.steps == result.iterations
+    assert pickle.loads(pickle.dumps(result)).iterations == result.iterations
+    with pytest.raises(od.Error, match=r"cannot assign to problem\.bounds"):
+        minimize(method=descent, meddle=True)
+    lasso = problems.Lasso(np.eye(2), [3, 1], nu=1)
+    lasso.nu = 2
+    assert list(solvers.solve(lasso).x) == [1, 0]
+    with pytest.raises(od.Error, match="b of a Lasso cannot be changed"):
+        lasso.b = od.vector([1, 1])
 
 
 @each_method

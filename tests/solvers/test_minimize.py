@@ -15,7 +15,7 @@ from opdsl import solvers
 from opdsl.kernels.compiler import linker
 from opdsl.solvers.registry import METHODS as TABLE
 
-METHODS = ["spg", "gradient-descent", "cg-descent", "asa", "gencan"]
+METHODS = ["spg", "gradient-descent", "cg-descent", "asa", "gencan", "lbfgs"]
 PAIRINGS = [(m, b) for m in METHODS for b in (False, True) if (m, b) != ("cg-descent", True)]
 TOO_SLOW = {
     "gradient-descent": {"rosenbrock", "ill_conditioned_quadratic", "obstacle", "penalty"},
@@ -104,7 +104,7 @@ def test_the_time_limit_reaches_into_a_newton_step():
     assert result.status == "time_limit" and result.counts["hessian_products"] <= 11
 
 
-@pytest.mark.parametrize("method", ["cg-descent", "asa", "gencan"])
+@pytest.mark.parametrize("method", ["cg-descent", "asa", "gencan", "lbfgs"])
 def test_the_state_holds_all_that_is_needed_to_go_on(method):
     def restarted(problem, state):
         while True:
@@ -113,6 +113,39 @@ def test_the_state_holds_all_that_is_needed_to_go_on(method):
     case, bounded = library.denoising(30), method != "cg-descent"
     whole, pieces = solved(case, method, bounded), solved(case, restarted, bounded)
     assert whole.iterations == pieces.iterations > 10 and list(whole.x) == list(pieces.x)
+
+
+def test_lbfgs_takes_the_steps_of_the_textbook_for_three_allreduces():
+    case, seen = library.rosenbrock(6), []
+
+    def note(state):
+        seen.append((state.x.gather(), od.counters().allreduces, state.point.form.counts.copy()))
+
+    solvers.minimize(case.f, case.x0, method="lbfgs", memory=3, max_iter=20, callback=note)
+    xs = np.array([x for x, *_ in seen])
+    S, Y = np.diff(xs, axis=0), np.diff([case.gradient(x) for x in xs], axis=0)
+    for k in range(3, len(S)):
+        H = np.eye(6) * (S[k - 1] @ Y[k - 1]) / (Y[k - 1] @ Y[k - 1])
+        for s, y in zip(S[k - 3 : k], Y[k - 3 : k], strict=True):
+            V = np.eye(6) - np.outer(y, s) / (s @ y)
+            H = V.T @ H @ V + np.outer(s, s) / (s @ y)
+        d = -H @ case.gradient(xs[k])
+        assert S[k] / np.linalg.norm(S[k]) == pytest.approx(d / np.linalg.norm(d), abs=1e-8)
+    assert np.median(np.diff([count for _, count, _ in seen])) <= 3 + 1  # the objective's own
+
+
+def test_a_function_may_give_its_gradient_too():
+    case, calls = library.engvall(30), []
+
+    def both(x):
+        calls.append(None)
+        return case.f(x), case.gradient(x.gather())
+
+    result = solvers.minimize(both, case.x0, grad=True, lower=case.lower, upper=case.upper)
+    assert result.success and result.method == "lbfgs" and case.projected_gradient(result.x) < 1e-6
+    assert result.counts["function_evaluations"] == len(calls) < 35
+    with pytest.raises(od.Error, match=r"must return \(value, gradient\)"):
+        solvers.minimize(case.f, case.x0, grad=True)
 
 
 def test_a_projection_and_the_two_norm():
@@ -159,7 +192,7 @@ def test_cost_of_an_iteration(method, passes, allreduces):
 
 def print_bits():
     """The start is all on one rank at first; three entries leave some ranks without any."""
-    for n, method in itertools.product((3, 3000), ("spg", "asa", "gencan")):
+    for n, method in itertools.product((3, 3000), ("spg", "asa", "gencan", "lbfgs")):
         case = library.engvall(n)
         x0 = od.from_local(case.x0[: n * (od.rank() == 0)])
         result = solved(case._replace(x0=x0), method, True, reproducible=True)
@@ -169,4 +202,4 @@ def print_bits():
 def test_the_same_bits_on_three_ranks(capsys):
     print_bits()
     alone = capsys.readouterr().out
-    assert len(alone.splitlines()) == 6 and run_function(print_bits, ranks=3).stdout == alone
+    assert len(alone.splitlines()) == 8 and run_function(print_bits, ranks=3).stdout == alone

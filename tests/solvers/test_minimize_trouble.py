@@ -9,7 +9,7 @@ from scipy.optimize import rosen, rosen_der
 import opdsl as od
 from opdsl import solvers
 
-BOXED = ["spg", "gradient-descent", "asa", "gencan"]
+BOXED = ["spg", "gradient-descent", "asa", "gencan", "lbfgs"]
 boxed = pytest.mark.parametrize("method", BOXED)
 every = pytest.mark.parametrize("method", [*BOXED, "cg-descent"])
 
@@ -130,7 +130,7 @@ def test_a_tolerance_out_of_reach(method):
     assert result.status == "stalled" and result.optimality < 1e-7
 
 
-@pytest.mark.parametrize("method", ["spg", "asa", "gencan"])
+@pytest.mark.parametrize("method", ["spg", "asa", "gencan", "lbfgs"])
 def test_float32(method):
     x0 = np.array([-1.25, 1, 0.5], np.float32)
     result = minimize(rosen, rosen_der, x0, method, -2, 2, tol=1e-3)
@@ -138,7 +138,7 @@ def test_float32(method):
     np.testing.assert_allclose(result.x, 1, atol=1e-2)
 
 
-@pytest.mark.parametrize("method", ["spg", "asa", "gencan"])
+@pytest.mark.parametrize("method", ["spg", "asa", "gencan", "lbfgs"])
 def test_variables_of_unlike_scale(method):
     """Brown's function, with one variable close to its bound."""
 

@@ -44,6 +44,13 @@ def test_a_planted_solution_is_found_with_its_duals(preconditioner):
         assert np.allclose(found, expected, rtol=1e-5, atol=1e-5)
 
 
+@ROUTES
+def test_a_result_is_a_start_with_its_duals(preconditioner):
+    data = planted()[0]
+    again = opal(preconditioner, {"x0": opal(preconditioner, **data)}, **data)
+    assert (again.status, again.iterations) == ("optimal", 0)
+
+
 def test_a_tolerance_below_rounding_stalls_at_a_good_point():
     result = opal(options={"tol": 1e-30}, **planted()[0])
     assert result.status == "stalled" and result.optimality < 1e-10 and result.iterations < 80

@@ -15,7 +15,7 @@ from opdsl import problems, solvers
 from opdsl.solvers import Constraint
 
 INF = math.inf
-BOXED = ["gencan", "asa", "spg"]
+BOXED = ["gencan", "lbfgs", "asa", "spg"]
 POWERS = st.integers(-30, 30).map(lambda k: 2.0**k)
 SEEDS = st.integers(0, 2**16)
 lengths = pytest.mark.parametrize("examples", [8, long(400)])
