@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from opdsl.problems.formats.common.source import Source
 
 _DATA_FORMATS = ["libsvm", "csv", "tsv", "mtx", "npz", "binary"]
-_FORMAT = click.Choice(_DATA_FORMATS, case_sensitive=False)
+_FORMAT = click.Choice([*_DATA_FORMATS, "mat"], case_sensitive=False)
 _WRITTEN_FORMAT = click.Choice([*_DATA_FORMATS, "mps", "fixed-mps"], case_sensitive=False)
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 _READING: dict[str, dict[str, Any]] = {
@@ -125,7 +125,7 @@ def convert(
         for companion in found.paths[1:]:
             check_writable(destination, keep=companion)
         show_notes(found.warnings, "warning")
-        show_notes(found.convert(destination, kind))
+        show_notes(found.notes + found.convert(destination, kind))
     else:
         kind = checked_format(destination, to)
         contents = read_contents(file, Placement(file.comm), not no_target, **reading)
@@ -143,6 +143,7 @@ def describe_file(path: str, reading: dict[str, Any], program: dict[str, Any]) -
     program["relax"] = True  # integers are counted, not refused
     found = ProgramFile(file, **program)
     show_notes(found.warnings, "warning")
+    show_notes(found.notes)
     return found.describe()
 
 

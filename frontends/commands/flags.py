@@ -27,7 +27,7 @@ _FOR_THE_REPORT: dict[str, dict[str, Any]] = {
     "quiet": {"is_flag": True, "help": "Print no log."},
 }
 _RIVALS = [("nu", "nu_ratio"), ("risk", "shortfall_limit"), ("size", "nx"), ("size", "ny")]
-_ENTRIES = "opdsl.entries"
+_ENTRIES, _FILE = "opdsl.entries", "opdsl.options_file"
 
 
 def solving_options(command: Callable[..., Any]) -> Callable[..., Any]:
@@ -53,7 +53,8 @@ def solving_options(command: Callable[..., Any]) -> Callable[..., Any]:
         if "checkpoint_interval" in options and "checkpoint" not in options:
             raise click.UsageError("--checkpoint-interval needs --checkpoint")
         method_options.keywords(options, flags=flags)  # before a large file is read
-        with Request(options, **{name: keywords.pop(name) for name in _FOR_THE_REPORT}) as request:
+        reporting = {name: keywords.pop(name) for name in _FOR_THE_REPORT}
+        with Request(options, options_file=context.meta.get(_FILE), **reporting) as request:
             return command(request=request, **keywords)
 
     own: dict[str, Any] = {
@@ -102,6 +103,7 @@ def _take_defaults(context: click.Context, _: click.Parameter, path: str | None)
         from opdsl.frontends.commands.options_file import OptionsFile
 
         entries = context.meta[_ENTRIES] = OptionsFile(path).entries
+        context.meta[_FILE] = path
         context.default_map = {
             str(flag.name): _for_flag(entries[name], flag, context)
             for name, flag in _flags(context.command).items()

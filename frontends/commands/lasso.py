@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from opdsl.solvers import Result
 
 _NOT_NEGATIVE = click.FloatRange(min=0)
+_VECTORS = 9  # of the length of x, which a solve holds at once
 
 
 @click.command()
@@ -44,7 +45,7 @@ def lasso(
 ) -> int:
     """Minimise |Ax - b|^2 / 2 + nu |x|_1 for the data in FILE.
 
-    FILE is LIBSVM, CSV, TSV, .npz or opdsl's binary format, perhaps compressed.
+    FILE is LIBSVM, CSV, TSV, .npz, .mat or opdsl's binary format, perhaps compressed.
     """
     if (model["nu"] is None) == (model["nu_ratio"] is None):
         raise click.UsageError("give one of --nu and --nu-ratio")
@@ -58,6 +59,7 @@ def lasso(
     data = problems.read_data(file, partition=partition, reproducible=reproducible, **reading)
     if not request.quiet:
         show_notes(data.notes)
+    _require_memory_to_solve(file, data, request)
     problem = problems.Lasso(data.A, data.b, **model)
     return _trace_path(problem, data, steps, request) if steps else _solve(problem, data, request)
 
@@ -73,6 +75,23 @@ def lasso_demo(request: "Request") -> int:
     return _solve(problems.Lasso(data.A, data.b, nu_ratio=0.1), data, request)
 
 
+def _require_memory_to_solve(file: str, data: "Dataset", request: "Request") -> None:
+    """One large index makes a matrix of few entries, but long vectors."""
+    from opdsl.problems.formats.common.limits import require_memory
+
+    method, columns = request.options.get("method"), data.A.shape[1]
+    vectors = _VECTORS * (2 if method and method.value == "spg" else 1)
+    with data.A.comm.together():
+        own = data.A.column_layout.local_size
+        require_memory(8 * vectors * own, f"{file}: a solve with its {columns:,} columns")
+
+
+def _of_data(data: "Dataset") -> dict[str, Any]:
+    """Every report says what was fitted, and what was left out."""
+    fields = {"target": data.target_name, "notes": list(data.notes)}
+    return {name: value for name, value in fields.items() if value}
+
+
 def _solve(problem: "Lasso", data: "Dataset", request: "Request") -> int:
     from opdsl.frontends.commands import plots
     from opdsl.problems import formats
@@ -80,7 +99,7 @@ def _solve(problem: "Lasso", data: "Dataset", request: "Request") -> int:
     result = request.solve(problem)
     fields = _fields(problem, problem.nu, result)
     return request.report(
-        fields,
+        fields | _of_data(data),
         lambda file: formats.write_coefficients(
             file,
             result.x,
@@ -111,6 +130,7 @@ def _trace_path(problem: "Lasso", data: "Dataset", steps: int, request: "Request
         each[-1]
         | ending
         | {name: sum(fields[name] for fields in each) for name in totals}
+        | _of_data(data)
         | {"path": [{name: fields[name] for name in columns} for fields in each]},
         lambda file: formats.write_coefficient_path(
             file,

@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -32,11 +34,13 @@ def draw_path(
     with size.layout.comm.together():
         if size.layout.comm.rank == 0:
             with _axes(path) as axes:
+                lines, labels = [], []  # set afterwards, or a name with _ in front is dropped
                 for place, k in enumerate(np.argsort(-abs(curves).max(axis=1))):
                     index = int(shown.indices[k])
                     label = names[index] if names else f"feature {index + base}"
                     if place < _MAX_LABELS:
-                        axes.plot(nus, curves[k], label=label.replace("$", r"\$"))
+                        lines += axes.plot(nus, curves[k])
+                        labels.append(_printable(label).replace("$", r"\$"))
                     else:
                         axes.plot(nus, curves[k], color="0.75", linewidth=0.6, zorder=1)
                 axes.set(xlabel="nu", ylabel="coefficient", title="Regularisation path")
@@ -44,7 +48,10 @@ def draw_path(
                     axes.set_xscale("log")
                 axes.invert_xaxis()
                 if len(curves):
-                    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+                    beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
+                    legend = axes.legend(lines, ["-"] * len(lines), **beside)
+                    for text, label in zip(legend.get_texts(), labels, strict=True):
+                        text.set_text(label)
 
 
 def draw_pressure(x: Vector, nx: int, eccentricity: float, path: str) -> None:
@@ -70,4 +77,17 @@ def draw_pressure(x: Vector, nx: int, eccentricity: float, path: str) -> None:
 def _axes(path: str) -> Iterator[Any]:
     figure = plotting.new_figure(rows=1)
     yield figure.axes[0]
-    plotting.save(figure, path)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        plotting.save(figure, path)
+    lacking = [warning for warning in caught if "missing from" in str(warning.message)]
+    if lacking:
+        print(f"note: the font lacks letters of some names in {path}", file=sys.stderr)
+    for warning in caught:
+        if warning not in lacking:
+            warnings.warn(warning.message, stacklevel=1)
+
+
+def _printable(name: str) -> str:
+    """XML has no place for control characters."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in name)

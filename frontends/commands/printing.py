@@ -85,6 +85,8 @@ def as_table(fields: dict[str, Any]) -> str:
             rows = [list(value[0]), *(list(map(_text, row.values())) for row in value)]
             widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
             lines += ["", *("  ".join(map(str.rjust, row, widths)) for row in rows)]
+        elif name in ("notes", "warnings"):
+            lines += [f"{name[:-1]:<{width}}  {sentence}" for sentence in value]
         elif value != []:
             lines.append(f"{name.replace('_', ' '):<{width}}  {_text(value)}")
     return "\n".join(lines)

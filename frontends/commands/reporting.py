@@ -1,11 +1,13 @@
 """What the shared flags ask of a solving command: its options, its report and its files."""
 
 import contextlib
+import itertools
 import os
 import signal
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import opdsl as od
@@ -21,7 +23,10 @@ from opdsl.frontends.commands.printing import (
     print_text,
 )
 from opdsl.kernels.errors import FileError, InputError
+from opdsl.mpi.comm import world
 from opdsl.problems.formats import check_writable
+from opdsl.problems.formats.common.atomic import check_suffix_of_solution
+from opdsl.problems.formats.common.source import as_path
 from opdsl.solvers import Result
 from opdsl.solvers.interfaces import plotting
 from opdsl.solvers.interfaces.problem import Problem
@@ -40,6 +45,7 @@ class Request:
     profile: bool = False
     json: bool = False
     quiet: bool = False
+    options_file: str | None = None
     _profiling: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
 
     def __enter__(self) -> "Request":
@@ -69,11 +75,19 @@ class Request:
 
     def check_files(self, keep: str | os.PathLike[str] | None = None) -> None:
         """Fail before the solve, not after it."""
-        if self.output is not None and self.output == self.plot:
-            raise InputError("--output and --plot name the same file")
-        for path in (self.output, self.plot):
-            if path is not None:
-                check_writable(path, keep=keep)
+        folder = self.options.get("checkpoint", Given(None)).value
+        named = {"--output": self.output, "--plot": self.plot, "--checkpoint": folder}
+        named["--options"] = self.options_file
+        given = [(flag, as_path(path)) for flag, path in named.items() if path is not None]
+        with world().together():
+            for (flag, path), (other_flag, other) in itertools.combinations(given, 2):
+                if _is_same_file(path, other):
+                    raise InputError(f"{flag} and {other_flag} name the same file")
+        for name in (self.output, self.plot):
+            if name is not None:
+                check_writable(name, keep=keep)
+        if self.output is not None:
+            check_suffix_of_solution(Path(self.output))
         if self.plot is not None:
             plotting.check_can_draw(self.plot)
 
@@ -111,6 +125,13 @@ class Request:
         if failures:
             raise FileError("; ".join(failures))
         return OPTIMAL if fields["status"] == "optimal" else NOT_OPTIMAL
+
+
+def _is_same_file(one: Path, other: Path) -> bool:
+    """Neither need exist yet."""
+    if os.path.exists(one) and os.path.exists(other):
+        return one.samefile(other)
+    return os.path.realpath(one) == os.path.realpath(other)
 
 
 def result_fields(result: Result) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """`opdsl solve`."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -24,7 +25,7 @@ _VALUES_SHOWN = 20
 def solve(file: str, encoding: str | None, request: "Request", program: dict[str, Any]) -> int:
     """Solve the linear, quadratic, nonlinear or stochastic program in FILE.
 
-    FILE is MPS, QPS, AMPL's .nl or the core file of an SMPS model, perhaps compressed.
+    FILE is MPS, QPS, LP, AMPL's .nl or the core file of an SMPS model, perhaps compressed.
     """
     from opdsl.mpi.comm import world
     from opdsl.problems.formats.common.source import Source
@@ -36,16 +37,19 @@ def solve(file: str, encoding: str | None, request: "Request", program: dict[str
         request.check_files(keep=companion)
     show_notes(found.warnings, "warning")
     try:
+        found.require_memory_to_solve()
         problem = found.program()
         result = request.solve(problem)
     except od.Error as error:
         if not any(str(path) in str(error) for path in found.paths):
             error.args = (f"cannot solve {file}: {error}",)
         raise
-    return report_program(problem, result, request, found.format == "smps")
+    return report_program(problem, result, request, found.format == "smps", found.notes)
 
 
-def report_program(problem: Any, result: "Result", request: "Request", has_stages: bool) -> int:
+def report_program(
+    problem: Any, result: "Result", request: "Request", has_stages: bool, notes: Sequence[str] = ()
+) -> int:
     """Print the result and write the files that were asked for. Gives the exit status."""
     from opdsl.frontends.commands import plots
     from opdsl.frontends.commands.reporting import result_fields
@@ -54,6 +58,7 @@ def report_program(problem: Any, result: "Result", request: "Request", has_stage
     rows, columns = problem.shape
     fields = result_fields(result)
     fields |= {"infeasibility": result.infeasibility, "rows": rows, "columns": columns}
+    fields |= {"notes": list(notes)} if notes else {}
     text = as_table(fields)
     if has_stages:
         fields["first_stage"] = problem.at(result, 0).x

@@ -12,7 +12,7 @@ from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import ShapeError
 from opdsl.language.vectors import Vector
 from opdsl.mpi.comm import world
-from opdsl.problems.formats.common.atomic import writing
+from opdsl.problems.formats.common.atomic import check_suffix_of_solution, writing
 from opdsl.problems.formats.common.source import PathLike, as_path, format_suffix
 
 
@@ -53,6 +53,7 @@ def _write(
     index_base: int,
 ) -> None:
     path, size = as_path(path), len(xs[0])
+    check_suffix_of_solution(path)
     comm = xs[0].layout.comm if isinstance(xs[0], Vector) else world()
     if any(len(x) != size for x in xs) or (names is not None and len(names) != size):
         raise ShapeError(f"each solution, and the list of names, must have {size} entries")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from opdsl.kernels.errors import InputError
 from opdsl.problems.formats.common.source import Source, format_suffix
-from opdsl.problems.formats.data import binary_writer, matrix_market
+from opdsl.problems.formats.data import binary_writer, matlab, matrix_market
 
 FORMATS = ("libsvm", "csv", "tsv", "mtx", "npz", "binary")
 
@@ -25,6 +25,7 @@ _NOT_READ = {
     rb"\xd0\xcf\x11\xe0": "a workbook or a document; save the sheet as CSV",
     rb"\x28\xb5\x2f\xfd": "compressed with Zstandard; unpack it, or use gzip, bzip2 or xz",
     rb"(?s).{257}ustar": "a tar archive; unpack it",
+    rb"MATLAB 7\.3": "a MATLAB file of version 7.3; save it again with -v7",
     rb"PAR1": "a Parquet file; save it as CSV or .npz",
     rb"version https://git-lfs": "a Git LFS pointer, not the data; run `git lfs pull`",
     rb"(?i)\s*<(!doctype html|html)": "a web page, not the data; download the raw file",
@@ -33,14 +34,16 @@ _PAIRS = re.compile(r"\s*[-+\u2212\d.][^\s:;]*\s+(qid:\S+\s+)?\d+:[^\s,;:]+(\s+\
 
 
 def input_format(source: Source, given: str | None) -> str:
-    first, named = source.first_bytes, _checked(given)
+    first, named = source.first_bytes, given if given == "mat" else _checked(given)
     if binary_writer.is_binary(first):
         found = "binary"
     elif first.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         found = "npz"
+    elif matlab.is_matlab(first):
+        found = "mat"
     else:
         found = _text_format(source)
-        if named not in ("npz", "binary"):
+        if named not in ("npz", "mat", "binary"):
             return named or found
     if named not in (None, found):
         raise source.error(f"its content is not of the format {named}")
@@ -73,15 +76,17 @@ def _checked(name: str | None) -> str | None:
 
 def _text_format(source: Source) -> str:
     refuse_other_kinds(source)
-    suffix, head = format_suffix(source.path), source.head
+    suffix, head = source.suffix, source.head
     by_suffix = _SUFFIXES.get(suffix)
     if matrix_market.BANNER.match(head):
         return "mtx"
+    if suffix == ".mat" and "\0" in head[:4096]:
+        raise source.error("it is not a MATLAB file of level 5; save it with -v7")
     if "\0" in head[:4096] or (by_suffix in ("npz", "binary") and not head.isascii()):
         raise source.error(
             "it is neither text nor a binary format that opdsl reads; is it damaged?"
         )
-    if suffix in (".mps", ".qps", ".nl", ".cor", ".core", ".smps"):
+    if suffix in (".mps", ".qps", ".lp", ".nl", ".cor", ".core", ".smps"):
         raise source.error("by its suffix it is a model, not a data set; try `opdsl solve`")
     lines = [line for line in head.split("\n")[:1000] if line.strip() and line.lstrip()[0] != "#"]
     if by_suffix in ("csv", "tsv"):

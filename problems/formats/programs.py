@@ -14,6 +14,8 @@ from opdsl.problems.formats.common.atomic import check_writable, writing
 from opdsl.problems.formats.common.parsed_program import Entries, ParsedProgram
 from opdsl.problems.formats.common.source import PathLike, Source, as_path, format_suffix
 from opdsl.problems.formats.detection import refuse_other_kinds
+from opdsl.problems.formats.lp.reader import read_lp
+from opdsl.problems.formats.lp.sections import looks_like_lp
 from opdsl.problems.formats.mps.reader import read_mps
 from opdsl.problems.formats.smps import files as smps_files
 from opdsl.problems.quadratic.problem import QuadraticProgram
@@ -23,7 +25,7 @@ if TYPE_CHECKING:
 
 WRITTEN = ("mps", "fixed-mps")
 
-_SUFFIXES = {".mps": "mps", ".qps": "mps", ".nl": "nl"}
+_SUFFIXES = {".mps": "mps", ".qps": "mps", ".lp": "lp", ".nl": "nl"}
 _NL = re.compile(rb"(\xef\xbb\xbf)?[gb]\d[-+.\de \t]*(#.*)?\r?\n\s*\d+[ \t]+\d+[ \t]+\d")
 _MPS = re.compile(r"(?:\s++|\*.*+)*+(?=NAME|ROWS|OBJ)(?s:.*?)(?m:^[ \t]*+ROWS[ \t]*+$)", re.I)
 
@@ -41,7 +43,7 @@ def read(
     encoding: str | None = None,
     comm: Any = None,
 ) -> Any:
-    """The program in an MPS, QPS, .nl or SMPS file, perhaps compressed. Collective.
+    """The program in an MPS, QPS, LP, .nl or SMPS file, perhaps compressed. Collective.
 
     `relax` takes integer variables as continuous. An SMPS model is named by its core file; `time`
     and `stoch` name the other two, where they cannot be told among the files beside it.
@@ -65,13 +67,15 @@ def write(path: PathLike, problem: Any, *, fixed: bool = False) -> list[str]:
 
 
 def program_format(source: Source) -> str | None:
-    """ "mps", "smps" or "nl", by the content and then the suffix; None for anything else."""
-    suffix = format_suffix(source.path)
+    """ "mps", "lp", "smps" or "nl", by the content and then the suffix; None for anything else."""
+    suffix = source.suffix
     if _NL.match(source.first_bytes):
         return "nl"
     if smps_files.role_of(source.path) or suffix == smps_files.LIST_SUFFIX:
         return "smps"
     is_text = source.encoding != "utf-8" or b"\0" not in source.first_bytes
+    if is_text and looks_like_lp(source.head):
+        return "lp"
     found = "mps" if is_text and _MPS.match(source.head) else _SUFFIXES.get(suffix)
     return "smps" if found == "mps" and smps_files.is_core_by_its_neighbours(source.path) else found
 
@@ -95,7 +99,7 @@ class ProgramFile:
         time: PathLike | None = None,
         stoch: PathLike | None = None,
     ) -> None:
-        self._source, self.warnings = source, list[str]()
+        self._source, self.warnings, self.notes = source, list[str](), list[str]()
         self._model: ParsedProgram | None = None
         self._smps: Smps | None = None
         with source.comm.together():
@@ -109,16 +113,25 @@ class ProgramFile:
 
             self._smps = files = smps.Smps(source, given, relax)
             self.program, self.warnings = files.program, files.warnings
+            self.notes = files.core.notes
             self.paths += files.files.values()
         elif self.format == "nl":
             from opdsl.problems.formats.nl.reader import read_nl
 
             nonlinear = read_nl(source, relax=relax)
             self.program = lambda: nonlinear
+            self.paths += [source.path.with_suffix(suffix) for suffix in (".row", ".col")]
         else:
             with source.comm.together():
-                self._model = model = read_mps(source, relax).model
+                is_lp = self.format == "lp"
+                model = read_lp(source, relax) if is_lp else read_mps(source, relax).model
+            self._model, self.notes = model, model.notes
             self.program, self.warnings = lambda: _as_program(model, source.comm), model.warnings
+
+    def require_memory_to_solve(self) -> None:
+        """A small SMPS model may have a tree that can be built, slowly, but not solved."""
+        if self._smps:
+            self._smps.require_memory(solving=True)
 
     def describe(self) -> dict[str, Any]:
         """Facts, as plain values. A tree is counted, not expanded."""
@@ -147,16 +160,15 @@ class ProgramFile:
 
 
 def _checked_format(source: Source, has_companions: bool) -> str:
-    refuse_other_kinds(source)
+    if source.suffix != smps_files.LIST_SUFFIX:
+        refuse_other_kinds(source)
     if (found := program_format(source)) is None:
-        if format_suffix(source.path) == ".lp":
-            raise source.error("the LP format is not read; write the model as MPS")
         raise source.error(
-            "it is not a program in MPS, QPS, SMPS or .nl; a data set is for `opdsl lasso` "
+            "it is not a program in MPS, QPS, LP, SMPS or .nl; a data set is for `opdsl lasso` "
             "or problems.read_data"
         )
-    if has_companions and found == "nl":
-        raise source.error("it is an .nl model, which takes no time or stoch file")
+    if has_companions and found in ("lp", "nl"):
+        raise source.error(f"it is an .{found} model, which takes no time or stoch file")
     return "smps" if has_companions else found
 
 

@@ -14,7 +14,7 @@ from opdsl.mpi.comm import Communicator, communicator
 from opdsl.problems.dataset import Dataset
 from opdsl.problems.formats.common.contents import Arrays, Contents, Options, Placement
 from opdsl.problems.formats.common.source import PathLike, Source
-from opdsl.problems.formats.data import binary_writer, libsvm, matrix_market
+from opdsl.problems.formats.data import binary_writer, libsvm, matlab, matrix_market
 from opdsl.problems.formats.detection import input_format
 
 _TABLE_OPTIONS = ("target", "ignore", "header", "delimiter", "decimal")
@@ -24,6 +24,7 @@ _OPTIONS_OF = {
     "tsv": _TABLE_OPTIONS,
     "mtx": ("target",),
     "npz": ("target",),
+    "mat": ("target",),
     "binary": (),
 }
 
@@ -44,7 +45,7 @@ def read_data(
     partition: str = "auto",
     reproducible: bool = False,
 ) -> Dataset:
-    """Samples and their targets, from a LIBSVM, CSV, TSV, .npz or binary file. Collective.
+    """Samples and their targets, from a LIBSVM, CSV, TSV, .npz, .mat or binary file. Collective.
 
     The file may be compressed. Its `format` and `encoding` are told from its content.
 
@@ -177,6 +178,8 @@ def _read(
             from opdsl.problems.formats.data import npz
 
             arrays = npz.load(source)
+        elif kind == "mat":
+            arrays = matlab.load(source)
         else:
             arrays = Arrays(matrix_market.load(source))
         arrays = _with_repeats_summed(source, arrays)

@@ -12,9 +12,11 @@ import numpy as np
 from opdsl import Vector
 from opdsl.files import stream_to_root
 from opdsl.kernels.buffer import Array
-from opdsl.problems.formats.common.atomic import writing
+from opdsl.problems.formats.common.atomic import check_suffix_of_solution, writing
 from opdsl.problems.formats.common.source import PathLike, as_path, format_suffix
 from opdsl.solvers.interfaces.result import Result
+
+_WITHOUT_SOLUTION = ("infeasible", "unbounded", "numerical_error")
 
 
 class _Stretch(NamedTuple):
@@ -26,15 +28,20 @@ class _Stretch(NamedTuple):
 def write_solution(path: PathLike, problem: Any, result: Result) -> None:
     """Write the values, reduced costs and row duals that a result has. Collective.
 
-    Without names, columns are x0, x1, ... and rows r0, r1, ...
+    Without names, columns are x0, x1, ... and rows r0, r1, ... The point at which a run found that
+    there is no solution must not pass for one: a table calls it `last_x`, and an array has NaN.
     """
     path, x = as_path(path), result.x
-    suffix = format_suffix(path)
+    check_suffix_of_solution(path)
+    suffix, is_void = format_suffix(path), result.status in _WITHOUT_SOLUTION
     stretches: Iterator[_Stretch]
     if suffix == ".npy":
-        stretches = (_Stretch("x", (), values) for _, values in stream_to_root.stretches(x))
+        parts = (values for _, values in stream_to_root.stretches(x))
+        stretches = (_Stretch("x", (), np.full_like(v, np.nan) if is_void else v) for v in parts)
     else:
         columns, rows = problem.column_names, problem.row_names
+        if suffix == ".json":  # whose readers keep one member of a name
+            columns, rows = columns and _distinct(columns), rows and _distinct(rows)
         stretches = itertools.chain(
             _stretches("x", x, columns, "x"),
             _stretches("reduced_cost", result.bound_duals, columns, "x"),
@@ -48,9 +55,22 @@ def write_solution(path: PathLike, problem: Any, result: Result) -> None:
             elif suffix == ".json":
                 _write_json(file, result, stretches)
             else:
-                _write_table(file, "\t" if suffix == ".tsv" else ",", stretches)
+                _write_table(file, "\t" if suffix == ".tsv" else ",", result, stretches)
 
     stream_to_root.consume_on_first(x.layout.comm, stretches, write)
+
+
+def _distinct(names: Sequence[str]) -> Sequence[str]:
+    """A name that is taken gets its position, as in x#7."""
+    if len(taken := set(map(str, names))) == len(names):
+        return names
+    found: dict[str, None] = {}
+    for k, given in enumerate(map(str, names)):
+        name = given
+        while name in found or (name != given and name in taken):
+            name += f"#{k}"
+        found[name] = None
+    return list(found)
 
 
 def _stretches(
@@ -71,15 +91,19 @@ def _write_array(file: IO[bytes], x: Vector, stretches: Iterator[_Stretch]) -> N
         file.write(stretch.values.tobytes())
 
 
-def _write_table(file: IO[bytes], delimiter: str, stretches: Iterator[_Stretch]) -> None:
+def _write_table(
+    file: IO[bytes], delimiter: str, result: Result, stretches: Iterator[_Stretch]
+) -> None:
     from opdsl.problems.formats.data import table
 
+    prefix = "last_" * (result.status in _WITHOUT_SOLUTION)
+    status = [("status", str(result.status), math.nan)] * (result.status != "optimal")
     lines = (
-        (quantity, name, value)
+        (prefix + quantity, name, value)
         for quantity, names, values in stretches
         for name, value in zip(names, values.tolist(), strict=True)
     )
-    table.write(file, ["quantity", "name", "value"], lines, delimiter)
+    table.write(file, ["quantity", "name", "value"], itertools.chain(status, lines), delimiter)
 
 
 def _write_json(file: IO[bytes], result: Result, stretches: Iterator[_Stretch]) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
-from files import as_people_save, dense, refusal, saved, values
+from files import as_people_save, dense, matlab, refusal, saved, values
 from support import DATA, needs_data
 
 from opdsl.problems.formats import read_data, read_matrix
@@ -140,3 +140,28 @@ def test_a_shape_without_its_data_allocates_nothing(tmp_path, size, cause):
     with zipfile.ZipFile(tmp_path / "a.npz", "w") as file:
         file.writestr("A.npy", header.getvalue())
     refusal(tmp_path / "a.npz", cause)
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_matlab_files(tmp_path, compressed):
+    def saving(**variables):
+        return saved(tmp_path, "a.mat", matlab(variables, do_compression=compressed))
+
+    A, b, sparse = [[1, 0, 2], [0, 3, 0]], [4, 5], scipy.sparse.csc_array
+    for path in (
+        lambda: saving(A=np.array(A, float), b=np.array(b, float)[:, None], note="text"),
+        lambda: saving(X=np.array(A, np.uint8), y=np.array(b, np.float32), z=np.array([1j])),
+        lambda: saving(Problem={"title": "t", "A": sparse(A, dtype=float), "b": sparse([b]).T}),
+    ):
+        assert values(path()) == (A, b)
+    assert dense(read_matrix(saving(A=sparse(A) > 0))).tolist() == [[1, 0, 1], [0, 1, 0]]
+    refusal(saving(A=np.array([[1j]]), b=1), "real numbers")
+    refusal(saving(U=np.eye(2), V=np.eye(2)), "named A and b", "U, V")
+    refusal(saved(tmp_path, "a.mat", saving(A=np.eye(9)).read_bytes()[:-9]), "cut short")
+    refusal(saved(tmp_path, "a.mat", b"MATLAB 7.3 MAT-file".ljust(512, b"\0")), "-v7")
+
+
+def test_every_real_field_that_scipy_writes(tmp_path):
+    for dtype in np.uint64, np.uint32, np.int8, np.float32:
+        scipy.io.mmwrite(tmp_path / "a.mtx", np.array([[1, 2]], dtype))
+        assert dense(read_matrix(tmp_path / "a.mtx")).tolist() == [[1, 2]]

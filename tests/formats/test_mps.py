@@ -77,7 +77,7 @@ def test_the_content_tells_the_format(tmp_path):
     assert contents(problems.read(saved(tmp_path, "model.txt", "* a\n\n" + MPS))) == MPS_VALUES
     for name, text, cause in (
         ("a.csv", "name,rows\n1,2\n", "not a program"),
-        ("a.lp", "Minimize\n x\nEnd\n", "LP format"),
+        ("a.lp", "x >= 1\n", "Minimize or Maximize"),
         ("a.mps", "<html>", "web page"),
         ("a.mps", "\n", "empty"),
     ):
@@ -213,7 +213,6 @@ def test_a_doubtful_reading_is_a_warning(read, text, cause, name, value):
         ("B         FLOOR", "B         LIMIT", 19, "duplicate right-hand side for 'LIMIT'"),
         ("B         FLOOR     1", "B         FLOOR", 19, "a value after the row"),
         ("B         FLOOR     1", "B BALANCE 1e30", 19, "'BALANCE' cannot be met"),
-        ("MI BND       Y", "MI BND       W", 24, "no column named 'W'"),
         ("MI BND       Y", "XX BND       Y", 24, "'XX' is not a type of bound"),
         ("MI BND       Y", "UP BND       Y", 24, "a value after UP"),
         ("MI BND       Y", "UP BND X 4", 24, "duplicate upper bound for 'X'"),
@@ -340,3 +339,24 @@ def test_a_model_written_by_pyomo_is_read(tmp_path):
         found = contents(problems.read(tmp_path / "a.mps"))
     assert (found["Q"], found["c"], found["maximize"]) == ([[-2, -1], [-1, -2]], [3, 3], True)
     assert (found["A"], found["row_upper"], found["lower"]) == ([[1, 2]], [7], [-1, -1])
+
+
+SMALL = "NAME\nROWS\n N obj\n G r\nCOLUMNS\n a obj 2 r 1\nRHS\n rhs r 3\nENDATA\n"
+
+
+def test_what_other_programs_write(tmp_path):
+    def read(old, new):
+        return contents(problems.read(saved(tmp_path, "a.mps", changed(SMALL, old, new))))
+
+    assert read(" G r", "LAZYCONS 2\n G r")["row_lower"] == [3]
+    with pytest.warns(FormatWarning, match="line 10: 'idle' is not in COLUMNS"):
+        assert read("ENDATA", "BOUNDS\n UP b idle 4\nENDATA")["upper"] == [INF, 4]
+    glpk = "* Problem:\n* Class: LP\n* Rows: 1\n* Columns: 1\n* Non-zeros: 1\n* Format: Free MPS\n"
+    assert read("r 3", "r 3 obj 7")["constant"] == -7
+    with pytest.warns(FormatWarning, match="constant is taken as 7, as GLPK"):
+        assert read(SMALL, glpk + SMALL.replace("r 3", "r 3 obj 7"))["constant"] == 7
+
+
+def test_a_fault_found_at_the_end_is_not_hidden_by_the_other_layout(tmp_path):
+    text = changed(SMALL, "RHS", " a r 1\nRHS").replace("ENDATA", "BOUNDS\n UP bnd a 2\nENDATA")
+    refusal(saved(tmp_path, "a.mps", text), "line 7: a duplicate entry", reader=problems.read)

@@ -51,6 +51,9 @@ def write_files(folder):
     table = "".join(";".join(map(repr, row)).replace(".", ",") + "\n" for row in rows)
     saved(folder, "long.csv", table.encode("utf-16"))
     saved(folder, "tall-title.csv", "A long title\n" * 20 + "a,y\n1,2\n3,4\n")
+    notes = "".join(f'"{"text," * 50}\n1,2,3\n",{k},1\n' for k in range(9000))
+    saved(folder, "breaks.csv", "note,a,y\n" + notes)
+    saved(folder, "total.csv", "note,a,y\n" + notes + "Total,1,2\n")
     saved(folder, "late-mark.csv", "a;y\n" + "1,234;1\n" * 20 + "0,5;1\n")
     saved(folder, "two-marks.csv", "a;y\n1,5;1\n" + "1;1\n" * 20 + "2.5;1\n")
     saved(folder, "a.mtx", "%%MatrixMarket matrix coordinate real symmetric\n2 2 1\n2 1 3\n")
@@ -67,6 +70,8 @@ def read_files(folder, comm):
     refusal(folder / "two-faults.libsvm", "line 41:", "'a'", comm=comm)
     refusal(folder / "late-zero.libsvm", "line 10:", index_base=1, comm=comm)
     refusal(folder / "two-marks.csv", "line 23:", "line 2", comm=comm)
+    assert values(folder / "breaks.csv", ignore=1, comm=comm)[0] == [[k] for k in range(9000)]
+    refusal(folder / "total.csv", "line 27002:", "'Total'", ignore=1, comm=comm)
     refusal(folder / "absent", "no such file", comm=comm)
     assert values(folder / "late-zero.libsvm", comm=comm)[0] == [[0, 1, 0, 0]] * 9 + [[5, 0, 0, 6]]
     assert values(folder / "one-line.libsvm", comm=comm) == ([[0, 5]], [1])

@@ -280,3 +280,8 @@ def test_the_public_models_have_their_reference_objectives(line):
     result = solvers.solve(problems.read(DATA / line["file"]))
     assert result.status == "optimal"
     assert result.objective == pytest.approx(float(line["objective"]), rel=1e-6)
+
+
+def test_an_empty_list_names_the_model_by_its_stem(tmp_path):
+    expected = contents(problems.read(smps(tmp_path)))
+    assert contents(problems.read(saved(tmp_path, "order.smps", ""))) == expected

@@ -2,7 +2,7 @@ import gzip
 
 import numpy as np
 import pytest
-from files import as_people_save, dense, refusal, saved, values
+from files import as_people_save, dense, refusal, saved, values, zipped
 
 from opdsl.problems.formats import read_data, read_matrix
 
@@ -47,6 +47,15 @@ SAVED = {
     "repeated header": CLEAN.replace("7,", "a,b,c\n7,"),
     "pandas index": ",a,b,c\n5,1,2.5,3\n0,-4,1234.5,0.25\n2,7,8,-9\n",
     "R row names": '"a" "b" "c"\n"1" 1 2.5 3\n"2" -4 1234.5 0.25\n"3" 7 8 -9\n',
+    "an index that repeats": ",a,b,c\n0,1,2.5,3\n1,-4,1234.5,0.25\n0,7,8,-9\n",
+    "an index of two levels": ",Unnamed: 0,a,b,c\n0,.5,1,2.5,3\n1,.5,-4,1234.5,0.25\n2,1,7,8,-9\n",
+    "R's resampled rows": '"","a","b","c"\n"1",1,2.5,3\n"1.1",-4,1234.5,0.25\n"3",7,8,-9\n',
+    "R without quotes": "a b c\n1 1 2.5 3\n2 -4 1234.5 0.25\n3 7 8 -9\n",
+    "R with tabs": "a\tb\tc\n9\t1\t2.5\t3\n2\t-4\t1234.5\t0.25\n4\t7\t8\t-9\n",
+    "labels with #": ";a;b;c\n#1;1;2.5;3\n#2;-4;1234.5;0.25\n#3;7;8;-9\n",
+    "labels with line breaks": ',a,b,c\n"x\n1,2,3,4\n""",1,2.5,3\ny,-4,1234.5,0.25\n"\n",7,8,-9\n',
+    "a truth value": CLEAN.replace("\n1,", "\nTRUE,"),
+    "zip": zipped({"__MACOSX/._a.csv": "", "folder/": "", "folder/a.csv": CLEAN}),
     "text labels": '"",a,b,c\n"x, ""y""",1,2.5,3\n#2,-4,1234.5,0.25\nz,7,8,-9\n',
 }
 
@@ -107,6 +116,8 @@ def test_text_columns_can_be_left_out(tmp_path):
         ("1,2,", "is empty"),
         ("1,abc,3", "'abc', which is not a number"),
         ("abc,2,3", "'abc', which is not a number"),
+        ("#1,2,3", "'#1', which is not a number"),
+        ("1,Truest,3", "'Truest', which is not a number"),
         ("1,5%,3", "'5%', which is not a number"),
         ("1,NaN,3", "not a finite number"),
         ("NA,NA,NA", "not a finite number"),
@@ -191,3 +202,55 @@ def test_a_row_that_equals_a_header_of_numbers_is_kept(tmp_path):
 def test_every_row_between_blanks_may_end_with_a_remark(tmp_path):
     path = saved(tmp_path, "a.csv", "a y\n1 2 # first run\n3 4 # run 2\n")
     assert values(path) == ([[1], [3]], [2, 4])
+
+
+def test_truth_values_are_one_and_zero(tmp_path):
+    path = saved(tmp_path, "a.csv", 'a,b,y\n1,True,false\n2,"FALSE",true # note\n')
+    assert values(path) == ([[1, 1], [2, 0]], [0, 1])
+
+
+def test_a_numbered_header_above_whole_targets_is_doubtful(tmp_path):
+    for body in "5.1,3.5,1.0,0.0\n5.4,3.0,1.5,1.0\n" * 3, "5,3,1,0\n7,3,9,1\n" * 3:
+        refusal(saved(tmp_path, "a.csv", "0,1,2,3\n" + body), "line 1", "--header 1")
+
+
+def test_points_between_tabs_are_doubtful_if_they_look_like_groups(tmp_path):
+    path = saved(tmp_path, "a.tsv", "a\ty\n850\t1\n1.234\t2\n")
+    refusal(path, "line 3", "1.234 or 1234", "--decimal")
+    assert values(path, decimal=",")[0] == [[850], [1234]]
+    assert values(saved(tmp_path, "a.tsv", "a\ty\n8.512\t1\n1.234\t2\n"))[0] == [[8.512], [1.234]]
+
+
+def test_a_row_that_sums_up_is_no_sample(tmp_path):
+    def table(*labels):
+        rows = "".join(f"{label},{k},2.5\n" for k, label in enumerate(labels))
+        return saved(tmp_path, "a.csv", "name,a,y\n" + rows + ",,\n# end\n")
+
+    refusal(table("A", "B", "Grand Total"), "line 4", "'Grand Total'", ignore=1)
+    refusal(table("A", "B", "mean"), "line 4", "'mean'", ignore=1)
+    refusal(table("A", "Subtotal A", "B"), "line 3", "'Subtotal A'", ignore=1)
+    assert (
+        "line 3 is labelled as a total" in read_data(table("A", "Total", "B"), ignore=1).notes[-1]
+    )
+    assert len(values(table("A", "B", "Totally"), ignore=1)[1]) == 3
+
+
+def test_all_that_is_left_out_is_told(tmp_path):
+    text = "Survey\n,id,a,y\n0,u,1,2\n# 1,v,3,4\n,id,a,y\n2,w,5,6\n# 3,x,7,8\n"
+    assert read_data(saved(tmp_path, "a.csv", text), ignore="id", target="a").notes == (
+        "lines of text above the data are left out: 1",
+        "column 1 has no name and is taken for row labels",
+        "column 2 ('id') is left out, as --ignore asks",
+        "the target is column 3 ('a')",
+        "line 4 is a comment with the cells of a row, and is left out (and 1 more like it)",
+        "line 5 repeats the names, and is left out",
+    )
+    counted = "n,a,y\n" + "".join(f"{k},5,7\n" for k in range(12))
+    assert "counts the rows" in read_data(saved(tmp_path, "a.csv", counted)).notes[-1]
+
+
+def test_an_archive_must_have_one_file(tmp_path):
+    refusal(
+        saved(tmp_path, "a.zip", zipped({"a.csv": CLEAN, "b.csv": CLEAN})), "2 files", "'b.csv'"
+    )
+    refusal(saved(tmp_path, "a.zip", zipped({"a.csv": CLEAN})[:-9]), "damaged")

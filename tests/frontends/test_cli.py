@@ -3,6 +3,7 @@ import functools
 import json
 import re
 import sys
+from xml.dom import minidom
 
 import numpy as np
 import pytest
@@ -11,7 +12,8 @@ from files import saved
 from model_files import BLOCKS, INDEP, MPS, SCENARIOS, changed, contents, smps
 from support import DATA, needs_data, run, run_opdsl, run_python
 
-from opdsl import problems
+from opdsl import problems, solvers
+from opdsl.problems.formats.common import limits
 
 approx = functools.partial(pytest.approx, rel=1e-5)
 
@@ -239,3 +241,61 @@ def test_an_nl_model_is_told_by_its_content(tmp_path):
     assert json.loads(opdsl("info", model, "--json")[1])["columns"] == 4
     report = json.loads(opdsl("solve", model, "--json", "--output", tmp_path / "x.npy")[1])
     assert report["objective"] == approx(17.0140173) and np.load(tmp_path / "x.npy")[0] == approx(1)
+
+
+def test_every_report_names_the_target_and_what_was_left_out(table, tmp_path):
+    for flags in [], ["--path", 2]:
+        command = "lasso", table, "--nu", 1, "--quiet", "--ignore", "height", *flags
+        report = json.loads(opdsl(*command, "--json")[1])
+        assert report["target"] == "y" and "('height') is left out" in report["notes"][0]
+        assert re.search(r"^target +y\nnote +column 1", opdsl(*command)[1], re.M)
+    report = json.loads(opdsl("solve", saved(tmp_path, "a.mps", MPS), "--json")[1])
+    assert report["notes"] == ["the row 'SPARE' has no bounds and is left out"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--output a.png --plot ./a.png", "--output and --plot name the same"),
+        ("--options o.txt --output link.txt", "--output and --options name the same"),
+        ("--output saved --checkpoint saved/", "--output and --checkpoint name the same"),
+        ("--output x.xlsx", "not written as .xlsx"),
+        ("--output x.npz.gz", "not written as .npz"),
+    ],
+)
+def test_an_output_that_would_be_lost_or_misnamed_is_refused(table, flags, cause, monkeypatch):
+    monkeypatch.chdir(table.parent)
+    (table.parent / "link.txt").symlink_to(saved(table.parent, "o.txt", "tol = 1e-3\n"))
+    status, text, error = opdsl("lasso", table, "--nu", 1, *flags.split())
+    assert (status, text) == (2, "") and cause in error
+
+
+def test_the_last_point_of_an_infeasible_program_passes_for_no_solution(tmp_path):
+    model = saved(tmp_path, "a.lp", "min x\nst\n x + y <= 1\n x + y >= 2\nend\n")
+    for name in "x.csv", "x.npy":
+        assert opdsl("solve", model, "--output", tmp_path / name)[0] == 1
+    _, status, *others = (tmp_path / "x.csv").read_text().splitlines()
+    assert status == "status,infeasible,nan" and all(line.startswith("last_") for line in others)
+    assert np.isnan(np.load(tmp_path / "x.npy")).all()
+
+
+def test_json_keeps_variables_of_one_name(tmp_path):
+    names = ["x", "x", "x#1"]
+    program = problems.QuadraticProgram([1, 2, 3], lower=[4, 5, 6], column_names=names)
+    problems.formats.write_solution(tmp_path / "x.json", program, solvers.solve(program))
+    assert json.loads((tmp_path / "x.json").read_text())["x"] == {"x": 4, "x#1#1": 5, "x#1": 6}
+
+
+def test_a_legend_has_every_name(tmp_path):
+    table = saved(tmp_path, "a.csv", "_a,b\x1b,\u6e29,y\n1,0,0,3\n0,1,0,2\n0,0,1,1\n")
+    flags = "--nu", 0.1, "--path", 3, "--quiet", "--plot", tmp_path / "p.svg"
+    status, _, error = opdsl("lasso", table, *flags)
+    assert status == 0 and error.count("\n") == error.count("the font lacks") <= 1
+    picture = minidom.parse(str(tmp_path / "p.svg")).toxml()
+    assert "<!-- _a -->" in picture and r"<!-- b\x1b -->" in picture
+
+
+def test_a_solve_that_cannot_fit_is_refused_before_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "memory_limit", lambda: 5 * 10**6)
+    status, _, error = opdsl("lasso", saved(tmp_path, "a.svm", "1 1:1 100000:2\n"), "--nu", 1)
+    assert status == 2 and "a solve with its 100,000 columns would need" in error

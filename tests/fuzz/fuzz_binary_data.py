@@ -8,7 +8,7 @@ import zlib
 
 import numpy as np
 from damage import COUNTS, damaged_bytes
-from files import saved
+from files import matlab, saved, zipped
 from guards import fuzzed, outcome
 from hypothesis import strategies as st
 from scipy import sparse
@@ -161,3 +161,20 @@ def test_an_archive(folder, content):
     if (found := outcome(read_matrix, path)) is not None:
         assert np.isfinite(found.to_scipy().data).all()
         json.dumps(outcome(describe, path), ensure_ascii=False).encode()
+
+
+MATLAB = [
+    matlab(variables, do_compression=compressed)
+    for compressed in (False, True)
+    for variables in ({"A": np.eye(2), "b": [1, 2]}, {"P": {"A": sparse.csc_array(np.eye(2))}})
+]
+
+
+@fuzzed(60, st.one_of([damaged_bytes(file[128:]) for file in MATLAB]))
+def test_matlab(folder, content):
+    outcome(read_matrix, saved(folder, "a.mat", MATLAB[0][:128] + content))
+
+
+@fuzzed(30, damaged_bytes(zipped({"a.csv": "a,y\n1,2\n3,4\n"})))
+def test_zip(folder, content):
+    outcome(read_matrix, saved(folder, "a.zip", content))

@@ -8,7 +8,7 @@ from damage import damaged_text
 from files import saved
 from guards import fuzzed, outcome
 from hypothesis import strategies as st
-from model_files import BLOCKS, CORE, INDEP, MPS, MPS_VALUES, SCENARIOS, TIME, contents, smps
+from model_files import BLOCKS, CORE, INDEP, LP, MPS, MPS_VALUES, SCENARIOS, TIME, contents, smps
 
 from opdsl import problems
 from opdsl.mpi.comm import world
@@ -105,6 +105,21 @@ def check(path):
 @fuzzed(50, damaged_text(MPS, VOCABULARY) | damaged_text(FIXED, VOCABULARY))
 def test_mps(folder, content):
     check(saved(folder, "a.mps", content))
+
+
+LP_WORDS = "min st end free inf General Binary sos [ ] / ^ * - >= = -> \\* *\\ a: a[-]"
+WRITERS = "", "\\ LP format - for model browsing\n", "\\ File written by HiGHS\n"
+
+
+@fuzzed(60, st.one_of([damaged_text(by + LP.replace("+ 7", ""), LP_WORDS) for by in WRITERS]))
+def test_lp(folder, content):
+    check(saved(folder, "a.lp", content))
+
+
+@pytest.mark.parametrize("piece", ["+", " ", "\n", "a[", "[", "1", "\\*", "\ngen ", "x ", "\nst "])
+@pytest.mark.parametrize("place", ["gain:", "own:", "Bounds\n"])
+def test_long_runs_in_an_lp_file_take_no_longer_than_their_length(folder, place, piece):
+    outcome(described_and_read, saved(folder, "a.lp", LP.replace(place, place + piece * 30_000)), 2)
 
 
 @fuzzed(50, st.one_of([st.fixed_dictionaries({role: texts}) for role, texts in SMPS_FILES]))

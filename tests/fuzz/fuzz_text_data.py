@@ -22,6 +22,7 @@ TABLES = [
     "sep=;\n;a;y\nu;1,5;2\nv;1.234,5;6\n",
     "# a\tlabel\n1\t2\n3 \t4\n",
     '"a" "b"\n"1" 0.5  2\n"2" 1.250 3\n',
+    ',a,y\n"p\nq",True,2\n#2,false,4\n"r,\n",1,5\n',
     'name,"two\nlines",,y\n"x, ""y""",1,,2,\nz,"1,234.5",,4\n',
 ]
 TABLE_OPTIONS = {

@@ -1,5 +1,8 @@
 """Writing small files and looking at what is read from them."""
 
+import io
+import zipfile
+
 import numpy as np
 import pytest
 
@@ -11,6 +14,20 @@ def saved(folder, name, content):
     path = folder / name
     path.write_bytes(content.encode() if isinstance(content, str) else content)
     return path
+
+
+def zipped(files):
+    with zipfile.ZipFile(content := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, text in files.items():
+            archive.writestr(zipfile.ZipInfo(name), text, zipfile.ZIP_DEFLATED)
+    return content.getvalue()
+
+
+def matlab(variables, **options):
+    import scipy.io
+
+    scipy.io.savemat(content := io.BytesIO(), variables, **options)
+    return b"MATLAB 5.0 MAT-file".ljust(116) + content.getvalue()[116:]  # without the date
 
 
 def dense(A):

@@ -119,6 +119,22 @@ ENDATA
 """
 
 
+LP = """\
+\\ Problem name: plan
+Maximize
+ gain: 3 x + 2 y(1,2) - z + [ -2 x^2 + x * y(1,2) - 4 y(1,2)^2 ] / 2 + 7
+Subject To
+ own: x - z <= 5
+ -x + 2.5 y(1,2) = 0
+ cap: -2 <= x + y(1,2) <= 6
+Bounds
+ x <= 4
+ y(1,2) free
+ -3 <= z
+End
+"""
+
+
 def smps(folder, stoch=INDEP, core=CORE, time=TIME):
     saved(folder, "order.tim", time), saved(folder, "order.sto", stoch)
     return saved(folder, "order.cor", core)

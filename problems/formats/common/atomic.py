@@ -7,11 +7,28 @@ from pathlib import Path
 from typing import IO, Any
 
 from opdsl.files.atomic_write import replacing, streaming, try_writing
-from opdsl.kernels.errors import FileError
+from opdsl.kernels.errors import FileError, InputError
 from opdsl.mpi.comm import communicator
-from opdsl.problems.formats.common.source import COMPRESSIONS, PathLike, as_path
+from opdsl.problems.formats.common.source import COMPRESSIONS, PathLike, as_path, format_suffix
 
 __all__ = ["check_writable", "replacing", "writing"]
+
+_OF_OTHER_FORMATS = {
+    *(".xlsx", ".xlsm", ".xls", ".ods", ".docx", ".html", ".xml", ".yaml", ".yml", ".toml"),
+    *(".npz", ".mat", ".h5", ".hdf5", ".nc", ".parquet", ".feather", ".arrow", ".pkl", ".pickle"),
+    *(".rds", ".rdata", ".sqlite", ".db", ".jsonl", ".zip", ".zst", ".7z", ".tar"),
+    *(".png", ".jpg", ".jpeg", ".svg", ".pdf"),
+    *(".opd", ".mtx", ".libsvm", ".svm", ".mps", ".qps", ".lp", ".nl"),
+}
+
+
+def check_suffix_of_solution(path: Path) -> None:
+    """Under any suffix but .json and .npy a solution is a table in plain text."""
+    if (suffix := format_suffix(path)) in _OF_OTHER_FORMATS:
+        raise InputError(
+            f"cannot write {path}: a solution is not written as {suffix}; end the name in .csv, "
+            ".tsv, .json or .npy"
+        )
 
 
 def check_writable(path: PathLike, *, keep: PathLike | None = None, comm: Any = None) -> None:

@@ -52,6 +52,7 @@ class ParsedProgram:
     objective_name: str = ""
     integers: int = 0  # how many columns the file declares integer
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # on what every reader would leave out
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -11,7 +11,7 @@ from opdsl.kernels.errors import Error
 from opdsl.kernels.runtime.cores import thread_count
 from opdsl.kernels.runtime.thread_pool import parts_for
 from opdsl.problems.formats.common.limits import memory_limit, require_memory
-from opdsl.problems.formats.common.source import CHUNK, Source
+from opdsl.problems.formats.common.source import CHUNK, Regroup, Source
 
 _GRAIN = 2**18  # the bytes that pay for a thread
 
@@ -27,7 +27,12 @@ class LineError(Exception):
         return cls(text.count(b"\n", 0, offset), cause)
 
 
-def scan(source: Source, parse: Callable[[bytearray, int], int], skip: int = 0) -> int:
+def scan(
+    source: Source,
+    parse: Callable[[bytearray, int], int],
+    skip: int = 0,
+    regroup: Regroup | None = None,
+) -> int:
     """Call `parse(chunk, lines before it in this share)` on this rank's share. Collective.
 
     `parse` returns the bytes that it keeps. The file's first `skip` lines reach it empty.
@@ -36,9 +41,9 @@ def scan(source: Source, parse: Callable[[bytearray, int], int], skip: int = 0) 
     comm, lines, kept, limit = source.comm, 0, 0, memory_limit()
     fault: Exception | None = None
     size = CHUNK * comm.combine(min(16, thread_count()), min)  # shares fit only if all cut alike
-    blank = _lines_to_blank(source, skip, size)
+    blank = _lines_to_blank(source, skip, size, regroup)
     try:
-        for chunk in source.chunks(comm.rank, comm.size, size):
+        for chunk in source.chunks(comm.rank, comm.size, size, regroup=regroup):
             if lines < blank:
                 *skipped, rest = chunk.split(b"\n", blank - lines)
                 chunk = bytearray(b"\n" * len(skipped)) + rest
@@ -77,13 +82,13 @@ def shown(text: str | bytes | bytearray) -> str:
     return repr(text if len(text) <= 40 else text[:37] + "...")
 
 
-def _lines_to_blank(source: Source, skip: int, size: int) -> int:
+def _lines_to_blank(source: Source, skip: int, size: int, regroup: Regroup | None) -> int:
     """How many of the file's first `skip` lines lie in this rank's share, or more."""
     comm, own = source.comm, 0
     if skip == 0 or comm.size == 1:
         return skip
     with comm.together():
-        for chunk in source.chunks(comm.rank, comm.size, size):
+        for chunk in source.chunks(comm.rank, comm.size, size, regroup=regroup):
             if (own := own + chunk.count(b"\n")) >= skip:
                 break
     return skip - int(comm.sum_before(np.array([own]))[0])

@@ -8,17 +8,25 @@ import os
 import re
 import stat
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
-from opdsl.kernels.errors import FileError, FormatError, InputError, MissingFileError, OperandError
+from opdsl.kernels.errors import (
+    Error,
+    FileError,
+    FormatError,
+    InputError,
+    MissingFileError,
+    OperandError,
+)
 from opdsl.mpi.comm import Communicator
 from opdsl.mpi.same_data import require_same
 from opdsl.problems.formats.common.limits import memory_limit, require_memory
 
 PathLike = str | os.PathLike[str]
+Regroup = Callable[[Iterator[bytearray]], Iterator[bytearray]]
 
 CHUNK = 2**20
 MAX_LINE = 2**28
@@ -33,6 +41,9 @@ class Compression(NamedTuple):
 
     def open(self, file: IO[bytes], mode: str) -> IO[bytes]:
         module = importlib.import_module(self.module)
+        if self.module == "zipfile":
+            archive = module.ZipFile(file)
+            return archive.open(_files_in(archive)[0])  # type: ignore[no-any-return]
         if self.module == "gzip":  # with no name or time, equal data gives equal files
             return module.GzipFile("", mode, 6, file, mtime=0)  # type: ignore[no-any-return]
         opened = module.open(file, mode)
@@ -46,6 +57,8 @@ COMPRESSIONS = {
     ".bz2": Compression("bz2", rb"BZh[1-9](1AY&SY|\x17rE8P)"),
     ".xz": Compression("lzma", rb"\xfd7zXZ\x00"),
 }
+
+_ZIP = Compression("zipfile", rb"PK\x03\x04")  # read only, and only with one file in it
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKED = ("utf-32-le", "utf-32-be", "utf-8", "utf-16-le", "utf-16-be")
@@ -84,12 +97,29 @@ class Source:
             with self._raw() as file:
                 first, self.size = file.read(16), file.seek(0, os.SEEK_END)
             found = (c for c in COMPRESSIONS.values() if re.match(c.signature, first))
-            self.compression = next(found, None)
+            self.compression, self.suffix = next(found, None), format_suffix(self.path)
+            if re.match(_ZIP.signature, first) and (name := self._only_file_of_archive()):
+                self.compression, self.suffix = _ZIP, Path(name).suffix.lower()
             with self.content() as file:
                 self.first_bytes = file.read(4096)
             self.encoding = _encoding(self.first_bytes, encoding)
         if comm.size > 1:
             self._require_one_file()
+
+    def _only_file_of_archive(self) -> str | None:
+        """None for the archives of NumPy and of office programs, which are told apart later."""
+        import zipfile
+
+        with self._raw() as raw, self._unpacking(), zipfile.ZipFile(raw) as archive:
+            names = _files_in(archive)
+        if not names or any(n.endswith((".npy", "[Content_Types].xml")) for n in names):
+            return None
+        if "mimetype" in names:
+            raise self.error("it is a workbook or a document; save the sheet as CSV")
+        if len(names) > 1:
+            listed = ", ".join(map(repr, names[:4])) + ", ..." * (len(names) > 4)
+            raise self.error(f"the archive has {len(names)} files, {listed}; unpack it")
+        return names[0]
 
     def _require_one_file(self) -> None:
         """Ranks may read copies under different names, and only those are compared in full."""
@@ -130,20 +160,24 @@ class Source:
                 break
         return found.decode(errors="surrogateescape")
 
-    def chunks(self, share: int = 0, shares: int = 1, size: int = CHUNK) -> Iterator[bytearray]:
+    def chunks(
+        self, share: int = 0, shares: int = 1, size: int = CHUNK, *, regroup: Regroup | None = None
+    ) -> Iterator[bytearray]:
         """One share of the text, in chunks of whole lines that each end in a line feed.
 
-        The shares follow one another, and together they have every line once.
+        The shares follow one another, and together they have every line once. `regroup` rewrites
+        the chunks of the whole file before they are shared out.
         """
         with self._raw() as raw, self._uncompressed(raw) as file:
-            if self.compression is None and self.encoding == "utf-8":
+            if self.compression is None and self.encoding == "utf-8" and not regroup:
                 start, stop = (self._line_start(raw, k, shares) for k in (share, share + 1))
                 raw.seek(start)
                 yield from self._lines(iter(lambda: raw.read(min(size, stop - raw.tell())), b""))
                 return
             # Such a stream can only be read from its start. How far into the file a chunk ends
             # is the same for all who read it, so that decides whose it is.
-            for chunk in self._lines(self._as_utf8(file, size)):
+            chunks = self._lines(self._as_utf8(file, size))
+            for chunk in regroup(chunks) if regroup else chunks:
                 owner = min(raw.tell() * shares // self.size, shares - 1)
                 if owner > share:
                     return
@@ -216,15 +250,23 @@ class Source:
         if self.compression is None:
             yield raw
             return
-        import lzma
-        import zlib
+        with self._unpacking(), self.compression.open(raw, "rb") as file:
+            yield file
 
+    @contextlib.contextmanager
+    def _unpacking(self) -> Iterator[None]:
+        import lzma
+        import zipfile
+
+        # For a password or an unknown method, zipfile raises kinds of RuntimeError.
+        of_zip = zipfile.BadZipFile, RuntimeError, UnicodeError, OverflowError
         try:
-            with self.compression.open(raw, "rb") as file:
-                yield file
+            yield
+        except Error:
+            raise
         except MemoryError:  # an xz stream declares the size of its dictionary
             raise self.error("there is too little memory to unpack it") from None
-        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        except (OSError, EOFError, zlib.error, lzma.LZMAError, *of_zip) as error:
             raise self.error(f"the compressed data is damaged or cut short ({error})") from None
 
     @contextlib.contextmanager
@@ -235,6 +277,11 @@ class Source:
             raise MissingFileError(f"cannot read {self.path}: there is no such file") from None
         except OSError as error:
             raise FileError(f"cannot read {self.path}: {error.strerror or error}") from None
+
+
+def _files_in(archive: Any) -> list[str]:
+    """Without folders, and what macOS adds."""
+    return [n for n in archive.namelist() if not re.search(r"(^|/)(\.[^./][^/]*|__MACOSX/.*)?$", n)]
 
 
 def _encoding(first: bytes, given: str | None) -> str:

@@ -1,5 +1,6 @@
 """Matrix Market files. SciPy parses them, once we have checked what it would let pass."""
 
+import inspect
 import io
 import re
 from typing import IO, Any
@@ -15,6 +16,7 @@ BANNER = re.compile(r"\s*%%?MatrixMarket", re.IGNORECASE)
 _REAL = rb"[-+]?+(?:\d++\.?+\d*+|\.\d++)(?:[eEdD][-+]?+\d++)?+"
 _INDEX = rb"\+?+\d{1,18}+"
 _FIELDS = {"real": _REAL, "double": _REAL, "integer": rb"[-+]?+\d++", "pattern": b""}
+_FIELDS["unsigned-integer"] = rb"\+?+\d++"  # SciPy's own
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
 _BYTES_PER_ENTRY = 64  # the text, SciPy's arrays, and ours
 
@@ -144,8 +146,10 @@ class _Lines:
 def _parsed(lines: _Lines, text: bytes) -> Any:
     import scipy.io
 
+    # SciPy has the option from 1.15 on, and from 1.18 on warns where it is not given.
+    has_option = "spmatrix" in inspect.signature(scipy.io.mmread).parameters
     try:
-        return scipy.io.mmread(io.BytesIO(text))
+        return scipy.io.mmread(io.BytesIO(text), **({"spmatrix": False} if has_option else {}))
     except (ValueError, OverflowError) as error:
         if place := re.match(r"Line (\d+): (.*)", str(error)):
             cause = place[2].rstrip(".").lower()

@@ -4,6 +4,7 @@ import io
 import math
 import zipfile
 from collections.abc import Callable
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -21,11 +22,19 @@ def load(source: Source) -> Arrays:
     with source.content() as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                return _Archive(source, archive).arrays()
+                names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+                if "[Content_Types].xml" in archive.namelist():
+                    raise source.error("it is a workbook or a document; save the sheet as CSV")
+                return _Members(source, names, partial(_unpacked, source, archive)).arrays()
         except Error:
             raise
         except Exception as error:  # zipfile, its codecs and NumPy raise a dozen kinds
             raise source.error(f"the archive is damaged or cut short ({error})") from None
+
+
+def from_members(source: Source, members: dict[str, Array]) -> Arrays:
+    """From the arrays of another kind of file, under the names that they would have here."""
+    return _Members(source, list(members), members.__getitem__).arrays()
 
 
 def write(file: IO[bytes], arrays: Arrays) -> None:
@@ -42,17 +51,18 @@ def write(file: IO[bytes], arrays: Arrays) -> None:
     file.write(content.getbuffer())
 
 
-class _Archive:
-    def __init__(self, source: Source, archive: zipfile.ZipFile) -> None:
-        self.source, self.archive = source, archive
-        self.names = [name[:-4] for name in archive.namelist() if name.endswith(".npy")]
+class _Members:
+    def __init__(self, source: Source, names: list[str], load: Callable[[str], Array]) -> None:
+        self.source, self.names, self._load = source, names, load
 
     def arrays(self) -> Arrays:
         matrix = self._matrix()
         rows, columns = matrix.shape
         targets = names = target_name = None
-        if name := self._first_of(_TARGET_NAMES):
-            targets = self._numbers(name)
+        if name := self._first_of(_TARGET_NAMES) or self._first_of(_TARGET_NAMES, "_shape"):
+            targets = (
+                self._numbers(name) if name in self.names else self._sparse_targets(name, rows)
+            )
             if targets.shape not in ((rows,), (rows, 1), (1, rows)):
                 cause = f"{name} has the shape {targets.shape}, but the matrix has {rows} rows"
                 raise self.source.error(cause)
@@ -72,8 +82,6 @@ class _Archive:
             return self._dense(name)
         if len(self.names) == 1:
             return self._dense(self.names[0])
-        if "[Content_Types].xml" in self.archive.namelist():
-            raise self.source.error("it is a workbook or a document; save the sheet as CSV")
         raise self.source.error(
             f"it needs arrays named A and b (or X and y), but has {', '.join(self.names) or 'none'}"
         )
@@ -109,7 +117,7 @@ class _Archive:
                 if np.any(np.diff(parts[1].astype(np.int64)) < 0):
                     raise ValueError("indptr must not decrease")
                 A.check_format(full_check=True)
-        except ValueError as error:
+        except (ValueError, OverflowError) as error:
             raise self.source.error(f"its sparse matrix is damaged: {error}") from None
         A = A.tocoo()
         self._check_finite("the matrix", A.data, lambda k: f"{A.row[k]}, {A.col[k]}")
@@ -127,8 +135,13 @@ class _Archive:
             raise self.source.error(f"it needs an array {prefix}format that is 'csr' or 'csc'")
         return str(kinds[0])
 
-    def _first_of(self, names: tuple[str, ...]) -> str | None:
-        return next((name for name in names if name in self.names), None)
+    def _sparse_targets(self, name: str, rows: int) -> Array:
+        if math.prod(shape := (b := self._sparse(name + "_")).shape) != rows:
+            raise self.source.error(f"{name} has the shape {shape}, but the matrix has {rows} rows")
+        return b.toarray()  # type: ignore[no-any-return]
+
+    def _first_of(self, names: tuple[str, ...], ending: str = "") -> str | None:
+        return next((name for name in names if name + ending in self.names), None)
 
     def _texts(self, name: str, count: int, subject: str) -> list[str]:
         if (array := self._member(name)).size != count:
@@ -155,26 +168,7 @@ class _Archive:
     def _member(self, name: str) -> Array:
         if name not in self.names:
             raise self.source.error(f"it lacks the array {name}")
-        with self.archive.open(name + ".npy") as file:
-            npy = np.lib.format
-            old = npy.read_magic(file) == (1, 0)
-            shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
-                file
-            )
-            if dtype.hasobject:
-                raise self.source.error(
-                    f"{name} holds pickled objects, which could run code and are never loaded; "
-                    "save numbers as floats, names as dtype=str, and a sparse matrix with "
-                    "problems.formats.write_data or scipy.sparse.save_npz"
-                )
-            count = math.prod(shape)
-            require_memory(
-                2 * count * max(dtype.itemsize, 8), f"{self.source.path}: {name} {shape}"
-            )
-            if count * dtype.itemsize > self.archive.getinfo(name + ".npy").file_size:
-                raise self.source.error(f"{name} is cut short: it lacks data for the shape {shape}")
-            file.seek(0)
-            return npy.read_array(file, allow_pickle=False)
+        return self._load(name)
 
     def _require_extent(self, shape: tuple[int, ...]) -> None:
         require_memory(BYTES_PER_INDEX * sum(shape), f"{self.source.path}: the shape {shape}")
@@ -185,3 +179,22 @@ class _Archive:
                 f"{name} has {values.flat[bad[0]]} at [{place(int(bad[0]))}]; remove the sample or "
                 "fill in a value"
             )
+
+
+def _unpacked(source: Source, archive: zipfile.ZipFile, name: str) -> Array:
+    with archive.open(name + ".npy") as file:
+        npy = np.lib.format
+        old = npy.read_magic(file) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+        if dtype.hasobject:
+            raise source.error(
+                f"{name} holds pickled objects, which could run code and are never loaded; "
+                "save numbers as floats, names as dtype=str, and a sparse matrix with "
+                "problems.formats.write_data or scipy.sparse.save_npz"
+            )
+        count = math.prod(shape)
+        require_memory(2 * count * max(dtype.itemsize, 8), f"{source.path}: {name} {shape}")
+        if count * dtype.itemsize > archive.getinfo(name + ".npy").file_size:
+            raise source.error(f"{name} is cut short: it lacks data for the shape {shape}")
+        file.seek(0)
+        return npy.read_array(file, allow_pickle=False)

@@ -6,11 +6,13 @@ A compiled parser takes the ordinary lines. Python reads the others, or says why
 import math
 import re
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
 
 from opdsl.kernels.buffer import Array
+from opdsl.kernels.errors import FormatError
 from opdsl.kernels.products.dense import DenseBlock
 from opdsl.kernels.runtime.launch import Kernel
 from opdsl.problems.formats.common.contents import Contents, Options, Placement
@@ -44,7 +46,10 @@ from opdsl.problems.formats.data.table_layout import (
     TableLayout,
     find_layout,
 )
+from opdsl.problems.formats.data.table_rows import COMMENTED, REPEATED, OddRows, is_comment
 
+_OPEN_QUOTE = "a quote is not closed"
+_TRUE, _FALSE = (int.from_bytes(word, "little") for word in (b"true", b"false"))
 _QUOTE = ord('"')
 # A part reports the first place of each kind of evidence for the decimal mark, and then these.
 _ROWS, _UNUSUAL = 4, 5
@@ -54,17 +59,29 @@ def read(source: Source, options: Options, placement: Placement, needs_target: b
     with source.comm.together():
         layout = find_layout(source, options, needs_target)
     rows = _Rows(layout, options.decimal)
-    first_line = scan(source, rows.parse, layout.skip)
+    try:
+        first_line = scan(source, rows.parse, layout.skip)
+    except FormatError as error:
+        if _OPEN_QUOTE not in str(error):
+            raise
+        # Where a row begins now depends on all before it, so each rank looks at that much.
+        rows = _Rows(layout, options.decimal)
+        regroup = partial(
+            table_cells.joined_across_lines, delimiter=layout.delimiter, skip=layout.skip
+        )
+        first_line = scan(source, rows.parse, layout.skip, regroup)
     own = {kind: (first_line + line, cell) for kind, (line, cell) in rows.evidence.items()}
     shares = source.comm.collect(own)
     if options.decimal is None:
         evidence = {kind: place for share in reversed(shares) for kind, place in share.items()}
         _refuse_doubtful_marks(source, layout, evidence)
 
+    notes = layout.notes + rows.odd.notes(source, first_line)
+
     features = [j for j in rows.used if j != layout.target]
     names = [layout.name(j) for j in features] if layout.header else None
     target_name = layout.name(layout.target) if names and layout.target is not None else None
-    return Contents(*placement.of_rows(*rows.block()), names, target_name, notes=layout.notes)
+    return Contents(*placement.of_rows(*rows.block()), names, target_name, notes=notes)
 
 
 def write(
@@ -97,7 +114,7 @@ def _refuse_doubtful_marks(
         cause = f"{shown(later_cell)} has another mark than {shown(cell)} on line {line}"
         raise source.error(f"{cause}; {fix}", later_line)
     doubtful = comma if SURE_COMMA not in evidence else None
-    if layout.delimiter == ";" and SURE_POINT not in evidence:
+    if layout.may_group_by_points and SURE_POINT not in evidence:
         doubtful = doubtful or point
     if doubtful:
         line, cell = doubtful
@@ -112,6 +129,7 @@ class _Rows:
         self.layout, self.decimal = layout, decimal
         self.used = [j for j, use in enumerate(layout.uses) if use == NUMBERS]
         self.evidence: dict[int, tuple[int, str]] = {}
+        self.odd = OddRows(layout)
         self._uses = np.array(layout.uses, np.uint8)
         self._pieces: list[Array] = []
         self._values, self._unusual = np.empty(0), np.empty((0, 2), np.int64)
@@ -120,6 +138,7 @@ class _Rows:
         if len(self._values) <= len(text) // 2:  # a number takes at least 2 bytes of text
             self._values = np.empty(len(text) + 2)
             self._unusual = np.empty((len(text) + 2, 2), np.int64)
+        self.odd.look_at(text, lines_before)
         edges, width, kept = thread_edges(text), len(self.used), 0
         reports = np.full((len(edges) - 1, _UNUSUAL + 1), -1, np.int64)
         marks = ord(self.layout.delimiter), ord(self.decimal or "\0")
@@ -166,8 +185,9 @@ class _Rows:
         layout = self.layout
         line = text[at : text.index(b"\n", at)].decode(errors="surrogateescape")
         row = table_cells.trimmed(table_cells.split(line, layout.delimiter))
-        labelled = layout.uses[0] == IGNORED and len(row) == len(layout.uses) and line[1:2] != " "
-        if table_cells.is_comment(line, layout.delimiter) and not labelled:
+        if is_comment(line, row, layout):
+            if len(row) == len(layout.uses) > 1 and table_cells.number(row[-1]):
+                self.odd.leave_out(COMMENTED, at)
             return None
         if len(bare := table_cells.before_remark(line, layout.delimiter)) >= len(layout.uses):
             row = bare
@@ -177,6 +197,7 @@ class _Rows:
             numbers = self._numbers(row, line)
         except ValueError as error:
             if row == table_cells.trimmed(layout.header or []):  # joined files repeat the header
+                self.odd.leave_out(REPEATED, at)
                 return None
             raise LineError.at(text, at, str(error)) from None
         for j, (_, kind) in zip(self.used, numbers, strict=True):
@@ -187,22 +208,22 @@ class _Rows:
     def _numbers(self, row: list[str], line: str) -> list[table_cells.Number]:
         layout, width = self.layout, len(self.layout.uses)
         if table_cells.has_open_quote(line, layout.delimiter):
-            raise ValueError("a quote is not closed on this line; only names may span lines")
+            raise ValueError(f"{_OPEN_QUOTE}, or more than a delimiter follows its end")
         size = max(len(row), min(width, len(table_cells.split(line, layout.delimiter))))
         if size > width or size <= self.used[-1]:
             cause = f"{shown(line)} has {size} cell{'s' * (size != 1)}, but "
             cause += f"the header has {width}" if layout.header else f"other rows have {width}"
             if size > width and layout.delimiter == ",":
                 raise ValueError(f"{cause}; a number with a comma in it needs quotes")
-            raise ValueError(f"{cause}; mend the row, or make it a comment with #")
+            raise ValueError(f"{cause}; mend the row, or make it a comment with '# '")
         if (
             layout.header
             and not any(map(table_cells.number, row))
             and not all(map(table_cells.is_missing, row))
         ):
             raise ValueError(
-                f"{shown(line)} has no number; make it a comment with #, or, if it has the units "
-                f"below the names, give --header {layout.header_line}"
+                f"{shown(line)} has no number; make it a comment with '# ', or, if it has the "
+                f"units below the names, give --header {layout.header_line}"
             )
         numbers = []
         for j, (use, cell) in enumerate(zip(layout.uses, row + [""] * width, strict=False)):
@@ -228,6 +249,8 @@ class _Rows:
                 return f"{place} has {shown(cell)}, which is too large for a float64"
             return f"{place} has {shown(cell)}, which does not fit --decimal {self.decimal}"
         hint = "" if self.layout.header else " (or give --header if this line has the names)"
+        if column == 0 and cell.startswith("#"):
+            hint = ". A comment that has the cells of a row needs a space after its #"
         return (
             f"{place} has {shown(cell)}, which is not a number; write the column in plain "
             f"numbers, or {leave}{hint}"
@@ -259,6 +282,17 @@ def _after_text(text: Any, at: int, delimiter: int, quoted: bool) -> int:
     return at
 
 
+def _read_truth(text: Any, at: int) -> tuple[float, int]:
+    """True or False, in any case, and where it ends."""
+    for value in range(2):
+        word, k = _TRUE if value else _FALSE, 0
+        while k < 5 and (text[at + k] | 32) == (word >> 8 * k) & 255:
+            k += 1
+        if k == 5 - value:
+            return float(value), at + k
+    return 0.0, at
+
+
 def _evidence(text: Any, start: int, mark: int, end: int) -> int:
     first = start + int((text[start] == MINUS) | (text[start] == PLUS))
     doubtful = end - mark == 4 and 1 <= mark - first <= 3 and text[first] != ZERO
@@ -284,6 +318,8 @@ def _parse_row(
         if uses[j] == NUMBERS:
             comma = decimal != POINT and (quoted or delimiter != COMMA)
             value, end, mark = read_number(text, start, comma)
+            if end == start:
+                value, end = _read_truth(text, start)
             if end == start or (mark >= 0 and decimal == COMMA and text[mark] == POINT):
                 return -1
             values[np.uint64(filled)] = value

@@ -18,6 +18,7 @@ TARGET_NAMES = ("target", "label", "y", "response", "outcome", "class")
 
 _DELIMITERS = "\t;|, "  # one that is rare inside cells goes before one that is common
 _DECLARATION = re.compile(r'"?sep=([^"])"?[,;\t ]*', re.IGNORECASE)
+_UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)*|\.\.\.\d+")  # as pandas and readr call such a column
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 30, 20_000
 _BYTES_PER_ROW, _BYTES_PER_CELL = 1000, 200  # as Python objects
 
@@ -33,6 +34,7 @@ class TableLayout:
     uses: list[int]
     target: int | None
     notes: list[str]
+    may_group_by_points: bool = False  # so that 1.234 needs other evidence
 
     def name(self, column: int) -> str:
         return (
@@ -110,21 +112,28 @@ def find_layout(source: Source, options: Options, needs_target: bool) -> TableLa
     names = sample.names(header) if header else None
     uses = sample.uses(names, skip)
     draft = TableLayout(delimiter, skip, names, header.first if header else 0, uses, None, [])
+    doubts = delimiter == ";" or (delimiter in "\t|" and sample.shows_grouping())
 
     notes = []
     if header and header.numbers and options.header is None:
         notes.append(f"line {header.first} is taken for the names, though it has numbers")
-    if uses[0] == IGNORED:
-        notes.append("column 1 has no name and is taken for row labels")
-    if empty := [str(j + 1) for j, use in enumerate(uses) if use == EMPTY]:
-        notes.append(f"columns with neither name nor values are left out: {', '.join(empty[:10])}")
-    for choice in options.ignore:
-        uses[find_column(source, choice, names, len(uses))] = IGNORED
+    if titles := [
+        row.first for row in sample.rows if row.first <= skip and row.first != draft.header_line
+    ]:
+        notes.append(f"lines of text above the data are left out: {_listed(titles)}")
+    for j in (j for j, use in enumerate(uses) if use == IGNORED):
+        notes.append(f"column {j + 1} has no name and is taken for row labels")
+    if empty := [j + 1 for j, use in enumerate(uses) if use == EMPTY]:
+        notes.append(f"columns with neither name nor values are left out: {_listed(empty)}")
+    for j in sorted({find_column(source, choice, names, len(uses)) for choice in options.ignore}):
+        uses[j] = IGNORED
+        notes.append(f"{draft.describe(j)} is left out, as --ignore asks")
     used = [j for j, use in enumerate(uses) if use == NUMBERS]
     target = None
     if options.target is not None:
         target = find_column(source, options.target, names, len(uses))
         uses[target] = NUMBERS
+        notes.append(f"the target is {draft.describe(target)}")
     elif needs_target and used:
         target = used[default_target([draft.name(j) for j in used])]
         notes.append(f"the target is {draft.describe(target)}; --target chooses another")
@@ -133,7 +142,17 @@ def find_layout(source: Source, options: Options, needs_target: bool) -> TableLa
             "it has no column of features beside the target; if its cells were not told apart, "
             "give --delimiter"
         )
-    return replace(draft, target=target, notes=notes)
+    if used[0] == 0 != target and names and sample.counts_rows(skip, 10):
+        notes.append(
+            f"{draft.describe(0)} counts the rows, yet is a feature; --ignore 1 leaves it out"
+        )
+    return replace(draft, target=target, notes=notes, may_group_by_points=doubts)
+
+
+def _listed(numbers: list[int]) -> str:
+    return ", ".join(map(str, numbers[:10])) + f" and {len(numbers) - 10} more" * (
+        len(numbers) > 10
+    )
 
 
 def default_target(names: list[str]) -> int:
@@ -195,6 +214,7 @@ class _Sample:
     def names(self, header: _Record) -> list[str]:
         names = list(header.cells)
         labelled = 0 not in self.numeric or self.body[0].text.startswith('"')
+        labelled = labelled or self._has_row_numbers(header.last)
         if len(header.all_cells) == self.width - 1 and labelled:
             names.insert(0, "")  # R leaves out the name of its row labels
         names += [""] * (min(self.width, len(header.all_cells)) - len(names))
@@ -214,10 +234,35 @@ class _Sample:
         for j in range(len(uses)):
             if not (names and names[j]) and not any(any(row.cells[j : j + 1]) for row in rows):
                 uses[j] = EMPTY
-        unnamed = names and names[0] in ("", "Unnamed: 0")
-        if unnamed and uses[0] == NUMBERS and self._has_labels(rows):
-            uses[0] = IGNORED
+        for j, name in enumerate(names or ()):  # an index may have several levels
+            if not _UNNAMED.fullmatch(name) or (j and not name and uses[0] == EMPTY):
+                break
+            uses[j] = uses[j] if uses[j] == EMPTY else IGNORED
         return uses
+
+    def counts_rows(self, skip: int, least: int) -> bool:
+        """Whether the first column is 0, 1, 2, ... or 1, 2, 3, ..."""
+        labels = [row.cells[0] for row in self.rows if row.first > skip]
+        counts = ([str(first + k) for k in range(len(labels))] for first in (0, 1))
+        return len(labels) >= least and labels in counts
+
+    def shows_grouping(self) -> bool:
+        """A program that prints few digits writes no 1.200, and one that pads no 850 beside it."""
+        rows = [row.cells for row in self.rows if len(row.cells) == self.width]
+        for column in zip(*rows, strict=True):
+            grouped = [cell for cell in column if re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", cell)]
+            if grouped and any(
+                c.lstrip("-").isdecimal() or re.search(r"\.\d\d0$", c) for c in column
+            ):
+                return True
+        return False
+
+    def _has_row_numbers(self, skip: int) -> bool:
+        """R's, without quotes. Between commas, a cell too many may come of a decimal comma."""
+        if self.body[0].delimiter == ",":
+            return self.counts_rows(skip, 3)
+        labels = [row.cells[0] for row in self.rows if row.first > skip]
+        return all(map(str.isdecimal, labels)) and len(set(labels)) == len(labels) >= 3
 
     def _given_header(self, line: int) -> tuple[_Record, int]:
         header = next((record for record in self.records if record.first == line), None)
@@ -238,7 +283,10 @@ class _Sample:
         if 2 * filled <= len(self.numeric) or (filled == 1 < self.width and row.cells[0]):
             return False
         if len(row.cells) != self.width and self._is_prose(row):
-            return len(row.cells) == self.width - 1 and row.text.startswith('"')
+            is_labelled = row.text.startswith('"') or (
+                not row.numbers and self.counts_rows(row.last, 3)
+            )
+            return len(row.cells) == self.width - 1 and is_labelled
         words = len(row.words & self.numeric)
         if words > len(self.numeric & set(row.numbers)):
             return True
@@ -287,8 +335,14 @@ class _Sample:
 
     def _refuse_doubtful(self, first: _Record) -> None:
         others = [row for row in self.body if row is not first]
-        whole = (value.is_integer() for row in others for value in row.numbers.values())
-        if len(others) >= 2 and self.width > 2 and first.counts_up and sum(whole) < len(others):
+        if len(others) < 2 or not first.counts_up or any(row.counts_up for row in others):
+            return
+        marked = Counter(
+            j for row in others for j in row.numbers if not row.cells[j].lstrip("-+").isdecimal()
+        )
+        has_fractions = 2 * max(marked.values(), default=0) > len(others)
+        is_default = first.cells == list(map(str, range(self.width)))  # pandas' names
+        if (has_fractions and (self.width > 2 or is_default)) or (is_default and self.width > 3):
             raise self.source.error(
                 f"{shown(first.text)} may be names or data; give --header {first.first} if they "
                 "are names, and --header 0 if not",
@@ -337,7 +391,7 @@ def _lowest(rows: list[_Record]) -> Iterator[_Record]:
 
 
 def _find_delimiter(lines: list[str]) -> str:
-    lines = [line for line in lines if re.match(r"[^#\d]*+\d|\s*[^#\s].*\d", line)]
+    lines = [line for line in lines if re.match(r"[^#\d]*+\d|\s*[^#\s].*\d|#\w+[,;\t|].*\d", line)]
     for delimiter in _DELIMITERS:
         rows = list(_lowest([_Record(0, 0, line[:2000], delimiter) for line in lines]))
         if 2 * sum(map(_is_well_split, rows)) >= len(rows) > 0:

@@ -143,13 +143,18 @@ def parse(
     `keywords` has the most words that may follow each header. `reader` raises a LineError with
     the line's number in the file. If both layouts fail, the one that got further is reported.
     """
-    faults = []
+    faults, finished = [], set()
+
+    def sections(fixed: bool) -> Iterator[Section]:
+        yield from _sections(source, keywords, fixed)
+        finished.add(fixed)
+
     for fixed in (False, True):
         try:
-            return reader(_sections(source, keywords, fixed))
-        except LineError as fault:
-            faults.append((fault.line, fault.cause))
-    line, cause = max(faults, key=lambda fault: fault[0])
+            return reader(sections(fixed))
+        except LineError as fault:  # one that is found after the last line may name an early one
+            faults.append((fixed in finished, fault.line, fault.cause))
+    _, line, cause = max(faults, key=lambda fault: fault[:2])
     raise source.error(cause, line or None)
 
 
@@ -194,6 +199,8 @@ def _is_header(
         has_value = is_number(words[-1]) and keyword != "QSECTION"  # which may name the row 1
         if has_value or keyword == current.keyword:  # a set is often called like its section
             return False
+    if keyword == "LAZYCONS" and len(words) > 1:  # Gurobi adds how lazy they are
+        return current.keyword in ("ROWS", "LAZYCONS") and len(words) == 2
     return len(words) - 1 <= keywords.get(keyword, -1)
 
 

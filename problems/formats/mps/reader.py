@@ -41,8 +41,8 @@ _REFUSED = {
     "SCENARIOS": "scenarios, which belong in the stoch file of an SMPS model",
 }
 KEYWORDS = (
-    dict.fromkeys(["ROWS", "LAZYCONS", "COLUMNS", "ENDATA"], 0)
-    | dict.fromkeys(["RHS", "RANGES", "BOUNDS"], 1)
+    dict.fromkeys(["ROWS", "COLUMNS", "ENDATA"], 0)
+    | dict.fromkeys(["LAZYCONS", "RHS", "RANGES", "BOUNDS"], 1)
     | dict.fromkeys(["OBJSENSE", "OBJNAME", *_QUADRATIC, *_REFUSED], 1)
     | {"CSECTION": 3, "NAME": lexer.TITLE}
 )
@@ -50,6 +50,7 @@ _SENSES = {b"MIN": False, b"MINIMIZE": False, b"MINIMISE": False}
 _SENSES |= {b"MAX": True, b"MAXIMIZE": True, b"MAXIMISE": True}
 _ROW_TYPES = [kind.encode() for kind in ROW_KINDS + ROW_KINDS.lower()]
 _PULP_MAXIMUM = re.compile(r"\*SENSE:Maximize\s")
+_GLPK = re.compile(r"\* Problem:.*\n(\* .*\n){3,5}\* Format: +(Fixed|Free) MPS")
 
 
 @dataclass(frozen=True, eq=False)
@@ -227,14 +228,18 @@ class _Reader:
         return columns
 
     def _check_undeclared(self, Q: Entries, names: list[str]) -> None:
-        """HiGHS leaves out of COLUMNS those that only Q has. Any other is a slip."""
+        """Writers leave out of COLUMNS those that only Q or BOUNDS has. It may also be a slip."""
+        in_Q = set(Q.rows.tolist()) if self.undeclared else set()
         squared = set(Q.rows[Q.rows == Q.columns].tolist()) if self.undeclared else set()
         found = sorted((line, column) for column, line in self.undeclared.items())
         for line, column in found:
-            if column not in squared:
+            if column in in_Q and column not in squared:
                 raise LineError(line, f"there is no column named {names[column]!r}")
         for line, column in found[:1]:
-            cause = f"{names[column]!r} is not in COLUMNS; as Q has its square, it is added"
+            fate = (
+                "as Q has its square, it is added" if column in squared else "it is added, unused"
+            )
+            cause = f"{names[column]!r} is not in COLUMNS; {fate}"
             self.warn(line, cause + and_more(len(found)))
 
     def _read_marker(self, words: list[bytes], line: int) -> bool:
@@ -320,6 +325,13 @@ class _Reader:
         constant = 0.0 if objective == UNKNOWN else 0.0 - rhs[objective]
         if np.isinf(constant):
             raise LineError(int(rhs_lines[objective]), "the objective's constant is infinite")
+        if constant and _GLPK.match(self.source.head):
+            constant = -constant
+            self.warn(
+                rhs_lines[objective],
+                f"the objective's constant is taken as {constant:g}, as GLPK, which wrote the "
+                "file, means it; other programs give it the other sign",
+            )
         rhs, ranges = lexer.as_bounds(rhs), lexer.as_bounds(ranges)
         row_lower, row_upper = row_limits(kinds, rhs, ranges)
         self._add_long_ranges(rhs, row_lower, row_upper)
@@ -339,6 +351,7 @@ class _Reader:
         if self.maximize is None and _PULP_MAXIMUM.match(self.source.head):
             self.maximize = True
             self.warn(1, "the objective is maximised, as this comment says; there is no OBJSENSE")
+        idle = [k for k in np.flatnonzero(~kept).tolist() if k != objective]
         model = ParsedProgram(
             c=c,
             A=Entries(places[entries.rows], entries.columns, entries.values),
@@ -355,6 +368,10 @@ class _Reader:
             objective_name="" if objective == UNKNOWN else row_names[objective],
             integers=len(set(marked.tolist()).union(*(c for c, _, _ in self.bounds.integers))),
             warnings=self.warnings,
+            notes=[
+                f"the row {row_names[k]!r} has no bounds and is left out{and_more(len(idle))}"
+                for k in idle[:1]
+            ],
         )
         return MpsFile(
             model,

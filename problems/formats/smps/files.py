@@ -26,7 +26,13 @@ def is_core_by_its_neighbours(path: Path) -> bool:
 def find_files(source: Source, given: dict[str, Path]) -> dict[str, Path]:
     """The file of each role. Those `given` by the user are not looked for."""
     if format_suffix(source.path) == LIST_SUFFIX:
-        return _listed(source) | given
+        if source.head.strip():
+            return _listed(source) | given
+        core = _companion("core", source.path, None)  # an empty list names the model by its stem
+        others = {
+            role: given.get(role) or _companion(role, core, core) for role in ("time", "stoch")
+        }
+        return {"core": core, **others}
     own = role_of(source.path) or "core"
     if own in given:
         raise InputError(f"{source.path} is itself a {own} file, so it takes no other")

@@ -1,7 +1,7 @@
 """Reading a multistage stochastic program from its SMPS core, time and stoch files."""
 
 import contextlib
-import os
+import platform
 from collections.abc import Iterator
 from decimal import Decimal
 from pathlib import Path
@@ -26,6 +26,7 @@ from opdsl.problems.trees.program import TreeProgram
 
 # What making the program takes at its peak. Every rank has a few numbers for every node.
 _BYTES_PER_NODE, _BYTES_PER_INDEX, _BYTES_PER_ENTRY, _BYTES_PER_NODE_ON_ALL = 2000, 100, 60, 150
+_BYTES_PER_INDEX_IN_A_SOLVE = 500  # the vectors of a method, without a factor
 _COUNTED = 10**8  # up to this many numbers, `describe` looks at each
 
 
@@ -86,7 +87,7 @@ class Smps:
         }
 
     def program(self) -> TreeProgram:
-        self._require_memory()
+        self.require_memory(solving=False)
         counts, stages = self._tree.counts, self._stages()
         starts, stage_of = np.cumsum([0, *counts]).tolist(), np.repeat(range(len(counts)), counts)
         parents = [start + stage.parents for start, stage in zip(starts, stages[1:], strict=False)]
@@ -150,19 +151,20 @@ class Smps:
         added = Entries(rows, columns, values).take((kinds == Kind.ENTRY) & (values == 0))
         return Entries(*map(np.concatenate, zip(self.core.A, added, strict=True)))
 
-    def _require_memory(self) -> None:
+    def require_memory(self, solving: bool) -> None:
         """Ranks share out the nodes, and those on one machine its memory."""
-        sizes, machines = self._sizes(), self._comm.collect(os.uname().nodename)
+        sizes, machines = self._sizes(), self._comm.collect(platform.node())
         shared = (
             _BYTES_PER_NODE * sizes["nodes"]
-            + _BYTES_PER_INDEX * (sizes["rows"] + sizes["columns"])
+            + (_BYTES_PER_INDEX + solving * _BYTES_PER_INDEX_IN_A_SOLVE)
+            * (sizes["rows"] + sizes["columns"])
             + _BYTES_PER_ENTRY * (sizes["nonzeros"] + sizes["quadratic_nonzeros"])
         )
         each = shared // len(machines) + _BYTES_PER_NODE_ON_ALL * sizes["nodes"]
         scenarios, rows, columns = (_count(sizes[key]) for key in ("scenarios", "rows", "columns"))
         with self._comm.together():
             require_memory(
-                each * machines.count(os.uname().nodename),
+                each * machines.count(platform.node()),
                 f"{self._stoch.path}: its tree of {scenarios} scenarios, with {rows} rows and "
                 f"{columns} columns in all,",
             )

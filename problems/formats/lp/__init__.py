@@ -1,0 +1,1 @@
+"""The LP format: a program written as formulas."""
