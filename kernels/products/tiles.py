@@ -11,6 +11,7 @@ Each line is summed from left to right, so the bits are those of the block's own
 
 import itertools
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,13 @@ _LEFT, _LENGTH, _COUNT = range(3)
 _LINE, _RUN, _LABEL, _ENTRY = range(4)
 
 
+def for_products(block: Any, whole: int) -> Any:
+    """A block of a matrix that has so many nonzeros, or a `TiledBlock` if that suits it."""
+    own = len(block.values) if isinstance(block, SparseBlock) else 0
+    suits = own >= _LEAST and (whole <= SMALL_MATRIX or own <= _SMALL_SHARE)
+    return TiledBlock(block) if suits else block
+
+
 class TiledBlock:
     """The products of a block, which turn to tiles once they have been repeated often enough."""
 
@@ -43,11 +51,6 @@ class TiledBlock:
         self._block = block
         patience = max(_PATIENCE, _PATIENCE_IN_ENTRIES // len(block.values))
         self._waits, self._transposed_waits = patience, patience
-
-    @staticmethod
-    def suits(own: int, whole: int) -> bool:
-        """For a block with `own` of the `whole` matrix's nonzeros."""
-        return own >= _LEAST and (whole <= SMALL_MATRIX or own <= _SMALL_SHARE)
 
     def multiply(self, x: Array, out: Array, skip_zeros: bool, in_order: bool = False) -> None:
         if self._waits == 0 and (bound := self.bound_product(skip_zeros, in_order)):

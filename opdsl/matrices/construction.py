@@ -1,6 +1,8 @@
 """Making a matrix: from data that every rank has, from the ranks' parts, or from another."""
 
+import functools
 import sys
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +16,7 @@ from opdsl.matrices import redistribute
 from opdsl.matrices.algebra import LinearMap, is_scipy_operator
 from opdsl.matrices.matrix import LocalMatrix, Matrix
 from opdsl.matrices.operators import from_scipy
-from opdsl.matrices.partitions import PARTITIONS, check_name, plan_for
+from opdsl.matrices.partitions import PARTITIONS, Pattern, Plan, cheapest_plan, check_name, plan_for
 from opdsl.mpi.comm import Communicator, communicator
 from opdsl.mpi.same_data import require_same
 
@@ -26,20 +28,23 @@ def matrix(
 ) -> Matrix:
     """A copy of a NumPy or SciPy matrix, which is the same on every rank. Collective.
 
-    `partition` is "columns", "outside-in", "nonzeros", "rows" or "grid"; "auto" chooses from the
-    matrix. With `reproducible`, products have the same bits on any number of ranks and threads.
+    `partition` is "columns", "outside-in", "nonzeros", "rows", "grid" or "halo"; "auto" chooses.
+    With `reproducible`, products have the same bits on any number of ranks and threads.
     `data` may also be a matrix of ours or an expression of some, which is multiplied out.
     """
     if isinstance(data, LinearMap):
-        return _dealt_anew(data, comm, partition, reproducible)
-    return _dealt(data, communicator(comm), partition, reproducible, copy=True)
+        return _dealt_anew(data, comm, partition, reproducible, by_bytes=True)
+    return _dealt(data, communicator(comm), partition, reproducible, copy=True, by_bytes=True)
 
 
 def as_matrix(
     data: Any, comm: Any = None, partition: str = "auto", reproducible: bool = False
 ) -> Matrix:
     """Like `matrix`, but it reads the caller's arrays where they have the right form already,
-    and leaves a matrix of ours where it lies unless asked for something else."""
+    and leaves a matrix of ours where it lies unless asked for something else.
+
+    Its "auto" goes by the matrix alone, and so keeps whole rows or whole columns together.
+    """
     data = data.assembled() if isinstance(data, LinearMap) else data
     if isinstance(data, Matrix) and _suits(data, comm, partition):
         return data.as_reproducible() if reproducible else data
@@ -72,7 +77,7 @@ def matrix_from_local(
 
             rows = scipy.sparse.csc_array(rows) if isinstance(rows, np.ndarray) else rows
             block = _by_columns(rows, dtype, copy=group.size == 1)
-    return from_row_blocks(block, group, partition, reproducible)
+    return from_row_blocks(block, group, partition, reproducible, by_bytes=True)
 
 
 def as_map(data: Any, comm: Any = None, **options: Any) -> LinearMap:
@@ -86,21 +91,28 @@ LinearMap.adopted, LinearMap.from_rows = as_map, matrix_from_local
 
 
 def from_row_blocks(
-    block: LocalMatrix, comm: Communicator, partition: str = "auto", reproducible: bool = False
+    block: LocalMatrix,
+    comm: Communicator,
+    partition: str = "auto",
+    reproducible: bool = False,
+    by_bytes: bool = False,
 ) -> Matrix:
     """The matrix of which each rank gives some whole rows, in rank order. Collective."""
     if dissent := comm.dissent((block.shape[1], str(block.values.dtype))):
         raise ShapeError(f"the ranks' rows differ in length or type: {sorted(dissent[::2])}")
     edges = comm.edges([block.shape[0]])
     shape, top = (int(edges[-1]), block.shape[1]), int(edges[comm.rank])
-    return _shuffled(block, top, 0, shape, comm, partition, reproducible)
+    return _shuffled(block, top, 0, shape, comm, partition, reproducible, by_bytes)
 
 
 def _suits(A: Matrix, comm: Any, partition: str) -> bool:
-    return partition in ("auto", A.partition) and (comm is None or communicator(comm) is A.comm)
+    is_as_asked = not A.plan.follows_ranks if partition == "auto" else partition == A.partition
+    return is_as_asked and (comm is None or communicator(comm) is A.comm)
 
 
-def _dealt_anew(data: LinearMap, comm: Any, partition: str, reproducible: bool) -> Matrix:
+def _dealt_anew(
+    data: LinearMap, comm: Any, partition: str, reproducible: bool, by_bytes: bool = False
+) -> Matrix:
     data = data.assembled()
     A: Any = data if isinstance(data, Matrix) else data.T
     reproducible = reproducible or A.reproducible
@@ -108,13 +120,18 @@ def _dealt_anew(data: LinearMap, comm: Any, partition: str, reproducible: bool) 
         whole = A.take_columns(np.arange(A.shape[1]))
         array = whole.columns.T if isinstance(whole, DenseBlock) else whole.to_scipy()
         return _dealt(
-            array if data is A else array.T, communicator(comm), partition, reproducible, True
+            array if data is A else array.T,
+            communicator(comm),
+            partition,
+            reproducible,
+            True,
+            by_bytes,
         )
     if data is not A:
         columns = as_matrix(A, partition="columns").block
-        return from_row_blocks(columns.transposed(), A.comm, partition, reproducible)
+        return from_row_blocks(columns.transposed(), A.comm, partition, reproducible, by_bytes)
     if A.partition == partition:
-        return Matrix(A.block, A.plan, reproducible)
+        return Matrix(A.block, replace(A.plan, follows_ranks=False), reproducible)
     block, rank, left = A.block, A.comm.rank, 0
     if isinstance(block, DenseBlock):
         left = redistribute.rectangle(A.plan, rank)[0].start
@@ -122,7 +139,9 @@ def _dealt_anew(data: LinearMap, comm: Any, partition: str, reproducible: bool) 
         counts = np.zeros(A.shape[1], np.int64)
         counts[A.plan.columns.selection(rank)] = np.diff(block.offsets)
         block = replace(block, starts=offsets_of(counts).view(np.uint64))
-    return _shuffled(block, A.plan.band(rank).start, left, A.shape, A.comm, partition, reproducible)
+    return _shuffled(
+        block, A.plan.band(rank).start, left, A.shape, A.comm, partition, reproducible, by_bytes
+    )
 
 
 def _shuffled(
@@ -133,23 +152,40 @@ def _shuffled(
     comm: Communicator,
     partition: str,
     reproducible: bool,
+    by_bytes: bool,
 ) -> Matrix:
     """From each rank's block at row `top` and column `left`. A sparse one has the full width."""
     agree(comm, partition=partition, reproducible=bool(reproducible))
+    plan_with = _planner(partition, comm, shape, by_bytes and not reproducible)
     if isinstance(block, DenseBlock):
-        plan = plan_for(partition, comm, shape, None)
+        plan = plan_with(None, None)
         block = block if comm.size == 1 else redistribute.dense(plan, block, top, left)
     elif comm.size == 1:
-        plan = plan_for(partition, comm, shape, block.offsets)
+        plan = plan_with(block.offsets, None)
     else:
         offsets = block.offsets.copy()
         comm.allreduce(offsets)
-        plan = plan_for(partition, comm, shape, offsets)
+        plan = plan_with(offsets, Pattern(comm, block, top))
         block = redistribute.sparse(plan, block, top, offsets)
     return Matrix(block, plan, reproducible)
 
 
-def _dealt(data: Any, comm: Communicator, partition: str, reproducible: bool, copy: bool) -> Matrix:
+def _planner(
+    partition: str, comm: Communicator, shape: tuple[int, int], by_bytes: bool
+) -> Callable[[Any, Pattern | None], Plan]:
+    if partition == "auto" and by_bytes:
+        return functools.partial(cheapest_plan, comm, shape)
+    return lambda offsets, _: plan_for(partition, comm, shape, offsets)
+
+
+def _dealt(
+    data: Any,
+    comm: Communicator,
+    partition: str,
+    reproducible: bool,
+    copy: bool,
+    by_bytes: bool = False,
+) -> Matrix:
     with comm.together():
         data = _two_dimensional(data)
         shape = int(data.shape[0]), int(data.shape[1])
@@ -160,13 +196,15 @@ def _dealt(data: Any, comm: Communicator, partition: str, reproducible: bool, co
     described = f"{shape[0]} x {shape[1]} {dtype}, {stored}"
     agree(comm, partition=partition, reproducible=bool(reproducible), matrix=described)
     require_same(comm, **{"the matrix": data})
-    plan = plan_for(partition, comm, shape, None if whole is None else whole.offsets)
+    plan_with = _planner(partition, comm, shape, by_bytes and not reproducible)
     block: LocalMatrix
     if whole is None:
+        plan = plan_with(None, None)
         columns, rows = redistribute.rectangle(plan, comm.rank)
         own = data[rows.start : rows.stop, columns.start : columns.stop]
         block = DenseBlock.of(own, dtype, copy)
     else:
+        plan = plan_with(whole.offsets, Pattern(Communicator(), whole, 0))
         block = whole if comm.size == 1 else redistribute.Tile(whole).part(plan, comm.rank)
     return Matrix(block, plan, reproducible)
 

@@ -16,12 +16,13 @@ from opdsl.matrices.probing import vector_of
 def mapped(A: Any, function: Callable[[Array], Array]) -> Any:
     """For a function that takes zero to zero."""
     with np.errstate(all="ignore"):
-        return A.holding(A.block.holding(function(A.block.values)))
+        block = A.block
+        return A.holding(block.holding(function(block.values)))
 
 
 def scaled(A: Any, factors: Any, axis: int) -> Any:
     """With a factor for each row if the axis is 0, and else for each column."""
-    layout = A.column_layout if axis else A.row_layout
+    layout = A.plan.layouts(A.reproducible)[axis]  # that of the block
     own = entries(creation.vector(factors, layout=layout))
     return A.holding(A.block.scaled(own.astype(np.result_type(A.dtype, own.dtype)), axis))
 
@@ -35,7 +36,8 @@ def extremes(A: Any, axis: int, sign: float) -> Vector:
     largest = np.where(found[:, 1], np.nan, found[:, 0])
     A.combine_shared(counts, axis)
     np.maximum(largest, 0.0, out=largest, where=counts < A.shape[axis])
-    return vector_of(sign * largest + 0.0, A.row_layout if axis else A.column_layout, A.dtype)
+    result = vector_of(sign * largest + 0.0, A.plan.layouts(A.reproducible)[1 - axis], A.dtype)
+    return creation.vector(result, layout=A.row_layout) if axis else result
 
 
 def diagonal(A: Any, k: int) -> Vector:

@@ -96,6 +96,22 @@ class Halo:
                 requests.append(self.send(own[link.sent], link, IN_STEP, counts))
         return requests
 
+    def begin_return(
+        self, extended: Array, counts: Counter[str]
+    ) -> tuple[list[Any], list[tuple[Array, Array]]]:
+        """`begin` the other way: start to send the other ranks their entries of `extended`.
+
+        Also gives what will have come after `wait`, each with its positions in this rank's part.
+        """
+        requests, arrivals = [], []
+        for link in self.links:
+            if len(link.sent):
+                arrivals.append((link.sent, np.empty((len(link.sent), *extended.shape[1:]))))
+                requests.append(self.mpi.Irecv(arrivals[-1][1], link.rank, IN_STEP))
+            if len(part := extended[link.received]):
+                requests.append(self.send(part, link, IN_STEP, counts))
+        return requests, arrivals
+
     @collective(_exchange)
     def wait(self, requests: list[Any], is_partial: bool = False) -> None:
         for count in self._exchanges:

@@ -16,7 +16,7 @@ from opdsl.kernels.fused.forms import FLOAT64
 from opdsl.kernels.products.dense import DenseBlock
 from opdsl.kernels.products.reproducible_sums import Sums, Window, largest_bits
 from opdsl.kernels.products.sparse import SparseBlock
-from opdsl.kernels.products.tiles import SMALL_MATRIX, TiledBlock
+from opdsl.kernels.products.tiles import SMALL_MATRIX, TiledBlock, for_products
 from opdsl.kernels.runtime.launch import Bound
 from opdsl.language import reductions
 from opdsl.language.elementwise import isfinite
@@ -25,6 +25,7 @@ from opdsl.matrices.algebra import LinearMap, Transposed, composed, is_map
 from opdsl.matrices.overlap_zones import Overlap
 from opdsl.matrices.partitions import Plan
 from opdsl.matrices.redistribute import all_gathered
+from opdsl.matrices.shared_rows import HaloBlock, SharedRows
 from opdsl.mpi.comm import Communicator
 
 __all__ = ["LocalMatrix", "Matrix", "Transposed", "reproducible_products"]
@@ -53,14 +54,24 @@ class Matrix(LinearMap):
 
     has_entries = True
 
-    def __init__(self, block: LocalMatrix, plan: Plan, reproducible: bool) -> None:
-        self.block, self.plan, self.reproducible = block, plan, bool(reproducible)
-        self.partition = plan.name
-        self._lies(*plan.layouts(self.reproducible), block.values.dtype)
-        self.nonzeros = self.comm.total(len(block.values))
-        self._local: LocalMatrix | TiledBlock = block  # what multiplies
-        if isinstance(block, SparseBlock) and TiledBlock.suits(len(block.values), self.nonzeros):
-            self._local = TiledBlock(block)
+    def __init__(
+        self, block: LocalMatrix, plan: Plan, reproducible: bool, shared: SharedRows | None = None
+    ) -> None:
+        self.plan, self.partition, self.reproducible = plan, plan.name, bool(reproducible)
+        self.nonzeros, self._is_sparse = (
+            plan.comm.total(len(block.values)),
+            isinstance(block, SparseBlock),
+        )
+        rows, columns = plan.layouts(self.reproducible)
+        self._halo: HaloBlock | None = None
+        has_halo = plan.name == "halo" and plan.comm.size > 1 and not reproducible
+        if has_halo and isinstance(block, SparseBlock):
+            self._halo = HaloBlock(block, shared or SharedRows(block, plan.comm), self.nonzeros)
+            rows = self._halo.shared.layout
+        else:
+            self._block = block
+            self._local: LocalMatrix | TiledBlock = for_products(block, self.nonzeros)
+        self._lies(rows, columns, block.values.dtype)
         # The ranks that add up a row's sum, and a column's.
         bands = [divmod(rank, plan.grid[1]) for rank in range(self.comm.size)]
         self._across = self.comm.subgroup([row for row, _ in bands])
@@ -70,8 +81,13 @@ class Matrix(LinearMap):
             self._overlap = Overlap(plan, block)
 
     def __repr__(self) -> str:
-        kind = "sparse" if isinstance(self.block, SparseBlock) else "dense"
+        kind = "sparse" if self._is_sparse else "dense"
         return f"<{kind} {self.shape[0]} x {self.shape[1]} matrix of {self.dtype} on {self.comm}>"
+
+    @property
+    def block(self) -> LocalMatrix:
+        """This rank's entries: those in its columns, and in the rows of `plan.band`."""
+        return self._halo.block if self._halo else self._block
 
     @property
     def T(self) -> Transposed:
@@ -111,6 +127,8 @@ class Matrix(LinearMap):
             for c in range(x.shape[1]):
                 self.product_into(np.ascontiguousarray(x[:, c]), column, transposed)
                 out[:, c] = column
+        elif self._halo:
+            self._halo.product_into(x, out, transposed, transposed or self.first_non_finite is None)
         elif transposed:
             self._sum_columns(x, out)
         else:
@@ -125,7 +143,7 @@ class Matrix(LinearMap):
         """
         skip_zeros = transposed or self.first_non_finite is None
         group = self._down if transposed else self._across
-        if group.size > 1 or (self.reproducible and self._crosses_ranks(transposed)):
+        if self._halo or group.size > 1 or (self.reproducible and self._crosses_ranks(transposed)):
             return None
         if transposed:
             return None if self._zones else self._local.bound_transposed_product()
@@ -133,12 +151,12 @@ class Matrix(LinearMap):
 
     def allreduces_of_product(self, transposed: bool) -> int:
         """What `product_into` adds to this rank's counter for a vector, after its first call."""
-        if not self._crosses_ranks(transposed):
+        if self._halo or not self._crosses_ranks(transposed):
             return self._zones if transposed and not self.reproducible else 0
-        return 1 if not self.reproducible else 2 if isinstance(self.block, DenseBlock) else 3
+        return 1 if not self.reproducible else 3 if self._is_sparse else 2
 
     def as_reproducible(self) -> "Matrix":
-        """This matrix with `reproducible=True`, in the same storage."""
+        """This matrix with `reproducible=True`, in the same storage where that can be."""
         return self if self.reproducible else self._reproducible_twin
 
     def assembled(self) -> "Matrix":
@@ -146,7 +164,9 @@ class Matrix(LinearMap):
 
     def holding(self, block: LocalMatrix) -> "Matrix":
         """A matrix with other values in the same places."""
-        return Matrix(block, self.plan, self.reproducible)
+        return Matrix(
+            block, self.plan, self.reproducible, self._halo.shared if self._halo else None
+        )
 
     def combine_shared(self, partial: Array, axis: int, operation: str = "SUM") -> None:
         """Complete a reduction along an axis, of which each rank has done its own entries."""
@@ -157,6 +177,8 @@ class Matrix(LinearMap):
 
     def without_copies(self) -> "Matrix":
         """This matrix in the same storage, with products that never take a second copy of it."""
+        if self._halo:
+            return self
         lean = object.__new__(Matrix)
         vars(lean).update(vars(self), _local=self.block)
         vars(lean).pop("_reproducible_twin", None)
@@ -200,7 +222,7 @@ class Matrix(LinearMap):
         own = []
         if len(bad := np.flatnonzero(~np.isfinite(self.block.values))):
             row, column = self.block.place_of(int(bad[0]))
-            row, column = self.row_layout.indices()[row], self.column_layout.indices()[column]
+            row, column = self.plan.band(self.comm.rank)[row], self.column_layout.indices()[column]
             own.append((int(column), int(row), float(self.block.values[bad[0]])))
         found = self.comm.combine(own, lambda some, others: sorted(some + others)[:1])
         return (found[0][1], found[0][0], found[0][2]) if found else None
@@ -213,8 +235,10 @@ class Matrix(LinearMap):
 
     @cached_property
     def _reproducible_twin(self) -> "Matrix":
+        if self.plan.follows_ranks:
+            return LinearMap.adopted(self, reproducible=True)  # type: ignore[return-value]
         twin = Matrix(self.block, self.plan, reproducible=True)
-        twin._local = self._local
+        twin._local = twin._local if self._halo else self._local
         return twin
 
     def _own_rows(self) -> Any:
@@ -231,7 +255,7 @@ class Matrix(LinearMap):
 
     def _crosses_ranks(self, transposed: bool) -> bool:
         """Whether the product's sums would, given enough ranks."""
-        return not (self.row_layout if transposed else self.column_layout).replicated
+        return not (self.plan.rows if transposed else self.plan.columns).replicated
 
     def _sum_rows(self, x: Array, out: Array) -> None:
         crosses, skip_zeros = self._crosses_ranks(False), self.first_non_finite is None

@@ -1,4 +1,4 @@
-"""The partitions: which rank holds which entries of a matrix. Nothing here communicates."""
+"""The partitions: which rank holds which entries of a matrix."""
 
 import math
 from dataclasses import dataclass, replace
@@ -13,14 +13,18 @@ from opdsl.distribution.scattered import Scattered
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import InputError
 from opdsl.kernels.fused.drivers import EXACT
+from opdsl.kernels.products.sparse import SparseBlock
 from opdsl.kernels.runtime.launch import Kernel
 from opdsl.mpi.comm import Communicator
 
-PARTITIONS = ("auto", "columns", "outside-in", "nonzeros", "rows", "grid")
+PARTITIONS = ("auto", "columns", "outside-in", "nonzeros", "rows", "grid", "halo")
 
 # "auto" keeps even columns unless one of up to this many stretches is this much above the mean.
 _STRETCHES, _IMBALANCE = 64, 1.1
 _LEAST_STRETCH = 20_000  # nonzeros; in fewer, imbalance is chance and costs little
+# Another partition must send at most this share of the bytes, since it needs more messages.
+_SAVING = 0.7
+_GRID_IMBALANCE = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +42,7 @@ class Plan:
     grid: tuple[int, int]
     cuts: Array | None = None
     cuts_blocks: bool = False  # whether some rank count would cut a block of a reduction
+    follows_ranks: bool = False  # whether "auto" would choose another on other ranks
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -108,11 +113,72 @@ def plan_for(name: str, comm: Communicator, shape: tuple[int, int], offsets: Arr
         return even
     if ranks == 1:
         return replace(even, cuts_blocks=True)
+    if name == "halo":
+        return replace(even, columns=Ranges.between(_balanced(offsets, ranks)), cuts_blocks=True)
     if name == "outside-in":
         return replace(even, columns=_outside_in(offsets, ranks), cuts_blocks=True)
     share, larger = divmod(int(offsets[-1]), ranks)
     cuts = np.arange(ranks + 1) * share + np.minimum(np.arange(ranks + 1), larger)
     return replace(even, columns=_between_cuts(offsets, cuts), cuts=cuts, cuts_blocks=True)
+
+
+def cheapest_plan(
+    comm: Communicator, shape: tuple[int, int], offsets: Array | None, entries: "Pattern | None"
+) -> Plan:
+    """That of "auto", unless "grid" or "halo" sends far less. Collective as the pattern is."""
+    usual, ranks = plan_for("auto", comm, shape, offsets), comm.size
+    size = shape[0] * shape[1] if offsets is None else offsets[-1]
+    if ranks == 1 or size < 2 * _LEAST_STRETCH:
+        return usual
+    plans = [(_SAVING * _summed(usual), usual)]
+    grid = plan_for("grid", comm, shape, offsets)
+    if _summed(grid) < plans[0][0] and (entries is None or entries.fills(grid)):
+        plans.append((_summed(grid), grid))
+    if offsets is not None and entries is not None:
+        halo = plan_for("halo", comm, shape, offsets)
+        plans.append((2 * entries.ghosts(halo) / ranks, halo))
+    best = min(plans, key=lambda priced: priced[0])[1]
+    return usual if best is usual else replace(best, follows_ranks=True)
+
+
+class Pattern(NamedTuple):
+    """A sparse matrix, of which each rank of `comm` has a block of full width from row `top` on."""
+
+    comm: Communicator
+    block: SparseBlock
+    top: int
+
+    def ghosts(self, plan: Plan) -> int:
+        """Over all rows, the stretches of columns that touch one, less the one that owns it."""
+        assert isinstance(plan.columns, Ranges)
+        last = np.zeros(plan.shape[0], np.int32)
+        edges = self.block.offsets[np.append(0, plan.columns.held[1])]
+        touches = self.comm.total(_touches(self.block.rows, edges, last[self.top :]))
+        self.comm.allreduce(is_touched := last.astype(bool).view(np.uint8), "BOR")
+        return touches - int(np.count_nonzero(is_touched))
+
+    def fills(self, grid: Plan) -> bool:
+        """Whether the rectangles of a grid would have about as many nonzeros each."""
+        assert isinstance(grid.columns, Ranges)
+        counts, bottoms = np.zeros(grid.grid[::-1], np.int64), grid.rows.held[1, :: grid.grid[1]]
+        for band, (a, b) in enumerate(self.block.offsets[grid.columns.held[:, : len(counts)].T]):
+            bands = np.searchsorted(bottoms - self.top, self.block.rows[a:b], "right")
+            counts[band] = np.bincount(bands, minlength=len(bottoms))
+        self.comm.allreduce(counts)
+        return bool(counts.max() <= _GRID_IMBALANCE * counts.mean())
+
+
+def _summed(plan: Plan) -> float:
+    """The numbers that a rank sends for both products, if an allreduce sends each one twice."""
+    (m, n), (down, across) = plan.shape, plan.grid
+    return 2 * (m * (across - 1) + n * (down - 1)) / (down * across)
+
+
+def _balanced(offsets: Array, ranks: int) -> Array:
+    """The edges of stretches with equal work, of which a column costs as much as a nonzero."""
+    work = offsets + np.arange(len(offsets))
+    edges: Array = np.searchsorted(work, work[-1] * np.arange(ranks + 1) // ranks)
+    return edges
 
 
 def _choice(m: int, n: int, offsets: Array | None) -> str:
@@ -154,6 +220,17 @@ def _outside_in(offsets: Array, ranks: int) -> Scattered:
     owners = np.empty(len(offsets) - 1, np.min_scalar_type(ranks - 1))
     _deal(offsets, np.zeros(_longest(offsets) + 1, np.int64), order, owners)
     return Scattered(owners, block_for(len(owners)))
+
+
+@Kernel
+def _touches(rows: Array, edges: Array, last: Array) -> int:
+    """The distinct rows of each run between two edges, added up. `last` comes zeroed."""
+    count = 0
+    for run in range(1, len(edges)):
+        for k in range(np.uint64(edges[run - 1]), np.uint64(edges[run])):
+            count += last[rows[k]] != run
+            last[rows[k]] = run
+    return count
 
 
 @Kernel

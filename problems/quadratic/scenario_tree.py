@@ -102,7 +102,7 @@ def _entries_of_A(A: Any) -> _Entries:
         return _NO_ENTRIES
     rows, columns, values = _nonzeros(A.block)
     if A.comm.size > 1:
-        rows, columns = A.row_layout.indices()[rows], A.column_layout.indices()[columns]
+        rows, columns = A.plan.rows.indices(A.comm.rank)[rows], A.column_layout.indices()[columns]
     return _Entries(rows, columns, values)
 
 

@@ -36,8 +36,8 @@ def awkward():
 
 
 def distinct_partitions(data):
-    """Dense data has even columns under the two partitions that balance nonzeros."""
-    return ("columns", "rows", "grid") + ("outside-in", "nonzeros") * sp.issparse(data)
+    """Dense data has even columns under the partitions that balance nonzeros."""
+    return ("columns", "rows", "grid") + ("outside-in", "nonzeros", "halo") * sp.issparse(data)
 
 
 def as_array(data):

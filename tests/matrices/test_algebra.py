@@ -104,7 +104,7 @@ def check_choosing_rows_and_columns():
 def check_matrices_from_local_rows():
     rank, ranks = od.rank(), od.num_ranks()
     array = awkward()["tall"].toarray()
-    own = np.split(array, [0, 50][: ranks - 1])[rank]  # of several ranks, the first has no rows
+    own = np.split(array, [0, 50, 51][: ranks - 1])[rank]  # of several ranks, the first has no rows
     for kind in (np.array, sp.coo_array, sp.csr_array if rank % 2 else np.array):
         for partition in ("auto", "nonzeros"):
             A = od.matrix_from_local(rows := kind(own), partition=partition)

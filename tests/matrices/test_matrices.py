@@ -51,7 +51,7 @@ def check_products():
             assert (A.partition, A.reproducible) == (partition, False)
             assert_acts_like(A, data)
             twin = A.as_reproducible()
-            assert twin.reproducible and twin.block is A.block
+            assert twin.reproducible and (partition == "halo" or twin.block is A.block)
             assert_close(twin @ np.ones(A.shape[1]), as_array(data).sum(axis=1))
             assert_close((twin.T @ np.ones(A.shape[0])).gather(), as_array(data).sum(axis=0))
             assert_close(twin.column_squares(), (as_array(data) ** 2).sum(axis=0))
@@ -174,6 +174,42 @@ def check_shares():
 
     shape = od.matrix(np.ones((12, 12)), partition="grid").block.shape
     assert shape == {1: (12, 12), 2: (12, 6), 3: (12, 4), 4: (6, 6)}[ranks]
+
+
+def banded(n):
+    return sp.diags_array([1.0, -2.5, 3.0], offsets=[-1, 0, 2], shape=(n, n), format="csc")
+
+
+def check_a_halo_sends_only_shared_rows():
+    n, ranks, world = 15_000, od.num_ranks(), comm.world()
+    x, order = np.cos(np.arange(n)), np.random.default_rng(0).permutation(n)
+    for data, is_in_stretches in ((banded(n), True), (sp.csr_array(banded(n))[order], False)):
+        own = np.array_split(np.arange(n), ranks)[world.rank]
+        for A in (od.matrix(data), od.matrix_from_local(data[own])):
+            v = od.vector(x, layout=A.column_layout)
+            assert_close(A.T @ (A @ v), data.T @ (data @ x))
+            assert_close(A.as_reproducible() @ x, data @ x)
+            assert A.as_reproducible().partition == as_matrix(A).partition == "columns"
+            if ranks == 1:
+                continue
+            assert A.partition == "halo" and bool(A.row_layout.stretches) == is_in_stretches
+            assert abs(A.row_layout.local_size - n / ranks) < 9
+            assert abs(len(A.block.values) - data.nnz / ranks) < 9
+            before, counts = od.counters(), A._halo.shared.counts
+            counts.clear()
+            A.T @ (A @ v)
+            work = od.counters() - before
+            assert work.allreduces == work.redistributions == 0 and counts["messages"] <= 4
+            assert world.total(counts["bytes"]) == 2 * 8 * 3 * (ranks - 1)
+
+
+def check_auto_counts_bytes():
+    square = sp.random_array((600, 600), density=0.2, rng=0)
+    best = "grid" if od.num_ranks() == 4 else "columns"
+    assert od.matrix(square).partition == od.matrix(np.ones((300, 300))).partition == best
+    assert od.matrix(square, reproducible=True).partition == "columns"
+    assert od.matrix(sp.tril(np.ones((400, 400)))).partition != "grid"  # a rank would get nothing
+    assert od.matrix(np.ones((20, 3000))).partition == "columns"
 
 
 def check_zones_are_combined_among_their_sharers():

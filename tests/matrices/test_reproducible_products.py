@@ -62,7 +62,7 @@ def serial():
 @pytest.mark.parametrize(("ranks", "threads"), [(1, 2), long(2, 1), long(3, 1), (4, 1)])
 def test_same_bits(serial, ranks, threads):
     run = run_function(print_fingerprints, ranks=ranks, env={"OPDSL_NUM_THREADS": threads})
-    assert len(serial) == 36
+    assert len(serial) == 41
     assert run.stdout.splitlines() == serial
 
 
@@ -89,6 +89,10 @@ def check_tiles_change_no_bit():
 
 def test_tiles_change_no_bit():
     check_tiles_change_no_bit()
+
+
+@pytest.mark.long
+def test_tiles_change_no_bit_on_threads():
     run_function(check_tiles_change_no_bit, env={"OPDSL_NUM_THREADS": 2})
 
 
