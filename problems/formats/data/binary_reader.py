@@ -11,7 +11,7 @@ import numpy as np
 from opdsl.distribution import layouts
 from opdsl.distribution.pieces import Ranges
 from opdsl.files.mpi_io import SharedFile
-from opdsl.graph.expressions import stored
+from opdsl.graph.expressions import on_layout, stored
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import FormatError
 from opdsl.kernels.fused.forms import FLOAT64
@@ -43,11 +43,14 @@ class Reader:
         self.checksum += word_sum(block.values)
         A = Matrix(block, plan, reproducible)
         with comm.together():
-            b = self._targets(A.row_layout) if header.has_targets else None
+            is_scattered = A.row_layout.contiguous_start is None
+            layout = layouts.split(comm, header.rows) if is_scattered else A.row_layout
+            b = self._targets(layout) if header.has_targets else None
             names = self._array(header.names_at, np.dtype(np.uint8), 0, header.name_bytes)
         self.checksum += word_sum(names) * (comm.rank == 0)
         if comm.total(self.checksum) % 2**64 != header.checksum:
             raise self._damaged("its content does not match its checksum")
+        b = None if b is None else on_layout(b, A.row_layout)
         return A, b, self._decoded(names.tobytes()) if len(names) else None
 
     def _dense(self, partition: str) -> tuple[Plan, LocalMatrix]:
