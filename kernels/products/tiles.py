@@ -52,6 +52,9 @@ class TiledBlock:
         patience = max(_PATIENCE, _PATIENCE_IN_ENTRIES // len(block.values))
         self._waits, self._transposed_waits = patience, patience
 
+    def is_waiting(self, transposed: bool) -> bool:
+        return (self._transposed_waits if transposed else self._waits) > 0
+
     def multiply(self, x: Array, out: Array, skip_zeros: bool, in_order: bool = False) -> None:
         if self._waits == 0 and (bound := self.bound_product(skip_zeros, in_order)):
             bound[0](*bound[1], x, out)

@@ -11,6 +11,7 @@ import numpy as np
 from opdsl.distribution.scattered import Scattered
 from opdsl.graph.expressions import Term, Traced, as_array, entries, on_layout, stored
 from opdsl.kernels.buffer import Array
+from opdsl.kernels.counters import tally
 from opdsl.kernels.errors import InputError, RangeError, ShapeError
 from opdsl.kernels.fused.forms import FLOAT64
 from opdsl.kernels.products.dense import DenseBlock
@@ -76,6 +77,7 @@ class Matrix(LinearMap):
         bands = [divmod(rank, plan.grid[1]) for rank in range(self.comm.size)]
         self._across = self.comm.subgroup([row for row, _ in bands])
         self._down = self.comm.subgroup([column for _, column in bands])
+        self._launches: dict[bool, Bound | None] = {}  # of the products that have settled
         self._overlap = None
         if plan.cuts is not None and isinstance(block, SparseBlock):
             self._overlap = Overlap(plan, block)
@@ -122,17 +124,21 @@ class Matrix(LinearMap):
 
         Both are C-contiguous float64 and do not overlap. They are vectors, or have k columns.
         """
-        if x.ndim == 2 and (self.reproducible or x.shape[1] == 1):
+        if x.ndim == 1 and (bound := self._launches.get(transposed)):
+            tally.allreduces += self._crosses_ranks(transposed)
+            bound[0](*bound[1], x, out)
+        elif x.ndim == 2 and (self.reproducible or x.shape[1] == 1):
             column = np.empty(len(out))
             for c in range(x.shape[1]):
                 self.product_into(np.ascontiguousarray(x[:, c]), column, transposed)
                 out[:, c] = column
         elif self._halo:
             self._halo.product_into(x, out, transposed, transposed or self.first_non_finite is None)
-        elif transposed:
-            self._sum_columns(x, out)
         else:
-            self._sum_rows(x, out)
+            (self._sum_columns if transposed else self._sum_rows)(x, out)
+            is_waiting = isinstance(self._local, TiledBlock) and self._local.is_waiting(transposed)
+            if x.ndim == 1 and not is_waiting and transposed not in self._launches:
+                self._launches[transposed] = self.bound_product(transposed)
 
     def bound_product(self, transposed: bool) -> Bound | None:
         """`(launch, leading)` such that `launch(*leading, x, out)` is `product_into` for vectors,
@@ -180,7 +186,7 @@ class Matrix(LinearMap):
         if self._halo:
             return self
         lean = object.__new__(Matrix)
-        vars(lean).update(vars(self), _local=self.block)
+        vars(lean).update(vars(self), _local=self.block, _launches={})
         vars(lean).pop("_reproducible_twin", None)
         return lean
 
