@@ -1,6 +1,6 @@
 """Constraints in the language against SciPy's trust-constr, which gets sparse derivatives.
 
-python benchmarks/constrained.py [--sizes N ...] [--limit SECONDS] [--alone N]
+python benchmarks/constrained.py [--sizes N ...] [--limit SECONDS] [--alone N] [--no-growth]
 
 The problem is min |x - t|^2 + sum(x^4) / 10, with x[i]^2 + x[i+1]^2 <= 2 and a fixed sum of each
 pair x[2i] + x[2i+1]. The sizes are tried in turn until trust-constr passes the time limit. At the
@@ -87,11 +87,15 @@ def main():
     parser.add_argument("--sizes", type=int, nargs="*", default=[5000 * 2**k for k in range(8)])
     parser.add_argument("--limit", type=float, default=120.0)
     parser.add_argument("--alone", type=int, default=0)
+    parser.add_argument("--growth", action=argparse.BooleanOptionalAction, default=True)
     arguments = parser.parse_args()
     ours(*data(5000))  # compiles
     if arguments.alone:
         seconds = timed(f"opdsl on {od.num_ranks()} rank(s)", ours, *data(arguments.alone))
         timing.check("solved", float(seconds < math.inf), at_least=1)
+    if arguments.growth:
+        small, large = (timed("opdsl", ours, *data(n)) for n in (10**5, 10**6))
+        timing.check("time at a million variables over that at 1e5", large / small, at_most=20)
     ratio = None
     for n in arguments.sizes if od.num_ranks() == 1 else []:
         if (peer := timed("trust-constr", theirs, *data(n), arguments.limit)) == math.inf:

@@ -173,6 +173,10 @@ class ConstrainedPoint(Point, abc.ABC):
         """The same for J', which is the diagonal of J' diag(w) J; None if it is not at hand."""
         return None
 
+    def guessed_diagonal(self, weight: float, y: Vector, rho: Vector) -> Vector | None:
+        """Of Hessian + J' diag(rho) J, positive, from a few products."""
+        return None
+
     def hessian_diagonal(self, weight: float, y: Vector) -> Limit | None:
         """None if it is not at hand."""
         return None

@@ -33,6 +33,8 @@ class AugmentedLagrangian(Box):
     The sum of `metric` times the squares of a step is in the units of f.
     """
 
+    is_uneven = False  # the penalty has grown on some rows, so that guessing a diagonal pays
+
     def __init__(
         self,
         problem: Constrained,
@@ -97,7 +99,11 @@ class AugmentedLagrangian(Box):
         source, rho, weight = point.source, point.active_rho, self.weight
         squares = None if self._preconditioner == "none" else point.squares
         if squares is None:
-            return NewtonSystem(self._shifted_hessian(point, shift * self.metric))
+            H = self._shifted_hessian(point, shift * self.metric)
+            if not self.is_uneven or (guess := point.guessed_diagonal) is None:
+                return NewtonSystem(H)
+            scale = kept(masked(1 / (guess + shift * self.metric), free))
+            return NewtonSystem(H, lambda r: scale * r)
         own = source.hessian_diagonal(weight, point.estimate)
         metric = self.metric if own is None else self.metric + od.maximum(-own, 0.0)
         diagonal = kept(shift * metric + _LEAST_SHIFT * squares)
@@ -165,6 +171,10 @@ class LagrangianPoint(Point):
     @cached_property
     def squares(self) -> Vector | None:
         return self.source.column_squares(self.active_rho)
+
+    @cached_property
+    def guessed_diagonal(self) -> Vector | None:
+        return self.source.guessed_diagonal(self.form.weight, self.estimate, self.active_rho)
 
     @cached_property
     def bend(self) -> Operator | None:

@@ -21,6 +21,7 @@ from opdsl.solvers.opal.lagrangian import AugmentedLagrangian, LagrangianPoint
 from opdsl.solvers.opal.scaling import Scales
 from opdsl.solvers.opal.state import Round
 
+_UNEVEN = 30.0
 _RAY = 1e8  # a point that has grown by this factor is examined for one
 _LOOSEST_DECREMENT = 0.1  # as sigma is for the gradient
 
@@ -59,9 +60,13 @@ class Subproblems(NamedTuple):
 
     def lagrangian(self, now: Round) -> AugmentedLagrangian:
         rho = kept(now.penalty.rho * now.penalty.row_factors * self.scales.rows)
-        return AugmentedLagrangian(
+        L = AugmentedLagrangian(
             self.problem, now.y, rho, self.scales, now.weight, self.preconditioner
         )
+        L.is_uneven = (
+            self.preconditioner != "none" and now.penalty.largest > _UNEVEN * now.penalty.rho
+        )
+        return L
 
     def solve(self, L: AugmentedLagrangian, x: Vector, now: Round) -> tuple[ConstrainedPoint, End]:
         """The point that is reached from x, with the updated multipliers."""

@@ -33,6 +33,7 @@ from opdsl.solvers.verdicts import saddles
 # Up to these sizes, a product for each variable costs about what conjugate gradients would take.
 _DENSE_VARIABLES, _DENSE_ROWS = 32, 2000
 _PROBES = 7  # products from which the lengths of the Jacobian's rows are estimated
+_TYPICAL = 2.0  # times the mean of a guessed diagonal is added to each entry
 _MAX_SADDLES = 3
 _STIFFNESS = 100.0  # of the rows, beside the Hessian, in the search for a saddle's way down
 _ONE_SIDED = "both default to 0, so for one side alone set the other to math.inf or -math.inf"
@@ -203,14 +204,17 @@ class _Point(ConstrainedPoint):
         return (lambda v: weight * H(v) - rows(v)) if rows else lambda v: weight * H(v)
 
     def row_squares(self, v: Vector) -> Vector:
-        """Right on average, and exact unless two columns are a multiple of `_PROBES` apart."""
         if self.form.is_dense:
             return od.vector(self._squares @ v.gather(), layout=self.h.layout)
-        total, group = od.zeros_like(self.h), kept(indices(self.x) % _PROBES)
-        signed = kept(od.copysign(od.sqrt(v), index_noise(self.x)))
-        for k in range(min(_PROBES, len(v))):
-            total += self.jacobian_product(od.where(group == float(k), signed, 0.0)) ** 2
-        return total
+        return _probed_squares(self.jacobian_product, v, self.h)
+
+    def guessed_diagonal(self, weight: float, y: Vector, rho: Vector) -> Vector:
+        """Only entries far above the mean are told apart, so that the guess can do little harm."""
+        squares, v = _probed_squares(self.transposed_product, rho, self.x), index_noise(self.x)
+        bend = self.hessian(weight, y)(v)
+        with od.fuse():
+            typical = od.sum(squares) / len(v) + od.norm(bend) / od.norm(v)
+        return kept(squares + _TYPICAL * float(typical))
 
     def column_squares(self, w: Vector) -> Vector | None:
         if not self.form.is_dense:
@@ -270,3 +274,13 @@ def _matrix_of(product: Operator, x: Vector) -> Any:
     """On every rank, with 0 for an entry that is not finite."""
     units = (od.vector(unit, layout=x.layout) for unit in np.eye(len(x)))
     return np.nan_to_num([product(unit).gather() for unit in units], posinf=0, neginf=0).T
+
+
+def _probed_squares(product: Operator, v: Vector, like: Vector) -> Vector:
+    """The product of v >= 0 with a matrix's squared entries. It is right on average, and exact
+    unless two entries of a row are a multiple of `_PROBES` apart."""
+    total, group = od.zeros_like(like), kept(indices(v) % _PROBES)
+    signed = kept(od.copysign(od.sqrt(v), index_noise(v)))
+    for k in range(min(_PROBES, len(v))):
+        total += product(od.where(group == float(k), signed, 0.0)) ** 2
+    return total

@@ -63,6 +63,24 @@ def test_many_rows_meet_the_kkt_conditions_when_checked_with_numpy():
     assert max(y) <= 0 and np.abs(y * (rows - 2)).max() < 1e-5 < -min(y)
 
 
+@pytest.mark.long
+def test_a_guessed_diagonal_spares_products_once_the_penalty_is_uneven():
+    rng = np.random.default_rng(0)
+    t, sums = od.vector(rng.normal(0.5, 1, 10_000)), od.vector(rng.uniform(0, 1.5, 5000))
+    rows = [
+        Constraint(lambda x: x[1:] ** 2 + x[:-1] ** 2, -INF, 2),
+        Constraint(lambda x: x[::2] + x[1::2], sums, sums),
+    ]
+    plain, guessed = (
+        solvers.minimize(
+            lambda x: square(x - t), 0 * t, constraints=rows, method="opal", preconditioner=choice
+        )
+        for choice in ("none", "auto")
+    )
+    assert guessed.success and guessed.objective == pytest.approx(plain.objective, rel=1e-7)
+    assert guessed.counts["hessian_products"] < 0.8 * plain.counts["hessian_products"]
+
+
 def print_chain(n):
     result = chain(n, reproducible=True)
     od.print(json.dumps([result.status, result.objective, list(result.x), list(result.row_duals)]))
