@@ -99,7 +99,9 @@ class Lasso(Problem):
     def __setattr__(self, name: str, value: Any) -> None:
         if name in ("A", "b", "intercept") and name in vars(self):
             raise InputError(f"{name} of a Lasso cannot be changed; make a new problem")
-        super().__setattr__(name, value)
+        if name == "ridge":
+            FINITE_NOT_NEGATIVE.check(name, value)
+        super().__setattr__(name, float(value) if name == "ridge" else value)
 
     @property
     def nu_max(self) -> float:

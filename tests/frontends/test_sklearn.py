@@ -8,12 +8,22 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
+from support import long
 
-from opdsl.frontends.sklearn import ElasticNet, Lasso
+from opdsl.frontends.sklearn import ElasticNet, ElasticNetCV, Lasso, LassoCV
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-@pytest.mark.parametrize("estimator", [Lasso(), ElasticNet()], ids=repr)
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        Lasso(),
+        ElasticNet(),
+        long(LassoCV(alphas=8, tol=1e-12)),
+        long(ElasticNetCV(alphas=8, tol=1e-12)),
+    ],
+    ids=repr,
+)
 def test_estimator_checks(estimator):
     outcomes = check_estimator(estimator, on_fail=None)
     assert len(outcomes) > 40
@@ -70,3 +80,35 @@ def test_a_grid_search_over_a_pipeline_picks_scikit_learns_alpha():
         for lasso in (Lasso(), linear_model.Lasso(tol=1e-8))
     ]
     assert found[0] == pytest.approx(found[1], abs=1e-4)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("name", ["LassoCV", "ElasticNetCV"])
+def test_cross_validation_is_scikit_learns(name, sparse):
+    X, y = instance(m=60, n=20, sparse=sparse)
+    weights = 1.0 + np.arange(60) % 3 if sparse else None
+    ours, options = {
+        "LassoCV": (LassoCV, {}),
+        "ElasticNetCV": (ElasticNetCV, {"l1_ratio": [0.3, 0.9]}),
+    }[name]
+    fitted = ours(alphas=6, cv=3, tol=1e-12, **options).fit(X, y, weights)
+    grid = np.atleast_2d(fitted.alphas_)
+    theirs = getattr(linear_model, name)(alphas=6, cv=3, tol=1e-12, max_iter=10**5, **options)
+    theirs.fit(X, y, sample_weight=weights)
+    assert grid == pytest.approx(np.atleast_2d(theirs.alphas_))
+    assert fitted.mse_path_ == pytest.approx(theirs.mse_path_, rel=1e-6)
+    assert fitted.alpha_ == pytest.approx(theirs.alpha_)
+    assert fitted.predict(X) == pytest.approx(theirs.predict(X), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"alphas": 0}, "alphas must"),
+        ({"alphas": [1, -1]}, "each of"),
+        ({"l1_ratio": 0}, "give a list"),
+    ],
+)
+def test_a_bad_grid_is_refused(options, words):
+    with pytest.raises(ValueError, match=words):
+        ElasticNetCV(**options).fit(*instance())
