@@ -74,12 +74,20 @@ def piqp_solver(data):
     return "optimal" if solver.solve() == piqp.PIQP_SOLVED else "failed", solver.result.x
 
 
+def is_feasible(data, x):
+    """Each row and bound holds to 1e-6 of 1 plus its own terms."""
+    h, terms = data["A"] @ x, abs(data["A"]) @ abs(x)
+    rows = abs(h - h.clip(data["row_lower"], data["row_upper"])) / (1 + terms)
+    bounds = abs(x - x.clip(data["lower"], data["upper"])) / (1 + abs(x))
+    return bool(max(rows.max(initial=0), bounds.max()) <= 1e-6)
+
+
 def is_right(data, reference, status, x):
     if status != reference["status"] or status != "optimal":
         return status == reference["status"]
     value = data["c"] @ x + data["constant"] + (0 if data["Q"] is None else x @ (data["Q"] @ x) / 2)
     best = float(reference["objective"])
-    return bool(abs(value - best) <= 1e-6 * (1 + abs(best)))
+    return is_feasible(data, x) and bool(abs(value - best) <= 1e-6 * (1 + abs(best)))
 
 
 def compare(folder, peer_name, peer):

@@ -1,11 +1,14 @@
 """Presolve is a list of steps. Each makes a simpler program, and maps points to it and back."""
 
-from collections.abc import Callable, Iterable
-from typing import Protocol
+from collections.abc import Callable
+from typing import Protocol, TypeVar
 
+from opdsl.kernels.buffer import Array
 from opdsl.problems.presolve.doubletons import Doubletons
+from opdsl.problems.presolve.reductions import Reductions
 from opdsl.problems.presolve.rows_and_bounds import RowsAndBounds
 from opdsl.problems.presolve.share import LocalProgram, PrimalDual
+from opdsl.problems.presolve.substitution import Substitution, equations_of_two
 
 
 class Step(Protocol):
@@ -18,9 +21,11 @@ class Step(Protocol):
         """The way back, which keeps the KKT conditions. In a `ray` no cost or bound has a part."""
 
 
-Steps = Iterable[Callable[[LocalProgram], Step]]
+AnyStep = TypeVar("AnyStep", bound=Step)
+Steps = Callable[["Pipeline"], object]
 
-LIGHT: Steps = Doubletons, RowsAndBounds  # they keep to a tree, on any number of ranks
+_PASSES = 6
+_WORTH_A_PASS = 0.02  # the share of the rows that substitution must remove
 
 
 class Pipeline:
@@ -29,9 +34,13 @@ class Pipeline:
     def __init__(self, original: LocalProgram, steps: Steps) -> None:
         self.steps: list[Step] = []
         self.reduced = original
-        for make in steps:
-            self.steps.append(step := make(self.reduced))
-            self.reduced = vars(step).pop("reduced")  # kept only if the next step needs it
+        self.refutation: Array | None = None  # multipliers for the original's rows
+        steps(self)
+
+    def add(self, step: AnyStep) -> AnyStep:
+        self.steps.append(step)
+        self.reduced = vars(step).pop("reduced")  # kept only if the next step needs it
+        return step
 
     def reduce(self, point: PrimalDual) -> PrimalDual:
         for step in self.steps:
@@ -42,3 +51,24 @@ class Pipeline:
         for step in reversed(self.steps):
             point = step.restore(point, ray)
         return point
+
+
+def light(pipeline: Pipeline) -> None:
+    """Steps that keep to a tree, on any number of ranks. The first release had only these, so its
+    checkpoints hold the variables that they leave."""
+    pipeline.add(Doubletons(pipeline.reduced))
+    pipeline.add(RowsAndBounds(pipeline.reduced))
+
+
+def full(pipeline: Pipeline) -> None:
+    """For a program that each rank holds whole."""
+    for passes_left in reversed(range(_PASSES)):
+        y, program = pipeline.add(Reductions(pipeline.reduced)).refutation, pipeline.reduced
+        if y is not None:
+            ray = program.origin()._replace(y=y, z=-program.A.column_sums(y))
+            pipeline.refutation = pipeline.restore(ray, ray=True).y
+            return
+        places = equations_of_two(program)
+        if not passes_left or places.shape[1] <= _WORTH_A_PASS * program.rows.count:
+            return
+        pipeline.add(Substitution(program, places))

@@ -9,6 +9,7 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector
+from opdsl.internal import kept
 from opdsl.kernels.buffer import Array
 from opdsl.solvers.interfaces import kkt
 from opdsl.solvers.interfaces.checks import checked_start
@@ -17,6 +18,8 @@ from opdsl.structured.tree_layout import TreeLayout
 from opdsl.structured.tree_matrix import NestedMatrix
 
 Names = Callable[[], Sequence[str] | None]
+
+_NO_BOUND = 1e100  # as the largest float is often meant
 
 
 class PrimalDual(NamedTuple):
@@ -63,18 +66,42 @@ class LocalProgram:
     def magnitudes(self) -> NestedMatrix:
         return self.A.with_values(abs(self.A.held.data))
 
-    def measure(self, point: PrimalDual) -> tuple[float, kkt.Measures]:
+    @cached_property
+    def _curvatures(self) -> NestedMatrix | None:
+        return self.Q and self.Q.with_values(abs(self.Q.held.data))
+
+    def jacobian_product(self, v: Vector) -> Vector:
+        return self.A @ v
+
+    def row_sizes(self, v: Vector) -> Vector:
+        return self.magnitudes @ v
+
+    def column_sizes(self, w: Vector) -> Vector:
+        return self.columns.vector(self.magnitudes.column_sums(self.rows.local(w)))
+
+    def curvature_sizes(self, v: Vector) -> kkt.Limit:
+        return self._curvatures @ v if self._curvatures else 0.0
+
+    def sides(self, point: PrimalDual, h: Array) -> tuple[kkt.KktSide, kkt.KktSide]:
+        """The variables, and the rows with their values h."""
+        return (
+            kkt.KktSide(*map(self.columns.vector, (point.x, self.lower, self.upper, point.z))),
+            kkt.KktSide(*map(self.rows.vector, (h, self.row_lower, self.row_upper, point.y))),
+        )
+
+    def measure(self, point: PrimalDual, tol: float) -> tuple[float, kkt.Measures]:
         """The objective and the errors of the KKT conditions."""
-        x, y, z = point
-        column, row = self.columns.vector, self.rows.vector
-        g, terms = self.gradient(x), self.magnitudes.column_sums(abs(y))
-        if self.Q is not None:
-            terms += self.Q.with_values(abs(self.Q.held.data)).row_sums(abs(x))
-        variables = kkt.KktSide(*map(column, (x, self.lower, self.upper, z)))
-        rows = kkt.KktSide(*map(row, (self.A.row_sums(x), self.row_lower, self.row_upper, y)))
+        column, g = self.columns.vector, self.gradient(point.x)
+        variables, rows = self.sides(point, self.A.row_sums(point.x))
+        size = kept(abs(variables.values))
         f = od.dot(column((self.c + g) / 2), variables.values) + self.constant
-        pull, row_terms = column(self.A.column_sums(y)), row(self.magnitudes.row_sums(abs(x)))
-        return f, kkt.measure(f, column(g), pull, variables, rows, row_terms, column(terms))
+        known = column(g), column(self.A.column_sums(point.y)), variables, rows
+        terms = kept(self.column_sizes(abs(rows.duals)) + self.curvature_sizes(size))
+        errors = self._as_stated(point, kkt.measure(f, *known, self.row_sizes(size), terms))
+        return f, kkt.in_own_units(errors, tol, *known, self)
+
+    def _as_stated(self, point: PrimalDual, errors: kkt.Measures) -> kkt.Measures:
+        return errors
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -92,6 +119,12 @@ class UsersShare(LocalProgram):
     has_auxiliaries: bool = False
     norm: float = np.inf
 
+    def __post_init__(self) -> None:
+        for bound in self.lower, self.row_lower:
+            bound[bound < -_NO_BOUND] = -np.inf
+        for bound in self.upper, self.row_upper:
+            bound[bound > _NO_BOUND] = np.inf
+
     def settled(self, point: PrimalDual) -> PrimalDual:
         """With the auxiliaries and their duals exactly as they follow from the user's, so that all
         errors show in the user's rows and variables."""
@@ -101,14 +134,13 @@ class UsersShare(LocalProgram):
             y[rows] -= (self.gradient(x) - self.A.column_sums(y))[columns]
         return point
 
-    def measure(self, point: PrimalDual) -> tuple[float, kkt.Measures]:
+    def _as_stated(self, point: PrimalDual, errors: kkt.Measures) -> kkt.Measures:
         """Where there are only bounds, `tol` is a limit on P(x - g) - x, as for every method."""
-        f, measures = super().measure(point)
         if self.shape[0]:
-            return f, measures
+            return errors
         g = self.gradient(point.x) - self.A.column_sums(point.y)
         step = self.columns.vector(np.clip(-g, self.lower - point.x, self.upper - point.x))
-        return f, kkt.Measures(0.0, od.norm(step, self.norm), 0.0)
+        return kkt.Measures(0.0, od.norm(step, self.norm), 0.0)
 
     def start(self, x0: Any) -> PrimalDual:
         """This rank's entries of a starting point, which is zero if there is none."""
@@ -118,11 +150,16 @@ class UsersShare(LocalProgram):
             point.x[:] = self.columns.from_order(x0, self.column_places)
         return point
 
-    def verified(self, point: PrimalDual) -> Solution:
+    def verified(self, point: PrimalDual, tol: float) -> tuple[Solution, kkt.Measures]:
         """The point, moved within the bounds, with its errors. Collective."""
         np.clip(point.x, self.lower, self.upper, out=point.x)
-        (f, measures), (m, n) = self.measure(self.settled(point)), self.shape
-        return Solution(
+        for duals, lower, upper in (
+            (point.y, self.row_lower, self.row_upper),
+            (point.z, self.lower, self.upper),
+        ):
+            duals[np.isinf(np.where(duals > 0, lower, upper))] = 0
+        (f, measures), (m, n) = self.measure(self.settled(point), tol), self.shape
+        solution = Solution(
             x=self.columns.in_order(point.x, self.column_places, n),
             objective=self.sense * f + 0.0,
             optimality=measures.worst,
@@ -130,6 +167,7 @@ class UsersShare(LocalProgram):
             row_duals=self.rows.in_order(self.sense * point.y + 0.0, self.row_places, m),
             bound_duals=self.columns.in_order(self.sense * point.z + 0.0, self.column_places, n),
         )
+        return solution, measures
 
 
 def share_of(

@@ -5,23 +5,21 @@ from typing import Any
 import numpy as np
 
 from opdsl.kernels.buffer import Array
+from opdsl.problems.presolve import balancing
 from opdsl.problems.presolve.share import LocalProgram, PrimalDual
 from opdsl.structured.tree_layout import TreeLayout
 from opdsl.structured.tree_matrix import NestedMatrix
-
-_GEOMETRIC_PASSES, _RUIZ_PASSES = 2, 2
-_NEGLIGIBLE = 1e-4  # of its row: such an entry would spoil a geometric mean
 
 
 class Equalities:
     """`reduced` is `original` in the variables x / `units`, with slacks among them, and with its
     rows multiplied by `row_scales`. All factors are powers of 2, which round nothing."""
 
-    def __init__(self, original: LocalProgram) -> None:
+    def __init__(self, original: LocalProgram, unit_free: bool = True) -> None:
         import scipy.sparse
 
         A, Q, rows = original.A, original.Q, original.rows
-        self.row_scales, scales = _scales(A)
+        self.row_scales, scales = balancing.scales(original, unit_free)
         self._slacked = slacked = original.row_lower < original.row_upper
         slacks = rows.chosen(slacked)
         columns = TreeLayout(rows.nesting, original.columns.sizes + slacks.sizes)
@@ -78,34 +76,3 @@ class Equalities:
         own, of_slacks = y[self._slacked], z[self._slacks]
         y[self._slacked] = np.where(np.sign(own) == np.sign(of_slacks), own, of_slacks)
         return PrimalDual((point.x * self.units)[self._variables], y, z[self._variables])
-
-
-def _scales(A: NestedMatrix) -> tuple[Array, Array]:
-    """Factors for rows and columns. First the entries' geometric means approach 1, whatever the
-    units, and then the lengths of the rows and columns do (Ruiz)."""
-    squares = A.squared()
-    r, c = np.ones(A.rows.count), np.ones(A.columns.count)  # the factors' squares
-    if _GEOMETRIC_PASSES:
-        in_its_row = np.repeat(squares.row_sums(c), np.diff(A.held.indptr))
-        counts = squares.held.data > _NEGLIGIBLE**2 * in_its_row
-        pattern = A.with_values(counts.astype(float))
-        logs = A.with_values(np.log2(squares.held.data, out=np.zeros(len(counts)), where=counts))
-        in_row, in_column = pattern.row_sums(c).clip(1), pattern.column_sums(r).clip(1)
-        row_logs, column_logs, c = logs.row_sums(c), logs.column_sums(r), 0 * c
-        for _ in range(_GEOMETRIC_PASSES):
-            r = -(row_logs + pattern.row_sums(c)) / in_row
-            c = -(column_logs + pattern.column_sums(r)) / in_column
-        r, c = np.exp2(r), np.exp2(c)
-    for _ in range(_RUIZ_PASSES):
-        rows, columns = r * squares.row_sums(c), c * squares.column_sums(r)
-        r, c = r / _length(rows), c / _length(columns)
-    return _power_of_2(r), _power_of_2(c)
-
-
-def _power_of_2(squares: Array) -> Array:
-    """Ties are common, and the last bits of a sum over the ranks must not decide them."""
-    return np.exp2(np.rint((np.log2(squares) / 2).round(9)))
-
-
-def _length(squares: Array) -> Array:
-    return np.sqrt(np.where((squares > 1e-200) & (squares < 1e200), squares, 1.0))

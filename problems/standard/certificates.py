@@ -1,8 +1,4 @@
-"""Proofs that a program has no feasible point, or no lowest one, checked on the user's data.
-
-A proof is exact for a program whose entries differ from the user's by `_PERTURBATION` of their own
-size. That does not depend on units, and a program whose solution is merely huge has none.
-"""
+"""Proofs that a program has no feasible point, or no lowest one, checked on the user's data."""
 
 from dataclasses import replace
 
@@ -10,29 +6,23 @@ import numpy as np
 
 import opdsl as od
 from opdsl.kernels.buffer import Array
-from opdsl.problems.presolve.share import Names, UsersShare
+from opdsl.problems.presolve.share import Names, PrimalDual, UsersShare
+from opdsl.solvers.interfaces.certificates import CANCELLED, open_direction, refutes
 from opdsl.solvers.interfaces.result import Halt, Status
 
-_PERTURBATION = 1e-10
-_MARGIN = 1e-9  # of the terms that make it up; less could be the rounding of the data
+_MARGIN = 1e-9  # of the terms that make up a slope; less could be the rounding of the data
 _NAMED = 4
 
 
-def infeasibility(share: UsersShare, y: Array, exactly: bool = True) -> Halt | None:
-    """Farkas: y'A x must exceed what the bounds on x let it reach. Unless `exactly`, the caller
-    has made sure that variables without a bound can add nothing."""
-    rows, columns = share.rows, share.columns
-    limits = np.where(y > 0, share.row_lower, share.row_upper)
-    y = np.where(np.isfinite(limits), y, 0.0)
-    w, terms = share.A.column_sums(y), share.magnitudes.column_sums(abs(y))
-    ends = np.where(w > 0, share.upper, share.lower)
-    strays = np.isinf(ends) & (abs(w) > _PERTURBATION * terms)
-    if exactly and rows.nesting.anywhere(strays.any()):
-        return None
-    limits, ends = (np.where(np.isfinite(v), v, 0.0) for v in (limits, ends))
-    margin = rows.dot(y, limits) - columns.dot(w, ends)
-    noise = rows.dot(abs(y), 1 + abs(limits)) + columns.dot(abs(w) + 1e-4 * terms, abs(ends))
-    if not margin > _MARGIN * noise:
+def infeasibility(
+    share: UsersShare, y: Array, exactly: bool = True, by_a_hair: bool = False
+) -> Halt | None:
+    """Unless `exactly`, the caller has made sure that variables without a bound can add nothing."""
+    rows, (x, h, _) = share.rows, share.origin()
+    y = np.where(np.isfinite(np.where(y > 0, share.row_lower, share.row_upper)), y, 0.0)
+    sides = share.sides(PrimalDual(x, y, -share.A.column_sums(y)), h)
+    terms = share.column_sizes(abs(sides[1].duals)) if exactly else np.inf
+    if not refutes(*sides, terms, by_a_hair):
         return None
     proof = rows.in_order(y, share.row_places, share.shape[0])
     proof /= od.norm(proof, np.inf)
@@ -42,16 +32,15 @@ def infeasibility(share: UsersShare, y: Array, exactly: bool = True) -> Halt | N
 
 def unboundedness(share: UsersShare, d: Array) -> Halt | None:
     """A direction that no bound or row stops, in which Q does not curve and c falls."""
-    rows, columns, Q = share.rows, share.columns, share.Q
-    d = np.where(np.isinf(np.where(d > 0, share.upper, share.lower)), d, 0.0)
-    image, terms = share.A.row_sums(d), share.magnitudes.row_sums(abs(d))
-    is_stopped = np.isfinite(np.where(image > 0, share.row_upper, share.row_lower))
-    fails = (is_stopped & (abs(image) > _PERTURBATION * terms)).any()
-    if Q is not None:
-        terms = Q.with_values(abs(Q.held.data)).row_sums(abs(d))
-        fails |= (abs(Q.row_sums(d)) > 1e-2 * _PERTURBATION * terms).any()
-    fall = -columns.dot(share.c, d)
-    if rows.nesting.anywhere(fails) or not fall > _MARGIN * columns.dot(abs(share.c), abs(d)):
+    columns, row = share.columns, share.rows.vector
+    bounds = columns.vector(share.lower), columns.vector(share.upper)
+    row_bounds = row(share.row_lower), row(share.row_upper)
+    if (ray := open_direction(columns.vector(d), bounds, row_bounds, share)) is None:
+        return None
+    if share.Q and od.any(abs(share.Q @ ray) > 1e-2 * CANCELLED * share.curvature_sizes(abs(ray))):
+        return None
+    d = columns.local(ray)
+    if not -columns.dot(share.c, d) > _MARGIN * columns.dot(abs(share.c), abs(d)):
         return None
     proof = columns.in_order(d, share.column_places, share.shape[1])
     proof /= od.norm(proof, np.inf)

@@ -3,41 +3,57 @@
 import copy
 import math
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.problems.presolve.pipeline import LIGHT, Pipeline, Steps
-from opdsl.problems.presolve.share import PrimalDual, UsersShare
+from opdsl.internal import kept
+from opdsl.kernels.buffer import Array
+from opdsl.problems.presolve.pipeline import Pipeline, Steps, full, light
+from opdsl.problems.presolve.share import LocalProgram, PrimalDual, UsersShare
 from opdsl.problems.presolve.slacks_and_scaling import Equalities
 from opdsl.problems.standard import certificates
 from opdsl.problems.standard.convexity import concavity
+from opdsl.solvers.interfaces.formulation import Traits
 from opdsl.solvers.interfaces.result import Halt, Solution, Status
 from opdsl.solvers.interfaces.stopwatch import Stopwatch
 from opdsl.solvers.interior.standard_form import BoundSide, Iterate, Linearisation, StandardForm
 from opdsl.structured.augmented import AugmentedSystem
+from opdsl.structured.tree_layout import TreeLayout
 
 # A node's products t z follow this power of its likelihood. Even ones take more iterations.
 _WEIGHTING = 0.75
 _CLEAR, _BEYOND_DOUBT = 100.0, 1e10  # times the iterate, a solution would have to be
+# Times tol, the gap that the method aims for: beside the gradient times the distances to bounds,
+# times x itself, and where both vanish at the apex of a cone, beside the costs.
+_SHIFT_FREE, _SHIFTED, _APEX = 10.0, 1e-5, 1e-8
+_CANCELLING = 1e-5  # of the costs: the size of a gradient c + Q x whose terms cancel
 _PYTHON_FLOPS = 1e6  # what the statements around a solve cost
 
 
 class StandardProgram(StandardForm):
     _is_last_resort = False
 
-    def __init__(self, users: UsersShare, steps: Steps = LIGHT) -> None:
+    def __init__(self, users: UsersShare, steps: Steps | None = None) -> None:
+        if steps is None:
+            self.edition = "2"
+            steps = full if users.rows.nesting.is_single else light
         self.users, self.sense = users, users.sense
         self._proven_for = users
-        self.presolve = Pipeline(users, [*steps, Equalities])
-        self.scaled = scaled = self.presolve.reduced
-        self._equalities = cast(Equalities, self.presolve.steps[-1])
+        self.times = self._stopwatch = Stopwatch()
+        with self._stopwatch.on("presolve"):
+            self.presolve = presolve = Pipeline(users, steps)
+            self._sizes = [_size_of(users), _size_of(presolve.reduced)]
+            self._equalities = presolve.add(Equalities(presolve.reduced, bool(self.edition)))
+        self.scaled = scaled = presolve.reduced
         self.rows, self.columns = scaled.rows, scaled.columns
         self.spaces = self.columns, self.rows
         self.A, self.Q, self.constant = scaled.A, scaled.Q, scaled.constant
         self.c, self.b = self.columns.vector(scaled.c), self.rows.vector(scaled.row_lower)
+        self._bend = 0.0 * self.c if self.Q is None else self.Q.diagonal
+        self._given_b, self._typical = self.b, od.norm(self.c) + _APEX * od.norm(self._bend)
         self.sides, self.pairs = [], 0.0
         if users.is_stochastic and not (nesting := self.rows.nesting).is_single:
             weights = nesting.shares[nesting.held] ** _WEIGHTING
@@ -49,7 +65,6 @@ class StandardProgram(StandardForm):
                 bounds = self.columns.vector(np.where(is_present, bound, 0.0))
                 self.sides.append(BoundSide(sign, bounds, present))
                 self.pairs += od.sum(self.sides[-1].only(self.weights))
-        self.times = self._stopwatch = Stopwatch()
         with self._stopwatch.on("analysis"):
             self._system = AugmentedSystem(self.A, self.Q)
         streamed = self._system.entries + 4 * sum(self.A.shape)
@@ -57,6 +72,38 @@ class StandardProgram(StandardForm):
         self._concavity = 0.0
         if self.Q is not None:
             self._concavity = concavity(self.Q, self._equalities.units, self._system, self.sense)
+
+    def first_edition(self) -> "StandardProgram":
+        return StandardProgram(self.users, light)
+
+    def traits(self, x: Vector) -> Traits:
+        """Presolve may leave little of a program, so the user's data counts too."""
+        users, found = self.users, super().traits(x)
+        if not self.edition:
+            return found
+        rows, columns = (users.rows, users.row_places), (users.columns, users.column_places)
+        noise = np.sin(users.column_places)
+        own = {
+            "objective's gradient": _digest(*columns, users.gradient(noise)),
+            "variables' bounds": _digest(*columns, users.lower, users.upper),
+            "constraints": _digest(
+                *rows, users.A.row_sums(noise), users.row_lower, users.row_upper
+            ),
+        }
+        stated = {f"stated {name}": digest for name, digest in own.items()}
+        return found | {"variables": stated | found["variables"]}
+
+    def preamble(self) -> list[str]:
+        system = self._system
+        return [
+            "program: {:,} rows, {:,} columns, {:,} nonzeros".format(*self._sizes[0]),
+            "presolved: {:,} rows, {:,} columns, {:,} nonzeros".format(*self._sizes[1]),
+            f"factor: {int(system.entries):,} nonzeros, {system.flops:.2g} flops",
+        ]
+
+    def evident_infeasibility(self) -> Halt | None:
+        y = self.presolve.refutation
+        return None if y is None else certificates.infeasibility(self.users, y)
 
     def start(self, x0: Any) -> Vector:
         x = self.presolve.reduce(self.users.start(x0)).x
@@ -96,11 +143,53 @@ class StandardProgram(StandardForm):
         twin._is_last_resort = True
         return twin
 
-    def least_gap(self, f: float) -> float:
-        return super().least_gap(f) if self.users.shape[0] else 1e-2 * self.tol**2
+    def consistent_at(self, x: Vector) -> "StandardProgram":
+        twin = copy.copy(self)
+        twin.b = kept(self.A @ self.admissible(x))
+        return twin
+
+    def saved(self, point: Any) -> dict[str, Any]:
+        return super().saved(point) | ({} if self.b is self._given_b else {"rows": self.b})
+
+    def restored(self, x: Vector, **carried: Any) -> Iterate:
+        if "rows" not in carried:
+            return super().restored(x, **carried)
+        twin = copy.copy(self)
+        twin.b = carried.pop("rows")
+        return twin.restored(x, **carried)
+
+    def optimality(self, point: Any) -> float:
+        """A verdict must allow for large terms. The method aims further where those are due to a
+        shift of the variables."""
+        primal, dual, gap = point.errors
+        dual = min(dual, point.dual_error / (1 + _CANCELLING * self._typical))
+        if not max(primal, dual, gap) <= self.tol:
+            return point.estimate  # type: ignore[no-any-return]
+        error: float = point.verified.optimality
+        is_early = error <= self.tol and point.gap > self.tol * self._worth(point)
+        return math.nextafter(self.tol, 1) if is_early else error
+
+    def least_gap(self, point: Iterate) -> float:
+        least = super().least_gap(point) if self.users.shape[0] else 1e-2 * self.tol**2
+        if point.gap > 1e5 * least:
+            return least
+        if point.estimate <= self.tol and point.verified and point.has_open_gap:
+            least = min(least, 1e-4 * point.gap)
+        return min(least, 1e-4 * self.tol * self._worth(point))
+
+    def _worth(self, point: Iterate) -> float:
+        """A generous size of the objective's changes, from the distances to nearby bounds."""
+        if "worth" not in vars(point):
+            lengths = _SHIFTED * (size := abs(point.x))
+            for side, t in zip(self.sides, point.t, strict=True):
+                lengths = lengths + _SHIFT_FREE * side.only(od.minimum(t, size))
+            slopes = abs(point.model.g) + self._bend * _SHIFTED * size
+            worth = od.dot(slopes, lengths) + _APEX * self._typical
+            vars(point)["worth"] = worth if self._typical else math.inf
+        return vars(point)["worth"]  # type: ignore[no-any-return]
 
     def rays(self) -> "StandardProgram":
-        rays = StandardProgram(certificates.recession(self.users))
+        rays = StandardProgram(certificates.recession(self.users), None if self.edition else light)
         rays.counts, rays.tol, rays._proven_for = self.counts, 1e-12, self.users
         return rays
 
@@ -124,7 +213,8 @@ class StandardProgram(StandardForm):
     def _refuted(self, y: Vector, exactly: bool = True) -> Halt | None:
         own = self.rows.local(y)
         point = PrimalDual(np.zeros(self.columns.count), own, -self.A.column_sums(own))
-        return certificates.infeasibility(self.users, self._restored(point, True).y, exactly)
+        y_of_users = self._restored(point, True).y
+        return certificates.infeasibility(self.users, y_of_users, exactly, self.is_last_attempt)
 
     def unboundedness_proof(self, dx: Vector) -> Halt | None:
         if not self.c @ dx < 0:
@@ -147,7 +237,9 @@ class StandardProgram(StandardForm):
             found = self._restored(
                 PrimalDual(self.columns.local(point.x), self.rows.local(point.y), z)
             )
-            return users.verified(found)
+            solution, errors = users.verified(found, self.tol)
+        point.has_open_gap = errors.complementarity > max(self.tol, *errors[:2])
+        return solution
 
     def _restored(self, point: PrimalDual, ray: bool = False) -> PrimalDual:
         return self.presolve.restore(point, ray)
@@ -157,6 +249,21 @@ class StandardProgram(StandardForm):
             caveat = f"Q is convex only after adding {self._concavity:g} of its diagonal"
             return Halt(ending.status, f"{ending.message}; {caveat}")
         return ending
+
+
+def _size_of(program: LocalProgram) -> tuple[int, int, int]:
+    """Collective."""
+    in_rows = np.diff(program.A.held.indptr).astype(float)
+    if not program.rows.nesting.is_single:
+        in_rows = program.A.with_values(np.ones(program.A.held.nnz)).row_sums(
+            np.ones(len(program.c))
+        )
+    return *program.A.shape, int(od.sum(program.rows.vector(in_rows)))
+
+
+def _digest(layout: TreeLayout, places: Array, *parts: Array) -> float:
+    tamed = (np.arcsinh(part.clip(-1e20, 1e20)) * (k + 1) for k, part in enumerate(parts))
+    return layout.dot(sum(abs(v) + v / 2 for v in tamed), 2 + np.sin(places))  # type: ignore[arg-type]
 
 
 def _cleaned(v: Vector) -> Iterator[Vector]:

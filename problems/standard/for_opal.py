@@ -9,7 +9,7 @@ import numpy as np
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import FactorTooLargeError, kept
-from opdsl.problems.presolve.pipeline import LIGHT, Pipeline
+from opdsl.problems.presolve.pipeline import Pipeline, light
 from opdsl.problems.presolve.share import LocalProgram, PrimalDual, UsersShare
 from opdsl.problems.standard.operators import OperatorForm, OperatorPoint
 from opdsl.solvers.interfaces.constrained import Operator
@@ -64,7 +64,7 @@ class PresolvedProgram(ShareForm):
 
     def __init__(self, users: UsersShare, preconditioner: str) -> None:
         self._products_first = {"auto": _PRODUCTS_FIRST, "factor": 0}.get(preconditioner, np.inf)
-        self.users, self._presolve = users, Pipeline(users, LIGHT)
+        self.users, self._presolve = users, Pipeline(users, light)
         self.reduced = self._presolve.reduced
         super().__init__(self.reduced, users.sense)
 
@@ -96,7 +96,7 @@ class PresolvedProgram(ShareForm):
         users, rows, columns = self.users, self.reduced.rows, self.reduced.columns
         own = PrimalDual(columns.local(point.x), rows.local(point.y), columns.local(point.z))
         with np.errstate(all="ignore"):
-            return users.verified(self._presolve.restore(own))
+            return users.verified(self._presolve.restore(own), self.tol)[0]
 
 
 class _Point(OperatorPoint):

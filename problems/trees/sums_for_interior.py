@@ -10,6 +10,7 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.internal import kept
 from opdsl.kernels.buffer import Array
+from opdsl.problems.presolve.pipeline import light
 from opdsl.problems.presolve.rows_and_bounds import RowsAndBounds
 from opdsl.problems.presolve.share import PrimalDual
 from opdsl.problems.standard import certificates
@@ -66,7 +67,7 @@ class StandardSums(StandardProgram, NonlinearStandardForm):
         self._scales = np.array([1 / od.norm(terms.weights) for terms in sums.terms])
         self._is_flat = False
         self._sum_rows = _SumRows(sums, self._scales)
-        super().__init__(sums.share, [lambda _: self._sum_rows])
+        super().__init__(sums.share, lambda pipeline: pipeline.add(self._sum_rows))
         kept_columns, equalities = self._sum_rows.linear.kept_columns, self._equalities
         counts = int(kept_columns.sum()), self.rows.count
         self._fixed = self.presolve.restore(self.scaled.origin()).x[sums.columns]
@@ -168,7 +169,7 @@ class StandardSums(StandardProgram, NonlinearStandardForm):
         return Iterate(self, moved, near.y, t, [side.only(1.0) for side in self.sides])
 
     def rays(self) -> StandardProgram:
-        rays = StandardProgram(certificates.recession(self._proven_for))
+        rays = StandardProgram(certificates.recession(self._proven_for), light)
         rays.counts, rays.tol, rays._proven_for = self.counts, 1e-12, self._proven_for
         return rays
 
@@ -185,6 +186,12 @@ class StandardSums(StandardProgram, NonlinearStandardForm):
 
     def verify(self, point: Iterate) -> Solution:
         return StandardProgram.verify(self._tangent(point.x), point)
+
+    def consistent_at(self, x: Vector) -> Self:
+        return self
+
+    def optimality(self, point: Any) -> float:
+        return NonlinearStandardForm.optimality(self, point)
 
     def _excess(self, x: Array) -> float:
         """How many times the worst sum exceeds its limit."""

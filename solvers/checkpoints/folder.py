@@ -47,6 +47,18 @@ def within(folder: Any, name: str) -> Path | None:
     return None if folder is None else Path(folder) / name
 
 
+def edition_for(folder: Any, form: Formulation) -> Formulation:
+    """The form whose variables a checkpoint in this folder holds. Collective."""
+    if folder is None or not (form.edition and form.spaces):
+        return form
+    path, comm = Path(folder) / NAME, form.spaces[0].layout.comm
+    if not comm.broadcast(os.path.lexists(path)):
+        return form
+    with contextlib.closing(file.Reader(path, comm)) as reader, contextlib.suppress(*_NONSENSE):
+        return form if "edition" in reader.content["run"] else form.first_edition()
+    return form
+
+
 class Checkpoint:
     """`found` is what the folder held at the start. Everything here is collective."""
 
@@ -55,6 +67,7 @@ class Checkpoint:
     ) -> None:
         self.path, self._form, self._comm = Path(folder) / NAME, form, x.layout.comm
         self._run = _described(method, settings, x)
+        self._run |= {"edition": form.edition} if form.edition else {}
         self._probe = probe_near(form, x)
         self.found: Saved | None = None
         if self._comm.broadcast(os.path.lexists(self.path)):

@@ -2,22 +2,26 @@
 
 import math
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 from opdsl.solvers.interfaces.result import Record
 
-_HEADER = f"{'iteration':>9}  {'objective':>17}  {'optimality':>10}  {'seconds':>8}"
+_HEADER = f"{'iteration':>9}  {'objective':>17}  {'optimality':>10}"
 _LONGEST_SILENCE = 5.0
+_SLOW = 0.1  # seconds: an iteration that takes this long gets a line
 
 
 class Monitor:
-    """Logs iterations 0, 1, 2, 5, 10, 20, 50, ..., the last, and one every few seconds."""
+    """Logs iterations 0, 1, 2, 5, 10, 20, 50, ..., the last, every slow one, and one every few
+    seconds."""
 
     def __init__(self, method: str, tol: float, enabled: bool) -> None:
         self._method, self._tol, self._enabled = method, tol, enabled
         self._bar: Any = None
         self._logged: Record | None = None
         self._latest: Record | None = None
+        self._columns: Mapping[str, float] = {}
         self._first = self._lowest = math.inf
 
     def __enter__(self) -> "Monitor":
@@ -44,12 +48,14 @@ class Monitor:
         if self._bar:
             self._bar.stop()
 
-    def show(self, record: Record) -> None:
+    def show(self, record: Record, columns: Mapping[str, float]) -> None:
         if not self._enabled:
             return
-        self._latest = record
+        is_slow = self._latest is not None and record.seconds > self._latest.seconds + _SLOW
+        self._latest, self._columns = record, columns
         is_round = str(record.iteration).rstrip("0") in ("", "1", "2", "5")
-        if is_round or not self._logged or record.seconds > self._logged.seconds + _LONGEST_SILENCE:
+        is_due = not self._logged or record.seconds > self._logged.seconds + _LONGEST_SILENCE
+        if is_round or is_slow or is_due:
             self._log(record)
         if self._bar:
             text = f"{self._method}, iteration {record.iteration}: {record.optimality:.1e}"
@@ -66,9 +72,12 @@ class Monitor:
         return math.log(self._first / max(self._lowest, goal)) / math.log(self._first / goal)
 
     def _log(self, record: Record) -> None:
-        text = "{:>9}  {:>17.10g}  {:>10.2e}  {:>8.2f}".format(*record)
+        text = "{:>9}  {:>17.10g}  {:>10.2e}".format(*record)
+        text += "".join(f"  {value:>12.2e}" for value in self._columns.values())
+        text += f"  {record.seconds:>8.2f}"
         if self._logged is None:
-            text = f"{_HEADER}\n{text}"
+            names = "".join(f"  {name:>12}" for name in self._columns)
+            text = f"{_HEADER}{names}  {'seconds':>8}\n{text}"
         self._logged = record
         self.say(text)
 

@@ -14,7 +14,7 @@ import opdsl as od
 from opdsl.internal import FileError, compile_seconds, release_spares, reproducible_products
 from opdsl.mpi.same_data import require_same
 from opdsl.solvers.checkpoints.best_point import Progress
-from opdsl.solvers.checkpoints.folder import Checkpoint, Saved
+from opdsl.solvers.checkpoints.folder import Checkpoint, Saved, edition_for
 from opdsl.solvers.driver.controls import Controls
 from opdsl.solvers.driver.log import Monitor
 from opdsl.solvers.interfaces import signals
@@ -47,7 +47,7 @@ def _solved(
     problem: Problem, method: Method, x0: Any, settings: Settings, controls: Controls
 ) -> Result:
     began, counted, compiling = time.perf_counter(), od.counters(), compile_seconds()
-    form = problem.pose(method, settings)
+    form = edition_for(controls.checkpoint, problem.pose(method, settings))
     form.tol, form.counts = controls.tol, Counter(function_evaluations=0, gradient_evaluations=0)
     run = _Run(form, method, x0, settings, controls, began)
     form.is_lent = method.is_users
@@ -119,6 +119,8 @@ class _Run:
     def iterate(self, steps: Iterator[Any], monitor: Monitor) -> None:
         """Ends by raising `Halt`."""
         state, is_resumed = self.state, bool(self.history)
+        for line in self.form.preamble():
+            monitor.say(line)
         if is_resumed and self.checkpoint:
             monitor.say(f"resuming from iteration {state.iteration} of {self.checkpoint.path}")
         while True:
@@ -129,7 +131,7 @@ class _Run:
                 self.progress.note(state, record)
             if self.progress.marks is None:
                 self.progress.marks = self.form.marks(state.point)
-            monitor.show(self.history[-1])
+            monitor.show(self.history[-1], self.form.log_columns(state.point))
             ending = self._ask_user() or self.watch.ending() or self._iteration_limit()
             # The first is early, so that a fault shows before hours are spent.
             if self.checkpoint and (ending or self.watch.wants_save or state.iteration == 1):

@@ -92,7 +92,7 @@ class Constrained(Formulation):
 
     def doubt(self, point: Any, is_last: bool, **marks: Vector) -> float:
         if self.is_quadratic:
-            return 0.0
+            return point.errors.worst / (self.tol or math.inf) / (100 if is_last else 1)  # type: ignore[no-any-return]
         error: float = point.relative_errors(1.0 if is_last else 0.0).worst
         return error / max(self.tol, _FINEST_TOL) / (100 if is_last else 1)
 
@@ -177,6 +177,17 @@ class ConstrainedPoint(Point, abc.ABC):
         """Of Hessian + J' diag(rho) J, positive, from a few products."""
         return None
 
+    def row_sizes(self, v: Vector) -> Vector:
+        return kept(od.sqrt(self.row_squares(v * v)))
+
+    def column_sizes(self, w: Vector) -> Vector:
+        squares = self.column_squares(w * w)
+        return od.zeros_like(self.x) if squares is None else kept(od.sqrt(squares))
+
+    def curvature_sizes(self, v: Vector) -> Limit:
+        diagonal = self.hessian_diagonal(1.0, self.y)
+        return 0.0 if diagonal is None else abs(diagonal) * v
+
     def hessian_diagonal(self, weight: float, y: Vector) -> Limit | None:
         """None if it is not at hand."""
         return None
@@ -228,26 +239,28 @@ class ConstrainedPoint(Point, abc.ABC):
         left = self.g - self.pull
         return kept(od.where(self.form.bounds.is_blocked(self.x, -left), left, 0.0))
 
-    @cached_property
-    def measures(self) -> kkt.Measures:
+    @property
+    def sides(self) -> tuple[kkt.KktSide, kkt.KktSide]:
         form, bounds = self.form, self.form.bounds
         lower = -math.inf if bounds.lower is None else bounds.lower
         upper = math.inf if bounds.upper is None else bounds.upper
-        return kkt.measure(
-            self.f,
-            self.g,
-            self.pull,
+        return (
             kkt.KktSide(self.x, lower, upper, self.z),
             kkt.KktSide(self.h, form.row_lower, form.row_upper, self.y),
-            self.row_terms,
-            self.column_terms(),
         )
+
+    @cached_property
+    def measures(self) -> kkt.Measures:
+        terms = self.row_terms, self.column_terms()
+        return kkt.measure(self.f, self.g, self.pull, *self.sides, *terms)
 
     @cached_property
     def errors(self) -> kkt.Measures:
         """The `measures`, or where units make them too lenient, the relative errors."""
         tol = self.form.tol
-        if self.form.is_quadratic or not self.measures.infeasibility < math.inf:
+        if self.form.is_quadratic:
+            return kkt.in_own_units(self.measures, tol, self.g, self.pull, *self.sides, self, True)
+        if not self.measures.infeasibility < math.inf:
             return self.measures
         share = tol / max(tol, _FINEST_TOL)
         pairs = zip(self.measures, self.relative_errors(), strict=True)

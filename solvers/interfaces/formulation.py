@@ -151,6 +151,7 @@ class Formulation(abc.ABC):
     watch: Watch  # for a method whose iterations are long
     spaces: tuple[Space, Space] | None = None  # of the variables and rows, where not `InOrder`
     variant_name = ""
+    edition = ""  # names the presolve and scaling, where they differ from the first release's
     is_lent = False  # to a method of the user's
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -238,6 +239,15 @@ class Formulation(abc.ABC):
             return ""
         return f"rounding x changes the optimality by {blur:.2g}, so precision has run out"
 
+    # For the log.
+
+    def preamble(self) -> list[str]:
+        return []
+
+    def log_columns(self, point: Point) -> Mapping[str, float]:
+        """Not collective."""
+        return {}
+
     # For checkpoints.
 
     def saved(self, point: Point) -> dict[str, Any]:
@@ -246,6 +256,10 @@ class Formulation(abc.ABC):
 
     def restored(self, x: Vector, **carried: Any) -> Point:
         return self.at(x)
+
+    def first_edition(self) -> "Formulation":
+        """In the variables that the first release's checkpoints hold."""
+        return self
 
     def variant(self, name: str) -> "Formulation":
         """A related problem, which a method solves on the side."""

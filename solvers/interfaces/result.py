@@ -63,8 +63,8 @@ class Result(Solution):
 
     `optimality` is what `tol` bounds, measured anew at `x`. `counts` has this rank's evaluations,
     passes, allreduces, redistributions and compilations; `times` its seconds, "total" and
-    "compile"; `history` a record for the start and for each iteration. The interior-point method
-    proves `infeasible` by a `certificate` of row multipliers, and `unbounded` by a ray.
+    "compile"; `history` a record for the start and for each iteration. A linear or quadratic
+    program is proved `infeasible` by a `certificate` of row multipliers, and `unbounded` by a ray.
     """
 
     status: Status

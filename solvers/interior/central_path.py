@@ -141,7 +141,7 @@ def _corrected(newton: Newton, first: Sizes, correctors: int, lead: float) -> tu
     with od.fuse():
         gaps = [od.sum(v) for v in _products(point, d, *d.steps())]
     sigma = min(1.0, max(0.0, sum(map(float, gaps)) / point.gap)) ** 3
-    mu = max(sigma * point.mu, form.least_gap(point.f) / form.pairs)
+    mu = max(sigma * point.mu, form.least_gap(point) / form.pairs)
     # Infeasibility that vanishes ahead of the gap would drive duals to infinity wherever the
     # constraints leave no interior.
     floor = sigma * point.gap / first.gap / lead

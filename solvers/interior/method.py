@@ -31,6 +31,8 @@ def interior_point(
     if state.iteration == 0:
         state.start, state.stage, state.path = form.at(state.x), 0, None
         state.feasible = state.ray = None
+        if verdict := form.evident_infeasibility():
+            raise verdict
 
     stages: list[Callable[[State], Iterator[None]]] = []
     if not isinstance(form, NonlinearStandardForm) or form.is_convex:
@@ -57,9 +59,11 @@ def interior_point(
 
 
 def _optimum(correctors: int, attempt: Attempt, state: State) -> Iterator[None]:
-    state.path = path = state.path or CentralPath.starting_at(
-        _first(state.start, attempt.start_scale)
-    )
+    if state.path is None:
+        form = state.start.form
+        form = form if state.feasible is None else form.consistent_at(state.feasible)
+        state.path = CentralPath.starting_at(_first(form.at(state.start.x), attempt.start_scale))
+    path = state.path
     while True:
         if path.dx is not None and path.dy is not None:
             point, before = path.point, path.before
@@ -73,6 +77,8 @@ def _optimum(correctors: int, attempt: Attempt, state: State) -> Iterator[None]:
                 state.ray = ray
                 return
         if not path.advance(correctors, attempt):
+            if state.optimality <= math.nextafter(state.tol, 1):  # it only aimed for more
+                raise Halt(Status.STALLED, "")
             return
         state.point = path.point
         yield
@@ -93,6 +99,9 @@ def _feasible_point(correctors: int, variant: str, state: State) -> Iterator[Non
                 return
             _refute(point, path.dy)
         if not path.advance(correctors):
+            if path.dy is not None:
+                path.point.form.is_last_attempt = True
+                _refute(path.point, path.dy)
             return
         yield
 

@@ -49,7 +49,7 @@ class AugmentedSolver:
 
     def __init__(self, point: Iterate, theta: Vector, regularisation: Regularisation) -> None:
         self.point, self.theta, self.regularisation = point, theta, regularisation
-        gap = point.gap if point.gap > 100 * point.form.least_gap(point.f) else 0.0
+        gap = point.gap if point.gap > 100 * point.form.least_gap(point) else 0.0
         primal, dual = point.primal_size or 1.0, point.dual_size or 1.0
         self._ratio, self._refactorisations = dual / primal, 0
         self.weights = (

@@ -63,6 +63,7 @@ class StandardForm(Formulation):
     pairs: float
     weights: Vector | float = 1.0
     factor_cost: float  # of a factorisation, in solves
+    is_last_attempt = False  # no point is within `tol`, so the least contradiction is a proof
 
     @abc.abstractmethod
     def at(self, x: Vector) -> "Iterate":
@@ -90,9 +91,13 @@ class StandardForm(Formulation):
     def without_objective(self) -> "StandardForm":
         """The same constraints, with f = 0."""
 
-    def least_gap(self, f: float) -> float:
+    def least_gap(self, point: "Iterate") -> float:
         """A smaller gap would gain nothing, and spoil the factors."""
-        return 1e-4 * self.tol * (1 + abs(f))
+        return 1e-4 * self.tol * (1 + abs(point.f))
+
+    def consistent_at(self, x: Vector) -> "StandardForm":
+        """With b moved so that x, which is feasible within `tol`, is so exactly."""
+        return self
 
     def rays(self) -> "StandardForm":
         """The problem of finding the steepest direction in which f falls for ever."""
@@ -101,6 +106,10 @@ class StandardForm(Formulation):
     def least_excess(self) -> "StandardForm":
         """Of a convex problem: that of exceeding the limits of its nonlinear rows the least."""
         raise NotImplementedError
+
+    def evident_infeasibility(self) -> Halt | None:
+        """The verdict, if presolve has found it."""
+        return None
 
     def infeasibility_proof(self, y: Vector, x: Vector) -> Halt | None:
         """The verdict, if these multipliers show that no point meets the constraints."""
@@ -116,6 +125,9 @@ class StandardForm(Formulation):
     def optimality(self, point: Any) -> float:
         """The real test takes several products, so it waits for an estimate."""
         return point.estimate if point.estimate > self.tol else point.verified.optimality  # type: ignore[no-any-return]
+
+    def log_columns(self, point: Any) -> dict[str, float]:
+        return dict(zip(("primal error", "dual error", "gap"), point.errors, strict=True))
 
     def refreshed(self, point: Point) -> Point:
         return point
@@ -161,6 +173,7 @@ class Iterate(Point):
     """
 
     form: StandardForm
+    has_open_gap = False  # verifying it has shown that complementarity is what it lacks most
 
     def __init__(
         self, form: StandardForm, x: Vector, y: Vector, t: Sequence[Vector], z: Sequence[Vector]
@@ -188,8 +201,9 @@ class Iterate(Point):
         self.primal_size, self.dual_size = math.sqrt(primal), math.sqrt(multipliers + gradient)
         self.dual_error = math.sqrt(stationarity)
         self.infeasibility = self.primal_error / (1 + self.primal_size)
-        errors = self.infeasibility, self.dual_error / (1 + self.dual_size)
-        self.estimate = max(self.gap / (1 + abs(self.f)), *errors)
+        relative = self.dual_error / (1 + self.dual_size), self.gap / (1 + abs(self.f))
+        self.errors = self.infeasibility, *relative
+        self.estimate = max(self.errors)
         self.is_finite = math.isfinite(self.f + self.gap + sum(map(float, squares)))
 
     @cached_property

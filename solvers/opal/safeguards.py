@@ -49,7 +49,8 @@ def draw_conclusions(
         not is_feasible and (is_pressed or can_return) and certificates.shows_infeasible(point)
     )
     if is_feasible and own.has_ray:
-        raise Halt(Status.UNBOUNDED, "x is feasible, and the objective falls without bound")
+        ray = None if own.ray is None else certificates.users_ray(point, own.ray)
+        raise Halt(Status.UNBOUNDED, "x is feasible, and the objective falls without bound", ray)
     if is_feasible and not now.weight:
         note_if_feasible(own, point)
         start, weight = point, 1.0
@@ -102,7 +103,8 @@ def _elsewhere(own: OpalState, trap: ConstrainedPoint) -> tuple[ConstrainedPoint
     problem = trap.form
     violation = f"they are violated by {od.norm(trap.violation, math.inf):.3g} at x"
     if problem.has_linear_rows:
-        raise Halt(Status.INFEASIBLE, f"no point satisfies the constraints; {violation}")
+        proof = certificates.farkas_multipliers(trap)
+        raise Halt(Status.INFEASIBLE, f"no point satisfies the constraints; {violation}", proof)
     if own.restarts >= (len(_SHAKES) if certificates.has_flat_violation(trap) else 1):
         message = f"the constraints are locally infeasible: {violation}, and no less nearby"
         raise Halt(Status.INFEASIBLE, message)
@@ -122,7 +124,8 @@ def follow_runaway(
     or the penalty is too weak."""
     now, zeros = own.round, od.zeros_like(own.round.y)
     if far.form.is_quadratic:
-        is_open = certificates.is_ray(far.form.at(state.x), far.x)
+        own.ray = certificates.ray(far.form.at(state.x), far.x)
+        is_open = own.ray is not None
     else:
         far = _nearly_feasible(subproblems, now, far)
         is_open = far.f < -certificates.FAR / 10 and certificates.holds_up_to_rounding(far)

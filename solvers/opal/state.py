@@ -76,6 +76,7 @@ class OpalState:
     feasible_x: Vector | None = None  # the lowest that it has met
     feasible_f: float = math.inf
     has_ray: bool = False  # the objective falls without end, if any point is feasible
+    ray: Vector | None = None  # along which it does, if it is quadratic
 
 
 def resumed(state: State) -> OpalState:

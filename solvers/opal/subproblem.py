@@ -99,7 +99,8 @@ class Subproblems(NamedTuple):
 
             if point.f < -certificates.FAR and point.f < -1e6 * abs(origin.f):
                 return End.RAN_AWAY
-            if L.is_quadratic and L.weight and size > far and certificates.is_ray(origin, point.x):
+            is_far = L.is_quadratic and L.weight and size > far
+            if is_far and certificates.ray(origin, point.x) is not None:
                 return End.RAN_AWAY
             if error <= now.inner_tol:
                 return End.ACCURATE

@@ -48,9 +48,11 @@ def bearing(side=10, **options):
     return solvers.solve(problems.journal_bearing(side, side, 0.5), **options)
 
 
-def linear(c=COSTS, upper=4.0, level=1.0, **options):
+def linear(c=COSTS, upper=4.0, level=1.0, ceiling=None, **options):
     A = abs(waves(4, 9))
-    program = problems.QuadraticProgram(c, A=A, row_lower=level, lower=0, upper=upper)
+    program = problems.QuadraticProgram(
+        c, A=A, row_lower=level, row_upper=ceiling, lower=0, upper=upper
+    )
     return solvers.solve(program, **options)
 
 
@@ -104,14 +106,16 @@ CASES = {
     "opal": in_a_ball,
     "opal-linear": partial(linear, method="opal"),
     "opal-tree": partial(tree, method="opal", tol=1e-5),
-    "interior-point": linear,
-    "infeasible": partial(linear, upper=0.1),
+    "interior-point": partial(linear, ceiling=1.5),
+    "infeasible": partial(linear, level=[1, 5, 1, 1], ceiling=[1, 5, 1, 1]),
     "unbounded": partial(linear, upper=None),
     "tree": tree,
     "tree-with-a-sum": partial(tree, shortfall_limit=0.004),
     "restoration": partial(nonlinear, *_HEMMED_IN, _POSITIVE, method="interior-point"),
     "locally-infeasible": partial(nonlinear, *_APART),
 }
+# The stored samples are of programs that presolve now settles without an iteration.
+SAMPLED = CASES | {"interior-point": linear, "infeasible": partial(linear, upper=0.1)}
 STATUSES = {
     "infeasible": "infeasible",
     "unbounded": "unbounded",

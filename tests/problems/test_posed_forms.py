@@ -8,7 +8,7 @@ from tree_cases import node_program, random_case, whole_program
 
 import opdsl as od
 from opdsl import problems
-from opdsl.problems.presolve.slacks_and_scaling import _power_of_2
+from opdsl.problems.presolve.balancing import _power_of_2
 from opdsl.problems.quadratic.scenario_tree import tree_share
 from opdsl.problems.standard.for_interior import StandardProgram
 from opdsl.problems.standard.sources import block_share

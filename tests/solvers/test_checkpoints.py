@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from checkpoint_cases import (
     CASES,
+    SAMPLED,
     STATUSES,
     bearing,
     in_a_ball,
@@ -111,7 +112,7 @@ def test_checkpoints_of_format_1_open(tmp_path, name):
     shutil.copytree(SAMPLES / name, tmp_path, dirs_exist_ok=True)
     stored = content_of(tmp_path / FILE)["content"]["history"]
     assert len(stored) > 1
-    result = CASES[name](checkpoint=tmp_path)
+    result = SAMPLED[name](checkpoint=tmp_path)
     assert result.status == STATUSES.get(name, "optimal")
     assert [list(record) for record in result.history[: len(stored)]] == stored
 

@@ -10,6 +10,7 @@ import scipy.optimize
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as some
+from program_cases import check_answer, random_program
 from support import DATA, ROOT, needs_data, run, run_function
 
 import opdsl as od
@@ -21,69 +22,6 @@ INF = np.inf
 def solve(c, options=None, **data):
     program = problems.QuadraticProgram(c, **data)
     return solvers.solve(program, method="interior-point", **options or {})
-
-
-def arrays_of(program):
-    (m, n), sense = program.shape, -1 if program.maximize else 1
-    A = scipy.sparse.csr_array((0, n)) if program.A is None else program.A.to_scipy()
-    Q = scipy.sparse.csr_array((n, n)) if program.Q is None else program.Q.to_scipy()
-    columns = np.full(n, program.lower), np.full(n, program.upper)
-    rows = np.full(m, program.row_lower), np.full(m, program.row_upper)
-    return sense, program.c.gather(), Q, A, rows, columns
-
-
-def reach(duals, lower, upper):
-    """The least of duals'v between the bounds."""
-    return duals[duals > 0] @ lower[duals > 0] + duals[duals < 0] @ upper[duals < 0]
-
-
-def check_answer(program, result):
-    sense, c, Q, A, rows, columns = arrays_of(program)
-    x = result.x.gather()
-    if result.status != "infeasible":
-        h, size = A @ x, 1 + (abs(A) @ abs(x)).max(initial=0)
-        assert np.all((columns[0] <= x) & (x <= columns[1]))
-        assert abs(h - h.clip(*rows)).max(initial=0) <= 1e-8 * size
-    if result.status == "optimal":
-        y, z = sense * result.row_duals.gather(), sense * result.bound_duals.gather()
-        g, f = sense * (c + Q @ x), c @ x + x @ (Q @ x) / 2
-        size = 1 + max(abs(g).max(), (abs(A.T) @ abs(y)).max(), (abs(Q) @ abs(x)).max())
-        assert abs(g - A.T @ y - z).max() <= 1e-8 * size
-        assert result.objective == pytest.approx(f + program.constant, rel=1e-10, abs=1e-9)
-        dual = reach(y, *rows) + reach(z, *columns) - sense * x @ (Q @ x) / 2
-        assert abs(sense * f - dual) <= 1e-7 * (1 + abs(f) + abs(program.constant))
-    elif result.status == "infeasible":
-        y = result.certificate.gather()
-        z = -(A.T @ y)
-        is_stray = np.isinf(np.where(z > 0, *columns))
-        assert abs(z[is_stray]).max(initial=0) <= 1e-9 * abs(A).max()
-        assert reach(y, *rows) + reach(z * ~is_stray, *columns) > 0
-    else:
-        assert result.status == "unbounded", result.message
-        d = result.certificate.gather()
-        assert sense * c @ d < 0 and abs(Q @ d).max() <= 1e-10 * (1 + abs(Q).max())
-        for change, (lower, upper) in (d, columns), (A @ d, rows):
-            is_stopped = np.isfinite(np.where(change > 0, upper, lower))
-            assert abs(change[is_stopped]).max(initial=0) <= 1e-9 * (1 + abs(A).sum())
-
-
-def random_program(seed, curved):
-    """Small whole numbers, so that it is often degenerate, infeasible or unbounded."""
-    rng = np.random.default_rng(seed)
-    m, n = rng.integers(1, 9), rng.integers(1, 9)
-    A = rng.integers(-3, 4, (m, n)) * (rng.random((m, n)) < rng.uniform(0.2, 0.8))
-    x = rng.integers(-2, 3, n)
-
-    def around(centre):
-        gaps = rng.choice([0, 0, 1, 3, INF, INF], (2, len(centre)))
-        return centre - gaps[0], centre + gaps[1]
-
-    (lower, upper), rows = around(x), around(A @ x + (rng.random(m) < 0.15) * 2)
-    F, sense = rng.integers(-2, 3, (n, 2)) * (rng.random((n, 1)) < 0.6), rng.choice([-1, 1])
-    return problems.QuadraticProgram(
-        rng.integers(-3, 4, n), Q=sense * F @ F.T if curved else None, A=A, row_lower=rows[0],
-        row_upper=rows[1], lower=lower, upper=upper, constant=1.5, maximize=sense < 0,
-    )  # fmt: skip
 
 
 @settings(max_examples=60)
