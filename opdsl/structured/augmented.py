@@ -19,15 +19,15 @@ class AugmentedSystem:
 
     Like leaves go in batches. All else that a rank holds alone is one sparse LDL', so any number
     of small nodes take few compiled calls. That leaves a Schur complement on the unknowns that join
-    the ranks. Making one analyses the pattern, once, and is collective.
+    the ranks. Making one analyses the pattern, once, and is collective. Without a tree, the
+    `order` of an earlier one with this pattern saves most of that.
     """
 
-    def __init__(self, A: NestedMatrix, Q: NestedMatrix | None) -> None:
+    def __init__(self, A: NestedMatrix, Q: NestedMatrix | None, order: Array | None = None) -> None:
         self._rows, self._columns, nesting = A.rows, A.columns, A.rows.nesting
-        K, self._of_Q = _lower_triangle(A.counted, None if Q is None else Q.counted)
-        self._values, self._curvatures = K.data, K.data[self._of_Q]
-        self._is_curved: bool | None = None
-        unknowns = Unknowns(K, A.columns, A.rows)
+        K = self.load(A, Q)
+        unknowns = Unknowns(K, A.columns, A.rows, order)
+        self.order = unknowns.order
         private, kept = len(nesting.held) - len(nesting.shared), unknowns.kept
         left = Remainder(K, A.columns.count, unknowns.nodes, private, unknowns.order)
         is_counted = np.concatenate([A.columns.counted, A.rows.counted])
@@ -59,6 +59,13 @@ class AugmentedSystem:
             self._scan = Scan(nesting, np.arange(len(nodes)), nodes)
             nesting.comm.allreduce(effort)
         self.flops, self.entries = effort.tolist()
+
+    def load(self, A: NestedMatrix, Q: NestedMatrix | None) -> Any:
+        """Take new values for the same patterns. Gives the lower triangle."""
+        K, self._of_Q = _lower_triangle(A.counted, None if Q is None else Q.counted)
+        self._values, self._curvatures = K.data, K.data[self._of_Q]
+        self._is_curved: bool | None = None
+        return K
 
     def factorise(self, theta_x: Vector, theta_y: Any, floor: float, curved: bool = True) -> int:
         """Gives the number of pivots on this rank that were too small, or of the wrong sign, and

@@ -15,13 +15,16 @@ class Unknowns:
     columns. An unknown is `late` if it must wait for the others of its node: a descendant uses it,
     or it is a row with no other pivot than its regularisation until such a column is gone."""
 
-    def __init__(self, K: Any, columns: TreeLayout, rows: TreeLayout) -> None:
+    def __init__(
+        self, K: Any, columns: TreeLayout, rows: TreeLayout, order: Array | None = None
+    ) -> None:
         self.columns, self.rows = columns, rows
         self.count = columns.count + rows.count
         self.is_column = np.arange(self.count) < columns.count
         self.nodes = np.concatenate([columns.nodes, rows.nodes])
         if columns.nesting.is_single:
-            self.order, self.kept = ordering(self.count, K.indptr, K.indices, self.is_column), 0
+            pattern = self.count, K.indptr, K.indices, self.is_column
+            self.order, self.kept = ordering(*pattern) if order is None else order, 0
             return
         is_inside = self.nodes.take(K.indices) == np.repeat(self.nodes, np.diff(K.indptr))
         inside = type(K)((is_inside.astype(float), K.indices, K.indptr), shape=K.shape)

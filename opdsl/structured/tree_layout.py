@@ -81,6 +81,8 @@ class TreeLayout:
 
     def dot(self, u: Array, v: Array) -> float:
         """Of the vectors of which these are this rank's entries. Collective."""
+        if self.nesting.is_single:
+            return float((u * v).sum())
         return self.vector(u) @ self.vector(v)  # type: ignore[no-any-return]
 
     @property

@@ -1,5 +1,6 @@
 """A sparse matrix whose rows and columns follow one tree."""
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -38,8 +39,8 @@ class NestedMatrix:
 
     def with_values(self, values: Array) -> "NestedMatrix":
         """The same pattern with other values."""
-        held = self.held
-        twin = type(held)((values, held.indices, held.indptr), shape=held.shape)
+        twin = copy.copy(self.held)  # SciPy's constructor would check the pattern again
+        twin.data = values
         return NestedMatrix(twin, self.rows, self.columns)
 
     def squared(self) -> "NestedMatrix":
@@ -55,7 +56,11 @@ class NestedMatrix:
 
     def column_sums(self, y: Array) -> Array:
         """Likewise A'y."""
-        return self.columns.combine(self.counted.T @ y)
+        return self.columns.combine(self._by_columns @ y)
+
+    @cached_property
+    def _by_columns(self) -> Any:
+        return self.counted.T
 
     @cached_property
     def counted(self) -> Any:

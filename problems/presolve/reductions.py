@@ -33,6 +33,7 @@ class Reductions:
     def __init__(self, original: LocalProgram) -> None:
         self._A, self._Q = A, Q = original.A.held, original.Q
         A.sort_indices()
+        self._matrix = original.A
         (m, n), by_columns = A.shape, A.tocsc()
         self._nodes = nodes = np.zeros((n + m, graph.NODE))
         nodes[:n, LOWER], nodes[:n, UPPER], nodes[:n, COST] = (
@@ -73,7 +74,7 @@ class Reductions:
         A, n = self._A, len(self._fixed)
         x, duals = np.zeros(n), np.zeros(len(self._nodes))
         x[self._columns], duals[self._rows] = point.x, point.y
-        duals[:n] = (0.0 if ray else self._nodes[:n, COST]) - duals[n:] @ A
+        duals[:n] = (0.0 if ray else self._nodes[:n, COST]) - self._matrix.column_sums(duals[n:])
         if self._Q is not None and not ray:
             duals[:n] += self._Q.held @ (x + self._fixed)
         duals[self._columns] = point.z

@@ -9,11 +9,11 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
+from opdsl.internal import ShapeError, kept
 from opdsl.kernels.buffer import Array
 from opdsl.solvers.interfaces import kkt
 from opdsl.solvers.interfaces.checks import checked_start
-from opdsl.solvers.interfaces.result import Solution
+from opdsl.solvers.interfaces.result import Result, Solution, Status
 from opdsl.structured.tree_layout import TreeLayout
 from opdsl.structured.tree_matrix import NestedMatrix
 
@@ -146,9 +146,23 @@ class UsersShare(LocalProgram):
         """This rank's entries of a starting point, which is zero if there is none."""
         point = self.origin()
         if x0 is not None:
-            x0 = checked_start(x0, self.shape[1], self.rows.nesting.comm)
-            point.x[:] = self.columns.from_order(x0, self.column_places)
+            x = checked_start(x0, self.shape[1], self.rows.nesting.comm)
+            point.x[:] = self.columns.from_order(x, self.column_places)
+        if isinstance(x0, Result) and x0.row_duals is not None:
+            if (count := len(x0.row_duals)) != (m := self.shape[0]):
+                raise ShapeError(f"x0 is the result of a problem with {count} rows, not {m}")
+            if m and self.has_duals(x0):
+                y = od.vector(x0.row_duals, comm=self.rows.nesting.comm)
+                point.y[:] = self.sense * self.rows.from_order(y, self.row_places)
         return point
+
+    def has_duals(self, x0: Any) -> bool:
+        """Whether x0 is a result whose duals are worth starting from."""
+        return (
+            isinstance(x0, Result)
+            and x0.status not in (Status.INFEASIBLE, Status.UNBOUNDED, Status.NUMERICAL_ERROR)
+            and (x0.row_duals is not None or not self.shape[0])
+        )
 
     def verified(self, point: PrimalDual, tol: float) -> tuple[Solution, kkt.Measures]:
         """The point, moved within the bounds, with its errors. Collective."""

@@ -70,6 +70,10 @@ class Equalities:
         x, z = self.joined(point.x, 0 * point.y), self.joined(point.z, point.y)
         return PrimalDual(x / self.units, point.y / self.row_scales, z * self.units)
 
+    def fill_slacks(self, x: Array, rows: Array) -> None:
+        """Give slacks of zero the values that meet their rows, which add up to `rows` at x."""
+        x[self._slacks] = rows[self._slacked] * np.sign(self.units[self._slacks])
+
     def restore(self, point: PrimalDual, ray: bool = False) -> PrimalDual:
         y, z = point.y * self.row_scales, point.z / self.units
         # An inequality's dual must have a sign that its bounds allow, as its slack's dual has.

@@ -46,7 +46,7 @@ class Substitution:
         values = A.data.copy()
         values[places[0]] = 0
         rest = original.A.with_values(values).held
-        self._taken, self._rest = (rows, j, k, a, b, r, original.c[j]), rest[:, j]
+        self._taken, self._rest = (rows, j, k, a, b, r, original.c[j]), rest.T
 
         shift, sizes = rest @ start, abs(rest) @ abs(start)
         values = values * factors[A.indices]
@@ -82,7 +82,7 @@ class Substitution:
     def restore(self, point: PrimalDual, ray: bool = False) -> PrimalDual:
         (x, y, z), (rows, j, k, a, b, r, costs) = point, self._taken
         x[j], z[j] = ((0.0 if ray else r) - b * x[k]) / a, -a * y[rows]
-        y[rows] += ((0.0 if ray else costs) - y @ self._rest) / a
+        y[rows] += ((0.0 if ray else costs) - (self._rest @ y)[j]) / a
         return point
 
 

@@ -4,6 +4,7 @@ import copy
 import math
 import numbers
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from opdsl.problems.quadratic.for_opal import constrained_form
 from opdsl.problems.quadratic.for_smooth import QuadraticForm
 from opdsl.problems.quadratic.results_by_node import AtNode, at_node, check_node, check_result
 from opdsl.problems.quadratic.scenario_tree import check_tree, tree_share
+from opdsl.problems.standard.memo import Memo
 from opdsl.problems.standard.sources import block_share, fits_a_share, plain_share, posed
 from opdsl.solvers.interfaces.bounds import checked_limits
 from opdsl.solvers.interfaces.checks import as_vector, check_finite
@@ -31,6 +33,8 @@ from opdsl.solvers.interfaces.problem import Method, Problem, Settings
 from opdsl.solvers.interfaces.quadratic import Blockwise, Quadratic
 from opdsl.solvers.interior.standard_form import StandardForm
 from opdsl.structured import Block
+
+_DATA = "c", "Q", "A", "row_lower", "row_upper", "lower", "upper", "constant", "maximize"
 
 
 class QuadraticProgram(ProgramData, Problem):
@@ -101,6 +105,34 @@ class QuadraticProgram(ProgramData, Problem):
             self.default_method = "opal"
         self.without_factors = None if tree is None else "opal"
 
+    def update(self, **data: Any) -> None:
+        """Replace any of c, Q, A, the four bounds, constant and maximize. The shape stays.
+
+        The next solve keeps the analysis if the pattern is the same. What is refused leaves the
+        program as it was. Collective.
+        """
+        if unknown := [name for name in data if name not in _DATA]:
+            raise InputError(f"update cannot change {unknown[0]!r}; it takes {', '.join(_DATA)}")
+        comm, (m, n) = self.c.layout.comm, self.shape
+        c = as_vector(data.pop("c", self.c), "c", comm)
+        if len(c) != n:
+            raise ShapeError(f"c has {len(c)} entries but the program has {n} variables")
+        if "A" in data:
+            data["A"] = None if data["A"] is None else _rows(data["A"], n, comm)
+            if (height := 0 if data["A"] is None else data["A"].shape[0]) != m:
+                raise ShapeError(f"A has {height} rows but the program has {m}")
+        known = {
+            name: getattr(self, name) for name in _DATA if name != "c" and (m or "row" not in name)
+        }
+        new = QuadraticProgram(c, **known | data, tree=self.tree)
+        new.row_names, new.column_names = self.row_names, self.column_names
+        vars(self).update(vars(new))
+        self._memo.expects_more = True
+
+    @cached_property
+    def _memo(self) -> Memo:
+        return Memo()
+
     def __repr__(self) -> str:
         kind = "linear" if self.Q is None else "quadratic"
         return f"<{kind} program of {self.shape[1]} variables and {self.shape[0]} rows>"
@@ -139,7 +171,7 @@ class QuadraticProgram(ProgramData, Problem):
         if self._has_blocks:
             return self._assembled().pose(method, settings)
         if method.needs is StandardForm:
-            return posed(plain_share(self), method, settings)
+            return posed(plain_share(self, self._memo), method, settings, self._memo)
         if method.needs is Constrained:
             return constrained_form(self, settings)
         n, comm = len(self.c), self.c.layout.comm

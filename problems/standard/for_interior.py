@@ -16,11 +16,11 @@ from opdsl.problems.presolve.share import LocalProgram, PrimalDual, UsersShare
 from opdsl.problems.presolve.slacks_and_scaling import Equalities
 from opdsl.problems.standard import certificates
 from opdsl.problems.standard.convexity import concavity
-from opdsl.solvers.interfaces.formulation import Traits
+from opdsl.problems.standard.memo import Memo
+from opdsl.solvers.interfaces.formulation import Point, Traits
 from opdsl.solvers.interfaces.result import Halt, Solution, Status
 from opdsl.solvers.interfaces.stopwatch import Stopwatch
 from opdsl.solvers.interior.standard_form import BoundSide, Iterate, Linearisation, StandardForm
-from opdsl.structured.augmented import AugmentedSystem
 from opdsl.structured.tree_layout import TreeLayout
 
 # A node's products t z follow this power of its likelihood. Even ones take more iterations.
@@ -30,13 +30,17 @@ _CLEAR, _BEYOND_DOUBT = 100.0, 1e10  # times the iterate, a solution would have 
 # times x itself, and where both vanish at the apex of a cone, beside the costs.
 _SHIFT_FREE, _SHIFTED, _APEX = 10.0, 1e-5, 1e-8
 _CANCELLING = 1e-5  # of the costs: the size of a gradient c + Q x whose terms cancel
+_NEARLY = 1e-3
 _PYTHON_FLOPS = 1e6  # what the statements around a solve cost
 
 
 class StandardProgram(StandardForm):
     _is_last_resort = False
+    _given_y: Vector | None = None
 
-    def __init__(self, users: UsersShare, steps: Steps | None = None) -> None:
+    def __init__(
+        self, users: UsersShare, steps: Steps | None = None, memo: Memo | None = None
+    ) -> None:
         if steps is None:
             self.edition = "2"
             steps = full if users.rows.nesting.is_single else light
@@ -66,7 +70,8 @@ class StandardProgram(StandardForm):
                 self.sides.append(BoundSide(sign, bounds, present))
                 self.pairs += od.sum(self.sides[-1].only(self.weights))
         with self._stopwatch.on("analysis"):
-            self._system = AugmentedSystem(self.A, self.Q)
+            self._memo = memo or Memo()
+            self._system = self._memo.system_for(self.A, self.Q)
         streamed = self._system.entries + 4 * sum(self.A.shape)
         self.factor_cost = 1 + self._system.flops / (16 * streamed + _PYTHON_FLOPS)
         self._concavity = 0.0
@@ -106,8 +111,22 @@ class StandardProgram(StandardForm):
         return None if y is None else certificates.infeasibility(self.users, y)
 
     def start(self, x0: Any) -> Vector:
-        x = self.presolve.reduce(self.users.start(x0)).x
+        x, y, _ = self.presolve.reduce(self.users.start(x0))
+        if self.users.has_duals(x0):
+            self._given_y = self.rows.vector(y)
+            self._equalities.fill_slacks(x, self.A.row_sums(x))
         return self.columns.vector(x.clip(self.scaled.lower, self.scaled.upper))
+
+    def usable(self, start: Point) -> Point:
+        """A warm start has the duals of the bounds that go with its y."""
+        if (y := self._given_y) is None:
+            return start
+        x, costs = start.x, kept(self.model(start.x, y).g - self.A.T @ y)
+        t = [od.where(s.present, s.sign * (x - s.bound), 1.0) for s in self.sides]
+        z = [s.only(od.maximum(s.sign * costs, 0.0)) for s in self.sides]
+        warm = Iterate(self, x, y, t, z)
+        self.is_warm = warm.is_finite and bool(self.sides)
+        return warm if warm.is_finite else start
 
     def at(self, x: Vector) -> Iterate:
         t = [od.where(s.present, s.sign * (x - s.bound), 1.0) for s in self.sides]
@@ -217,7 +236,7 @@ class StandardProgram(StandardForm):
         return certificates.infeasibility(self.users, y_of_users, exactly, self.is_last_attempt)
 
     def unboundedness_proof(self, dx: Vector) -> Halt | None:
-        if not self.c @ dx < 0:
+        if not self.c @ dx < 0 or not (self.variant_name == "rays" or self._is_nearly_open(dx)):
             return None
         for cleaned in _cleaned(dx):
             duals = np.zeros(self.rows.count), np.zeros(self.columns.count)
@@ -225,6 +244,15 @@ class StandardProgram(StandardForm):
             if verdict := certificates.unboundedness(self._proven_for, ray):
                 return verdict
         return None
+
+    def _is_nearly_open(self, d: Vector) -> bool:
+        """A cheap test, before d is taken back to the user's data."""
+        image = self.A @ d
+        with od.fuse():
+            stopped = [od.norm(s.only(od.minimum(s.sign * d, 0.0)), math.inf) for s in self.sides]
+            stopped.append(od.norm(image, math.inf))
+            size = od.norm(d, math.inf)
+        return bool(max(map(float, stopped)) <= _NEARLY * size)
 
     def verify(self, point: Iterate) -> Solution:
         z = np.zeros(self.columns.count)
@@ -245,6 +273,7 @@ class StandardProgram(StandardForm):
         return self.presolve.restore(point, ray)
 
     def verdict(self, solution: Solution, ending: Halt) -> Halt:
+        self._memo.keep(self._system)
         if ending.status == Status.OPTIMAL and self._concavity:
             caveat = f"Q is convex only after adding {self._concavity:g} of its diagonal"
             return Halt(ending.status, f"{ending.message}; {caveat}")

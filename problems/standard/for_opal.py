@@ -82,7 +82,10 @@ class PresolvedProgram(ShareForm):
             raise
 
     def start(self, x0: Any) -> Vector:
-        own = self._presolve.reduce(self.users.start(x0)).x
+        own, y, _ = self._presolve.reduce(self.users.start(x0))
+        if self.users.has_duals(x0):
+            has_bound = np.isfinite(np.where(y > 0, self.reduced.row_lower, self.reduced.row_upper))
+            self.given_y = self.reduced.rows.vector(np.where(has_bound & np.isfinite(y), y, 0.0))
         return kept(self.bounds.project(self.reduced.columns.vector(own)))
 
     def at(self, x: Vector) -> "_Point":

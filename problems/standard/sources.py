@@ -9,6 +9,7 @@ import numpy as np
 from opdsl.problems.presolve.share import UsersShare, share_of
 from opdsl.problems.standard.for_interior import StandardProgram
 from opdsl.problems.standard.for_opal import PresolvedProgram
+from opdsl.problems.standard.memo import Memo
 from opdsl.solvers.interfaces.constrained import Constrained
 from opdsl.solvers.interfaces.formulation import Formulation
 from opdsl.solvers.interfaces.problem import Method, Settings
@@ -19,26 +20,26 @@ from opdsl.structured.rank_tree import Nesting
 from opdsl.structured.tree_layout import TreeLayout
 
 
-def plain_share(program: Any) -> UsersShare:
+def plain_share(program: Any, memo: Memo | None = None) -> UsersShare:
     """Of a program without structure: every rank holds all of it."""
+    import scipy.sparse
+
     m, n = program.shape
     nesting = Nesting.single(program.c.layout.comm)
     rows, columns = TreeLayout(nesting, np.array([m])), TreeLayout(nesting, np.array([n]))
-    A, Q = whole_matrices(program)
+    memo = memo or Memo()
+    A = scipy.sparse.csr_array((m, n)) if program.A is None else memo.whole("A", program.A, _whole)
+    Q = None if program.Q is None else memo.whole("Q", program.Q, _whole)
     return share_of(program, A, Q, rows, columns, (np.arange(m), np.arange(n)))
 
 
-def whole_matrices(program: Any) -> tuple[Any, Any]:
-    """A and Q as CSR matrices of float64 that store no zero, on every rank."""
+def _whole(matrix: Any) -> Any:
+    """As a CSR matrix of float64 that stores no zero, on every rank."""
     import scipy.sparse
 
-    def whole(matrix: Any) -> Any:
-        rows = scipy.sparse.csr_array(matrix.to_scipy(), dtype=np.float64)
-        rows.eliminate_zeros()
-        return rows
-
-    A = scipy.sparse.csr_array(program.shape) if program.A is None else whole(program.A)
-    return A, None if program.Q is None else whole(program.Q)
+    rows = scipy.sparse.csr_array(matrix.to_scipy(), dtype=np.float64)
+    rows.eliminate_zeros()
+    return rows
 
 
 def block_share(program: Any) -> UsersShare:
@@ -58,8 +59,10 @@ def fits_a_share(method: Method) -> bool:
     return method.needs in (StandardForm, Constrained)
 
 
-def posed(share: UsersShare, method: Method, settings: Settings) -> Formulation:
+def posed(
+    share: UsersShare, method: Method, settings: Settings, memo: Memo | None = None
+) -> Formulation:
     share = replace(share, norm=settings.norm or math.inf)
     if method.needs is StandardForm:
-        return StandardProgram(share)
+        return StandardProgram(share, memo=memo)
     return PresolvedProgram(share, settings.options.get("preconditioner", "auto"))

@@ -86,6 +86,7 @@ class StandardSums(StandardProgram, NonlinearStandardForm):
 
     def start(self, x0: Any) -> Vector:
         """Off the bounds, on which a sum may have no value."""
+        x0 = x0.x if isinstance(x0, Solution) else x0
         x, scaled, j = (
             self.columns.local(super().start(x0)).copy(),
             self.scaled,

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Annotated
+from typing import Annotated, cast
 
 from opdsl import Vector
 from opdsl.solvers.interfaces.options import WHOLE
@@ -13,7 +13,9 @@ from opdsl.solvers.interior.barrier import BARRIER_STAGES
 from opdsl.solvers.interior.central_path import ATTEMPTS, Attempt, CentralPath
 from opdsl.solvers.interior.nonlinear_form import NonlinearStandardForm
 from opdsl.solvers.interior.standard_form import Iterate, StandardForm
-from opdsl.solvers.interior.start import starting_point
+from opdsl.solvers.interior.start import starting_point, warm_point
+
+_WARM = -1  # the stage before the first, which it equals but for its start
 
 
 def interior_point(
@@ -31,6 +33,9 @@ def interior_point(
     if state.iteration == 0:
         state.start, state.stage, state.path = form.at(state.x), 0, None
         state.feasible = state.ray = None
+        if form.is_warm:
+            state.start, state.stage = form.at(form.start(None)), _WARM
+            state.path = CentralPath.starting_at(warm_point(cast(Iterate, state.point)))
         if verdict := form.evident_infeasibility():
             raise verdict
 
@@ -48,7 +53,7 @@ def interior_point(
         stages += BARRIER_STAGES
 
     while state.stage < len(stages):
-        yield from stages[state.stage](state)
+        yield from stages[max(state.stage, 0)](state)
         if state.ray and state.feasible is not None:
             state.point = form.at(state.feasible)
             raise state.ray

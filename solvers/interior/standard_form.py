@@ -63,6 +63,7 @@ class StandardForm(Formulation):
     pairs: float
     weights: Vector | float = 1.0
     factor_cost: float  # of a factorisation, in solves
+    is_warm = False  # the run's first iterate has the duals of an earlier result
     is_last_attempt = False  # no point is within `tol`, so the least contradiction is a proof
 
     @abc.abstractmethod

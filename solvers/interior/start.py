@@ -7,6 +7,7 @@ from opdsl.internal import kept
 from opdsl.solvers.interior.standard_form import Iterate
 
 _LEAST_PUSH = 0.01  # of a typical entry
+_WARMTH = 0.05  # mu beside a typical product, for each share by which a warm start misses
 
 
 def starting_point(near: Iterate, start_scale: float = 1.0) -> Iterate:
@@ -39,3 +40,21 @@ def starting_point(near: Iterate, start_scale: float = 1.0) -> Iterate:
     t = [od.where(side.present, v + push_t, 1.0) for side, v in zip(sides, t, strict=True)]
     z = [side.only(w * (v + push_z)) for side, v in zip(sides, z, strict=True)]
     return Iterate(form, x, y, [*map(kept, t)], [*map(kept, z)])
+
+
+def warm_point(given: Iterate) -> Iterate:
+    """An earlier solution lies on its bounds, where no step can be long. Each pair (t, z) moves to
+    t z = mu, and keeps its difference. The more the point misses by, the larger mu is."""
+    form, root = given.form, math.sqrt(len(given.x))
+    primal, dual = (given.primal_size or root) / root, (given.dual_size or root) / root
+    with od.fuse():
+        rows, costs = od.norm(given.xi_p, math.inf), od.norm(given.xi_d, math.inf)
+    error = max(rows / primal, costs / dual, given.gap / form.pairs / (primal * dual))
+    mu = max(_WARMTH * min(error, 1.0) * primal * dual, 100 * form.least_gap(given) / form.pairs)
+    t, z, ratio = [], [], primal / dual
+    for side, own_t, own_z in zip(form.sides, given.t, given.z, strict=True):
+        half, product = (own_t - ratio * own_z) / 2, ratio * mu * form.weights
+        larger = kept(abs(half) + od.sqrt(half * half + product))
+        t.append(kept(od.where(side.present, od.where(half > 0, larger, product / larger), 1.0)))
+        z.append(side.only(mu * form.weights / t[-1]))
+    return Iterate(form, given.x, given.y, t, z)
