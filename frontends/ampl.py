@@ -3,7 +3,6 @@
 import contextlib
 import os
 import re
-import shlex
 import traceback
 from pathlib import Path
 
@@ -43,6 +42,24 @@ _SWITCHES = {"1": True, "true": True, "yes": True, "0": False, "false": False, "
 _FLAGS = ("relax", "verbose", "quiet", "profile")
 _FILES = ("options", "plot", "checkpoint")
 _FOR_PYTHON_ONLY = ("problem", "callback")
+_WORD = re.compile(
+    r"""(?=\S)([^\s="']*=)?(?:("(?:"{2}|.)*?"|'(?:'{2}|.)*?')(?!\S)|((?:\\ |\S)*))"""
+)
+_MEANINGS = {
+    "method": "the method; by default the best for the model",
+    "tol": "the tolerance on optimality",
+    "max_iter": "stop after this many iterations",
+    "max_time": "stop after this many seconds",
+    "reproducible": "1: the same bits on any number of ranks",
+    "relax": "1: take integer variables as continuous",
+    "objno": "the objective, counted from 1; 0: find a feasible point",
+    "verbose": "0: write no log",
+    "checkpoint": "a folder in which to save the run, and from which to resume",
+    "checkpoint_interval": "seconds between checkpoints",
+    "profile": "1: show where the time went",
+    "plot": "a file in which to draw the run",
+    "options": "a TOML file with any of these",
+}
 
 
 def run(arguments: list[str]) -> int:
@@ -73,7 +90,9 @@ def run(arguments: list[str]) -> int:
                 program = parse_nl(source, content, header, relax=relax, objective=objective)
             del content
             answer = _solve(program, request)
-        answer = answer._replace(objective=-1 if objective is None else objective)
+        # JuMP insists on 0, also for a model without an objective.
+        is_unused = objective is None and header.objectives > 0
+        answer = answer._replace(objective=-1 if is_unused else objective or 0)
     except od.Error as error:
         answer = Answer(f"{_SIGNATURE}: error: {error}", _REFUSED)
     except Exception as error:
@@ -103,10 +122,7 @@ def _paths(stub: str) -> tuple[Path, Path]:
 
 def _options(environment: str, words: list[str]) -> dict[str, Given]:
     """The command line overrides the environment, and both a file that either names."""
-    try:
-        inherited = shlex.split(environment)
-    except ValueError as error:
-        raise InputError(f"cannot read {_VARIABLE}={environment!r}: {error}") from None
+    inherited = _words(environment)
     options = {}
     for name, text in (_pairs(inherited) | _pairs(words)).items():
         if name in _FOR_PYTHON_ONLY:
@@ -122,6 +138,27 @@ def _options(environment: str, words: list[str]) -> dict[str, Given]:
     entries = OptionsFile(options.pop("options").value).entries
     filed = {name: Given(entry.value, entry.error) for name, entry in entries.items()}
     return method_options.overridden(filed, options)
+
+
+def _words(text: str) -> list[str]:
+    """Quotes count only around a whole word or value, so a name like o'brien keeps its own."""
+    words = []
+    for found in _WORD.finditer(text):
+        key, quoted, plain = found.groups("")
+        if plain[:1] in ("'", '"'):
+            raise InputError(f"cannot read {_VARIABLE}={text!r}: a quotation is not closed")
+        inner = quoted[1:-1].replace(2 * quoted[0], quoted[0]) if quoted else ""
+        words.append(key + (inner or plain.replace("\\ ", " ")))
+    return words
+
+
+def list_options() -> str:
+    """For `opdsl -=`, as every AMPL solver has it."""
+    rows = dict(_MEANINGS)
+    for name, methods in sorted(method_options.takers().items()):
+        rows.setdefault(name, f"an option of {', '.join(methods)}")
+    width = max(map(len, rows))
+    return "\n".join(f"{name:<{width}}  {meaning}" for name, meaning in rows.items())
 
 
 def _flag(name: str, given: Given) -> bool:
@@ -166,4 +203,4 @@ def _solve(program: NonlinearProgram, request: Request) -> Answer:
             message += f"; {error}"
     vectors = (result.x, result.row_duals, result.bound_duals)
     x, row_duals, bound_duals = (np.zeros(0) if v is None else v.gather() for v in vectors)
-    return Answer(message, _CODES[result.status], x, row_duals, bound_duals)
+    return Answer(message, _CODES[result.status], x, row_duals, bound_duals, program.maximize)

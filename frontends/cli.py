@@ -84,9 +84,12 @@ def main() -> None:
 
 
 def _run(arguments: list[str]) -> int | None:
-    if "-AMPL" in arguments:
+    if "-AMPL" in arguments or arguments == ["-="]:
         from opdsl.frontends import ampl
 
+        if arguments == ["-="]:
+            print_text(ampl.list_options())
+            return 0
         return ampl.run(arguments)
     return opdsl.main(arguments, "opdsl", standalone_mode=False)  # type: ignore[no-any-return]
 

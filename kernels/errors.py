@@ -53,4 +53,7 @@ class KernelError(Error, RuntimeError):
     """Compiled code raised. Its own exception cannot cross the compiled frames."""
 
     def __str__(self) -> str:
-        return "a compiled function raised an exception; return NaN for a bad argument instead"
+        return (
+            "a compiled function raised an exception: its own, or for an index past a table or an "
+            "integer beyond 64 bits; return NaN for a bad argument instead"
+        )

@@ -106,7 +106,7 @@ def test_numba_and_mpi_are_imported_in_one_place():
 
     assert importers("mpi4py") == {"opdsl/mpi/comm.py"}
     assert importers("numba") == {
-        f"kernels/compiler/{n}.py" for n in ("build", "lowering", "numba_pipeline")
+        f"kernels/compiler/{n}.py" for n in ("build", "lowering", "numba_pipeline", "user_pipeline")
     }
 
 

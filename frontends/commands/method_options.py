@@ -171,3 +171,13 @@ def _blaming(given: Given) -> Iterator[None]:
         yield
     except InputError as error:
         raise given.error(str(error)) from None
+
+
+def takers() -> dict[str, list[str]]:
+    """The options of the methods that solve nonlinear programs, with the methods that take each."""
+    found: dict[str, list[str]] = {}
+    for name in "interior-point", "opal":
+        for parameter in inspect.signature(METHODS[name].iterate).parameters.values():
+            if parameter.kind is parameter.KEYWORD_ONLY:
+                found.setdefault(parameter.name, []).append(name)
+    return found

@@ -95,14 +95,9 @@ def _with_all_of_numba(value: Any) -> Any:
     function = python_function(value)
     if function is None:
         return value
-    return numba.njit(
-        rebuilt(function, _with_all_of_numba),
-        error_model="numpy",
-        forceinline=True,
-        no_cpython_wrapper=True,
-        no_cfunc_wrapper=True,
-        _nrt=False,
-    )
+    from opdsl.kernels.compiler import user_pipeline
+
+    return user_pipeline.dispatcher(rebuilt(function, _with_all_of_numba))
 
 
 def _reason(error: Exception) -> str:

@@ -146,7 +146,8 @@ def _environment() -> str:
     numba = importlib.util.find_spec("numba")
     assert numba is not None and numba.origin is not None
     here = Path(__file__).parent
-    sources = [here / name for name in ("abi.py", "build.py", "lowering.py", "numba_pipeline.py")]
+    names = "abi", "build", "lowering", "numba_pipeline", "user_pipeline"
+    sources = [here / f"{name}.py" for name in names]
     sources.append(Path(numba.origin).with_name("_version.py"))  # importing Numba takes a second
     return repr((
         VERSION,

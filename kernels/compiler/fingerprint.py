@@ -22,11 +22,11 @@ def python_function(value: object) -> FunctionType | None:
     return inner if isinstance(inner, FunctionType) else None
 
 
-def _names_in(code: CodeType) -> Iterator[str]:
+def names_in(code: CodeType) -> Iterator[str]:
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names_in(constant)
+            yield from names_in(constant)
 
 
 def captured(function: FunctionType) -> list[Any]:
@@ -37,14 +37,14 @@ def captured(function: FunctionType) -> list[Any]:
     def visit(value: Any, names: tuple[str, ...]) -> None:
         if isinstance(value, ModuleType):
             found.append(value)
-            if value.__name__.partition(".")[0] not in _VERSIONED and (value, names) not in seen:
+            if _package(value) not in _VERSIONED and (value, names) not in seen:
                 seen.add((value, names))
                 visit_all(vars(value), names)
         elif inner := python_function(value):
             found.append(inner.__code__)
             if inner not in seen:
                 seen.add(inner)
-                own = tuple(_names_in(inner.__code__))
+                own = tuple(names_in(inner.__code__))
                 visit_all(inner.__globals__, own)
                 for default in inner.__defaults__ or ():
                     visit(default, own)
@@ -64,13 +64,31 @@ def captured(function: FunctionType) -> list[Any]:
 
 
 def rebuilt(function: FunctionType, convert: Callable[[Any], Any]) -> FunctionType:
-    """A copy of the function in which all that it names outside itself went through `convert`."""
-    namespace = {"__name__": function.__module__ or "opdsl"}
-    for name in _names_in(function.__code__):
-        if name in function.__globals__:
-            namespace[name] = convert(function.__globals__[name])
-    closure = tuple(CellType(convert(cell.cell_contents)) for cell in function.__closure__ or ())
+    """A copy of the function in which all that it names outside itself went through `convert`.
+
+    So does what it takes from a module of the user's, of which it gets a copy.
+    """
+    names, copies = set(names_in(function.__code__)), dict[ModuleType, ModuleType]()
+
+    def converted(value: Any) -> Any:
+        value = convert(value)
+        if not isinstance(value, ModuleType) or _package(value) in (*_VERSIONED, "opdsl"):
+            return value
+        if value not in copies:
+            copy = copies[value] = ModuleType(value.__name__)
+            vars(copy).update(converted_all(vars(value)))
+        return copies[value]
+
+    def converted_all(namespace: dict[str, Any]) -> dict[str, Any]:
+        return {name: converted(namespace[name]) for name in names if name in namespace}
+
+    namespace = {"__name__": function.__module__ or "opdsl", **converted_all(function.__globals__)}
+    closure = tuple(CellType(converted(cell.cell_contents)) for cell in function.__closure__ or ())
     return FunctionType(function.__code__, namespace, None, function.__defaults__, closure)
+
+
+def _package(module: ModuleType) -> str:
+    return module.__name__.partition(".")[0]
 
 
 def fingerprint(function: FunctionType) -> str:

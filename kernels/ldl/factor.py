@@ -1,6 +1,7 @@
 """The factor as its user sees it: analysed once, then factorised and solved with many times."""
 
 import contextlib
+import itertools
 
 import numpy as np
 
@@ -8,13 +9,14 @@ from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import InputError, ShapeError
 from opdsl.kernels.ldl import blas, narrow, panels, substitution
 from opdsl.kernels.ldl.partition import WIDEST
-from opdsl.kernels.ldl.pivots import BY_INERTIA, CAUTIOUS, LEAST_FLOOR, OVERFLOWS, REPLACED
+from opdsl.kernels.ldl.pivots import BY_INERTIA, CAUTIOUS, LEAST_FLOOR, OVERFLOWS, REPLACED, TICKET
 from opdsl.kernels.ldl.storage import HEIGHT, PANELS, STRIDE, VALUES, WIDTH, FactorStorage
 from opdsl.kernels.ldl.tree import checked_pattern
 from opdsl.kernels.runtime.thread_pool import parts_for
 
 BLAS_FROM = 300_000  # flops in panels that pay for loading BLAS
 GRAIN = 50_000  # stored numbers that pay for a thread
+STRETCH = 2e10  # flops
 _JOB_FLOPS = 20_000  # what a job must have on average, or threads would mostly wait on each other
 
 
@@ -59,6 +61,7 @@ class LDL:
         self._load_grains = len(self._storage) // GRAIN
         self._task_grains = min(layout.top, self._load_grains)
         jobs = len(self._jobs) - 1
+        self._stretches = [(0, jobs)] if flops < STRETCH else self._cut_into_stretches()
         self._job_grains = self._task_grains
         if flops >= _JOB_FLOPS * jobs:
             self._job_grains = max(self._task_grains, min(jobs, int(flops) // (40 * GRAIN)))
@@ -66,6 +69,16 @@ class LDL:
         self._widest = min(WIDEST, int(widths.max()))
         self._scratches: list[Array] = []
         self._addresses = np.empty(0, np.int64)
+
+    def _cut_into_stretches(self) -> list[tuple[int, int]]:
+        """Runs of jobs that each take about a second. Between them Python can act on Ctrl-C."""
+        layout = self._layout
+        sources, skipped, columns = layout.updates.reshape(-1, 3).T
+        flops = 2.0 * columns * layout.panels[sources, WIDTH]
+        flops *= layout.panels[sources, HEIGHT] - skipped
+        done = np.append(0, np.cumsum(flops))[layout.update_starts[self._jobs[:-1]]] // STRETCH
+        edges = [0, *(np.flatnonzero(np.diff(done)) + 1).tolist(), len(done)]
+        return list(itertools.pairwise(edges))
 
     def _bind(self, pattern_starts: Array, negative: Array) -> None:
         layout, n = self._layout, self._n
@@ -78,7 +91,7 @@ class LDL:
             negative, self._factor, self._pivots, self._inverses, counters,
         )  # fmt: skip
         self._eliminate_panels = panels.eliminate.bound(
-            len(self._jobs) - 1, self._jobs, layout.narrow, self._last, self._tallest, self._widest,
+            self._jobs, layout.narrow, self._last, self._tallest, self._widest,
             layout.panels, layout.rows, layout.update_starts, layout.updates, negative,
             self._inverses, storage, storage + 8 * layout.pivots_at, self._gemm, counters,
         )  # fmt: skip
@@ -137,7 +150,9 @@ class LDL:
             )  # fmt: skip
         if layout.narrow < self._n:
             parts = self._parts(self._job_grains)
-            self._eliminate_panels(parts, self._addresses, floor, mode)
+            for first, stop in self._stretches:
+                self._counters[TICKET] = first
+                self._eliminate_panels(parts, stop, self._addresses, floor, mode)
 
     def _kept_overflowed(self) -> bool:
         return self._last < self._n and not np.isfinite(self._pivots[2 * self._last :]).all()

@@ -41,7 +41,6 @@ def scratch_size(tallest: int, widest: int, columns: int) -> int:
 def eliminate(
     part: int,
     parts: int,
-    job_count: int,
     jobs: Pointer,
     narrow: int,
     last: int,
@@ -57,6 +56,7 @@ def eliminate(
     diagonal: int,
     gemm: int,
     counters: int,
+    job_count: int,
     scratches: Pointer,
     floor: float,
     mode: int,

@@ -45,6 +45,9 @@ class Layout:
         kind = "replicated" if self.replicated else "split"
         return f"<{kind} layout of {self.size} entries on {self.comm}, {self.local_size} here>"
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return replicated if self.replicated else split, (self.comm, self.size)
+
     def indices(self) -> Array:
         """The index in the whole vector of each entry of `x.local`."""
         rank = self.comm.rank

@@ -1,10 +1,11 @@
 """A user's own function of numbers, fused like the built-in ones."""
 
 import copy
+import dis
 import functools
 import inspect
 from collections.abc import Callable
-from types import FunctionType
+from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,19 @@ import numpy as np
 from opdsl.graph.expressions import STORED, Handle, apply, assignment
 from opdsl.graph.operations import Elementwise, common_type
 from opdsl.graph.pending import known
-from opdsl.kernels.compiler.fingerprint import captured, fingerprint, python_function, rebuilt
+from opdsl.kernels.compiler.fingerprint import (
+    captured,
+    fingerprint,
+    names_in,
+    python_function,
+    rebuilt,
+)
 from opdsl.kernels.errors import CompileError, OperandError
 from opdsl.kernels.fused.forms import BOOL, FLOAT64
 from opdsl.kernels.fused.loops import Loop
+from opdsl.language.scalar_numpy import STAND_INS
 
+_RANDOM = "no seed reaches compiled code, so draw random numbers outside it, and pass them in"
 _MAX_PARAMETERS = 32  # so that the inner product of two calls on strided slices fits one loop
 
 
@@ -24,7 +33,8 @@ class elementwise:
     """Decorates a function of floats, so that it applies to vectors inside their fused loops.
 
     Numba compiles it, with the functions that it calls: use `math`, NumPy's scalar functions, `if`
-    and loops. It gives a mask if it is annotated `-> bool`.
+    and loops. It means what it means in Python, or raises. It gives a mask if it is annotated
+    `-> bool`.
 
         @od.elementwise
         def huber(r, delta):
@@ -79,6 +89,8 @@ class elementwise:
             function = _frozen(_positional(self.py_func))
         except RecursionError:
             raise CompileError(f"{self.py_func.__name__} calls itself; use a loop") from None
+        except CompileError as error:
+            raise CompileError(f"{self.py_func.__name__} cannot be compiled: {error}") from None
         label = function.__name__ if function.__name__.isidentifier() else "function"
         name = f"{label}_{key[:8]}"
 
@@ -104,17 +116,50 @@ class elementwise:
 
 def _frozen(value: Any) -> Any:
     """A function with today's values of its globals, for expressions that are compiled later."""
+    if _is_random(value):
+        raise CompileError(_RANDOM)
     if function := python_function(value):
-        return rebuilt(function, _frozen)
-    return copy.deepcopy(value) if _holds_array(value) else value
+        return _frozen_function(function)
+    if type(value) is list and value and all(isinstance(item, int | float) for item in value):
+        return tuple(np.array(value).tolist())  # a table has one type
+    if type(value) is list and value:
+        return tuple(map(_frozen, value))
+    own = (own for name, own in STAND_INS.items() if value is getattr(np, name))
+    return next(own, None) or (copy.deepcopy(value) if _is_mutable(value) else value)
 
 
-def _holds_array(value: Any) -> bool:
-    return any(map(_holds_array, value)) if isinstance(value, tuple) else type(value) is np.ndarray
+def _frozen_function(function: FunctionType) -> FunctionType:
+    names = set(names_in(function.__code__))
+
+    def frozen(value: Any) -> Any:
+        if value is np and "random" in names:
+            raise CompileError(_RANDOM)
+        if value is not np or not names & STAND_INS.keys():
+            return _frozen(value)
+        module = ModuleType("scalar_numpy")
+        vars(module).update({n: STAND_INS.get(n, vars(np)[n]) for n in names & vars(np).keys()})
+        return module
+
+    if dis.opmap["PUSH_EXC_INFO"] in function.__code__.co_code[::2]:
+        raise CompileError("compiled code cannot catch what Python would raise; test with `if`")
+    return rebuilt(function, frozen)
+
+
+def _is_random(value: Any) -> bool:
+    """A generator, its module, or one of its functions."""
+    owner = getattr(value, "__self__", value)
+    name = owner.__name__ if isinstance(owner, ModuleType) else type(owner).__module__
+    return name == "random" or name.startswith("numpy.random")
+
+
+def _is_mutable(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return any(map(_is_mutable, value))
+    return type(value) in (np.ndarray, list)
 
 
 def _may_differ(now: Any, then: Any) -> bool:
-    return now is not then or _holds_array(now)
+    return now is not then or _is_mutable(now)
 
 
 def _positional(function: FunctionType) -> FunctionType:

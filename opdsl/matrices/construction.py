@@ -1,5 +1,6 @@
 """Making a matrix: from data that every rank has, from the ranks' parts, or from another."""
 
+import copyreg
 import functools
 import sys
 from collections.abc import Callable
@@ -251,3 +252,12 @@ def _by_columns_of(data: Any, shape: Any, dtype: np.dtype[Any], copy: bool) -> S
     used = slice(max(0, int(data.indptr[-1])))
     values = np.asarray(data.data[used], dtype)
     return SparseBlock.checked(int(shape[0]), data.indptr, data.indices[used], values, copy)
+
+
+def _pickled(A: Matrix) -> tuple[Any, ...]:
+    A.comm.require_picklable()
+    whole = A.block.columns.T if isinstance(A.block, DenseBlock) else A.to_scipy()
+    return functools.partial(matrix, partition=A.partition, reproducible=A.reproducible), (whole,)
+
+
+copyreg.pickle(Matrix, _pickled)

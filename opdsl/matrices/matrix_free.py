@@ -76,6 +76,9 @@ class SymmetricOperator(Symmetric):
     def __repr__(self) -> str:
         return repr(self._map)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SymmetricOperator, (self._map.inner, None, self._name)
+
     def __neg__(self) -> "SymmetricOperator":
         return SymmetricOperator(-self._map.inner, self.comm, self._name)
 

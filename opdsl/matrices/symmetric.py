@@ -49,6 +49,11 @@ class Symmetric(SplitRows):
         kind = "sparse" if isinstance(self.rows, SparseBlock) else "dense"
         return f"<{kind} symmetric {self.shape[0]} x {self.shape[1]} matrix on {self.comm}>"
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        self.comm.require_picklable()
+        rows = self.rows
+        return symmetric, (rows.columns if isinstance(rows, DenseBlock) else self.to_scipy(),)
+
     @property
     def T(self) -> "Symmetric":
         return self

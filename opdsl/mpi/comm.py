@@ -16,7 +16,7 @@ import numpy as np
 
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.counters import tally
-from opdsl.kernels.errors import Error, LaunchError, OperandError
+from opdsl.kernels.errors import Error, LaunchError, OperandError, UnsupportedError
 from opdsl.kernels.fused import exact_sums as exact
 from opdsl.mpi import launchers
 from opdsl.mpi.abort import end_job_on_failure, note_own_communicator, watch_for_the_end
@@ -76,6 +76,19 @@ class Communicator:
     def __repr__(self) -> str:
         name = "world" if self is world() else "a communicator"
         return f"{name} of {self.size} rank{'s' * (self.size > 1)}"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """What is unpickled lies on all ranks."""
+        self.require_picklable()
+        return world, ()
+
+    def require_picklable(self) -> None:
+        """Not collective: a pickle is made by one rank, which has only its own share."""
+        if self.size > 1:
+            raise UnsupportedError(
+                "what lies on several ranks cannot be pickled; gather its data, or make it with "
+                "comm=MPI.COMM_SELF"
+            )
 
     @collective(_sending("reduction"))
     def merge(self, totals: Array, has_maximum: bool) -> None:

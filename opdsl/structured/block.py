@@ -20,6 +20,9 @@ class Block(Part):
 
     __array_ufunc__ = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_placements"}
+
     @property
     def T(self) -> "Block":
         return Transposed(self)

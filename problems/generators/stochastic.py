@@ -109,7 +109,7 @@ def asset_liability(
         [row, None, None, scipy.sparse.csr_array([[1.0, -1.0]])],
     ]
     A = scipy.sparse.block_array(blocks, format="csr")
-    sums = [] if shortfall_limit is None else [NodeSum(lambda s: s * s, shortfall_limit, "risk")]
+    sums = [] if shortfall_limit is None else [NodeSum(_square, shortfall_limit, "risk")]
 
     def stack(held: Array) -> Stack:
         stage, probability = tree.stage[held], tree.probability[held]
@@ -166,3 +166,7 @@ class _EvenTree:
 
 def _indexed(count: int, *names: str) -> list[str]:
     return [f"{name}[{i}]" for name in names for i in range(count)]
+
+
+def _square(s: Any) -> Any:
+    return s * s

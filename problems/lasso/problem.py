@@ -17,6 +17,7 @@ from opdsl.mpi.same_data import called, require_same
 from opdsl.problems.lasso.for_prox import CompositeForm
 from opdsl.problems.lasso.for_spg import SplitForm
 from opdsl.problems.lasso.model import Data, LassoMath
+from opdsl.problems.pickling import Pickled
 from opdsl.solvers import Result, solve
 from opdsl.solvers.checkpoints.folder import within
 from opdsl.solvers.interfaces import signals
@@ -27,7 +28,7 @@ from opdsl.solvers.interfaces.options import FINITE_NOT_NEGATIVE, POSITIVE, Coun
 from opdsl.solvers.interfaces.problem import Method, Problem, Settings
 
 
-class Lasso(Problem):
+class Lasso(Pickled, Problem):
     """min 0.5 |Ax + c - b|^2 + nu sum(weights |x|) + 0.5 ridge |x|^2. Collective.
 
     The constant c is 0 unless `intercept` is true; for rows that were scaled, give the column that
@@ -82,6 +83,11 @@ class Lasso(Problem):
         self._data: dict[bool, Data] = {}
         self._nu, self._nu_ratio = nu, nu_ratio
         self._data_for(False)
+
+    def _pickled(self) -> tuple[type, dict[str, Any]]:
+        given = {name: getattr(self, name) for name in ("A", "b", "weights", "ridge", "positive")}
+        given |= {"nu": self._nu, "nu_ratio": self._nu_ratio if self._nu is None else None}
+        return Lasso, given | {"intercept": self.intercept and self._unit}
 
     def __repr__(self) -> str:
         given = f"nu_ratio={self._nu_ratio:g}" if self._nu is None else f"nu={self._nu:g}"

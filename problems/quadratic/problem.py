@@ -18,6 +18,7 @@ from opdsl.matrices.matrix_free import SymmetricOperator, is_matrix_free, watche
 from opdsl.matrices.symmetric import Symmetric, check_entries, symmetric, zero_matrix
 from opdsl.mpi.comm import Communicator, world
 from opdsl.mpi.same_data import called, require_same
+from opdsl.problems.pickling import Pickled
 from opdsl.problems.quadratic.data import ProgramData
 from opdsl.problems.quadratic.for_opal import constrained_form
 from opdsl.problems.quadratic.for_smooth import QuadraticForm
@@ -37,7 +38,7 @@ from opdsl.structured import Block
 _DATA = "c", "Q", "A", "row_lower", "row_upper", "lower", "upper", "constant", "maximize"
 
 
-class QuadraticProgram(ProgramData, Problem):
+class QuadraticProgram(ProgramData, Pickled, Problem):
     """min or max c'x + 0.5 x'Qx + constant, row_lower <= A x <= row_upper, lower <= x <= upper.
 
     Q is symmetric, with both triangles given; without it the program is linear. A bound is a number
@@ -132,6 +133,11 @@ class QuadraticProgram(ProgramData, Problem):
     @cached_property
     def _memo(self) -> Memo:
         return Memo()
+
+    def _pickled(self) -> tuple[type, dict[str, Any]]:
+        names = [name for name in _DATA if self.A is not None or "row" not in name]
+        names += ["tree", "row_names", "column_names"]
+        return QuadraticProgram, {name: getattr(self, name) for name in names}
 
     def __repr__(self) -> str:
         kind = "linear" if self.Q is None else "quadratic"

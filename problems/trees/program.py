@@ -12,6 +12,7 @@ from opdsl.internal import InputError, ShapeError, UnsupportedError
 from opdsl.kernels.buffer import Array
 from opdsl.mpi.comm import Communicator, communicator
 from opdsl.mpi.same_data import require_same, require_same_where_shared
+from opdsl.problems.pickling import Pickled
 from opdsl.problems.presolve.share import UsersShare
 from opdsl.problems.quadratic.problem import QuadraticProgram
 from opdsl.problems.quadratic.results_by_node import AtNode, at_node, check_node, check_result
@@ -21,6 +22,7 @@ from opdsl.problems.trees.node import HeldNodes, Node, shared_data
 from opdsl.problems.trees.sums import NodeSum, Sums, checked_sums
 from opdsl.problems.trees.sums_for_interior import StandardSums
 from opdsl.problems.trees.sums_for_opal import SpreadSums
+from opdsl.problems.trees.whole_nodes import WholeNodes
 from opdsl.solvers.interfaces.formulation import Formulation
 from opdsl.solvers.interfaces.options import FUNCTION
 from opdsl.solvers.interfaces.problem import Method, Problem, Settings
@@ -30,7 +32,7 @@ from opdsl.structured.tree_layout import TreeLayout
 from opdsl.structured.tree_matrix import NestedMatrix
 
 
-class TreeProgram(Problem):
+class TreeProgram(Pickled, Problem):
     """The sum of the nodes' costs, subject to all their rows and bounds. Collective.
 
     `parent[k]` is the parent of node k, and -1 at the root. `node(k)` gives a `Node`, and is called
@@ -66,7 +68,8 @@ class TreeProgram(Problem):
         constant: float = 0.0,
         comm: Any = None,
     ) -> None:
-        FUNCTION.check("node", node)
+        if not isinstance(node, WholeNodes):
+            FUNCTION.check("node", node)
         if not (isinstance(constant, numbers.Real) and math.isfinite(constant)):
             raise InputError(f"constant must be a finite number, not {constant!r}")
         if not isinstance(maximize, numbers.Integral | np.bool_):
@@ -79,8 +82,11 @@ class TreeProgram(Problem):
         given = {"sums": self.sums, "maximize": maximize, "constant": constant}
         require_same(comm, parent=self.parent, sizes=weights, **given)
         self._nesting = nesting = Nesting(comm, self.parent, weights)
-        with comm.together():
-            held = self._held_nodes(node)
+        if isinstance(node, WholeNodes):
+            held = node.held(nesting)
+        else:
+            with comm.together():
+                held = self._held_nodes(node)
         self._names = held.row_names, held.column_names
         rows, columns = TreeLayout(nesting, held.heights), TreeLayout(nesting, held.widths)
         self._starts = self._starts_of(rows), self._starts_of(columns)
@@ -92,6 +98,16 @@ class TreeProgram(Problem):
         self._sums = Sums(self.share, self.sums, held.weights) if self.sums else None
         if self.sums:
             self.default_tol = 1e-6
+
+    def _pickled(self) -> tuple[type, dict[str, Any]]:
+        self._comm.require_picklable()
+        names = (dict(zip(self._nesting.held.tolist(), own, strict=True)) for own in self._names)
+        node = WholeNodes(self._linear_part(), self._whole_weights(), *names)
+        given = {name: getattr(self, name) for name in ("parent", "sums", "maximize", "constant")}
+        return TreeProgram, given | {"node": node, "sizes": tuple(map(np.diff, self._starts))}
+
+    def _attributes(self) -> dict[str, Any]:
+        return {name: value for name, value in super()._attributes().items() if name != "share"}
 
     def __repr__(self) -> str:
         (m, n), nodes = self.shape, len(self.parent)
@@ -139,9 +155,11 @@ class TreeProgram(Problem):
         return self._linear_part()
 
     def _whole_sums(self) -> Sums:
+        return Sums(plain_share(self._linear_part()), self.sums, self._whole_weights())
+
+    def _whole_weights(self) -> list[Array]:
         columns, places, n = self.share.columns, self.share.column_places, self.shape[1]
-        weights = [columns.in_order(own, places, n).gather() for own in self._sum_weights]
-        return Sums(plain_share(self._linear_part()), self.sums, weights)
+        return [columns.in_order(own, places, n).gather() for own in self._sum_weights]
 
     def _linear_part(self) -> QuadraticProgram:
         import scipy.sparse

@@ -91,6 +91,9 @@ class PyomoProgram(TreeProgram):
         if nesting.anywhere(any(part.Q for part in parts.values())):
             self.share = replace(self.share, Q=self._curvature(parts))
 
+    def _attributes(self) -> dict[str, Any]:
+        return super()._attributes() | {"_tree": self._tree}
+
     def at(self, result: Any, node: int | str) -> AtNode:
         if isinstance(node, str) and node not in self._tree.number:
             known = ", ".join(map(repr, self.node_names[:4])) + ", ..." * (len(self.node_names) > 4)

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from command import opdsl
 from nl_cases import check_derivatives, nl_bytes
 from pyomo.opt import TerminationCondition
 from support import BIN, run_opdsl
@@ -34,6 +35,7 @@ def read_sol(path):
         x=numbers[duals:],
         objective=int(objective),
         code=int(code),
+        suffixes=rest[9 + duals + primals :],
     )
 
 
@@ -213,3 +215,40 @@ def test_a_file_from_pyomo_has_its_values_and_names(tmp_path):
     assert program.model.x0.tolist() == x0 and f == pytest.approx(pyo.value(model.cost))
     assert program.model.row_upper - h == pytest.approx(slacks)
     check_derivatives(program.model, x0, np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])
+def test_the_duals_of_bounds_as_jump_reads_them(answer, tmp_path, sense):
+    model, sign = pyo.ConcreteModel(), 1 if sense == pyo.minimize else -1
+    x = model.x = pyo.Var([0, 1], bounds=(1, 2))
+    model.f = pyo.Objective(expr=sign * (3 * x[0] - 5 * x[1]), sense=sense)
+    model.write(str(tmp_path / "a.nl"))
+    lines = answer((tmp_path / "a.nl").read_bytes()).suffixes
+    for name, duals in ("lower_bound_duals", [3, 0]), ("upper_bound_duals", [0, -5]):
+        at = lines.index(name)
+        assert lines[at - 1] == "suffix 4 2 18 0 0"
+        found = [float(line.split()[1]) for line in lines[at + 1 : at + 3]]
+        assert found == pytest.approx([sign * dual for dual in duals])
+
+    model.f.deactivate()
+    model.row = pyo.Constraint(expr=x[0] + x[1] >= 3)
+    model.write(str(tmp_path / "a.nl"))
+    assert answer((tmp_path / "a.nl").read_bytes()).objective == 0
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("plot=o'brien.png a=it's", ["plot=o'brien.png", "a=it's"]),
+        ('plot="o\'brien 2.png"  tol = 1', ["plot=o'brien 2.png", "tol", "=", "1"]),
+        ("plot 'it''s here' a=C:\\b\\ c", ["plot", "it's here", "a=C:\\b c"]),
+    ],
+)
+def test_an_option_with_an_apostrophe_arrives_whole(text, words):
+    assert ampl._words(text) == words
+
+
+def test_the_options_are_listed():
+    status, text, _ = opdsl("-=")
+    names = [line.split()[0] for line in text.splitlines()]
+    assert status == 0 and {"tol", "objno", "preconditioner"} <= set(names)

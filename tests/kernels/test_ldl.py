@@ -284,3 +284,12 @@ def test_bad_input_is_named():
         ldl.factorise(np.ones(2), np.ones(2), 1e-8)
     with pytest.raises(InputError, match="kept"):
         ldl.solve(np.ones(2), np.ones(2))
+
+
+def test_a_long_factorisation_returns_to_python_in_between(monkeypatch):
+    K, negative = augmented(sp.random_array((300, 600), density=0.03, random_state=0))
+    whole, _ = factorised(K, negative)
+    monkeypatch.setattr(factor, "STRETCH", whole.flops / 20)
+    cut, _ = factorised(K, negative)
+    assert len(whole._stretches) == 1 and len(cut._stretches) >= 3
+    assert np.array_equal(cut._storage, whole._storage)

@@ -21,6 +21,7 @@ class Answer(NamedTuple):
     x: Array = np.zeros(0)
     row_duals: Array = np.zeros(0)
     bound_duals: Array = np.zeros(0)
+    maximize: bool = False
     objective: int = 0  # which one was optimised; -1 for none
 
 
@@ -37,9 +38,16 @@ def write_sol(path: Path, answer: Answer, header: Header | None) -> None:
         *answer.x.tolist(),
         f"objno {answer.objective} {answer.code}",
     ]
-    if count := len(answer.bound_duals):
-        lines += [f"suffix {_REAL_VARIABLE_SUFFIX} {count} 3 0 0", "rc"]
-        lines += [f"{i} {dual}" for i, dual in enumerate(answer.bound_duals.tolist())]
+    duals = answer.bound_duals
+    is_lower = (duals < 0) if answer.maximize else (duals > 0)
+    suffixes = {
+        "rc": duals,  # for AMPL and Pyomo; JuMP reads the other two
+        "lower_bound_duals": np.where(is_lower, duals, 0.0),
+        "upper_bound_duals": np.where(is_lower, 0.0, duals),
+    }
+    for name, values in suffixes.items() if len(duals) else ():
+        lines += [f"suffix {_REAL_VARIABLE_SUFFIX} {len(duals)} {len(name) + 1} 0 0", name]
+        lines += [f"{i} {dual}" for i, dual in enumerate(values.tolist())]
     with writing(path) as file:
         file.write("".join(f"{line}\n" for line in lines).encode("ascii", "backslashreplace"))
 
