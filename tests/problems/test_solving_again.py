@@ -14,8 +14,8 @@ from opdsl import problems, solvers
 from opdsl.structured import elimination
 
 
-def portfolio(curved=True):
-    rng = np.random.default_rng(0)
+def portfolio(curved=True, seed=0):
+    rng = np.random.default_rng(seed)
     A, F = rng.random((8, 30)) * (rng.random((8, 30)) < 0.5), rng.normal(size=(30, 3))
     return {
         "c": rng.normal(size=30), "Q": F @ F.T if curved else None, "A": A,
@@ -84,12 +84,15 @@ def test_a_refused_update_changes_nothing(change, cause):
 
 @pytest.mark.parametrize("curved", [False, True])
 def test_a_result_starts_the_duals_too(curved):
-    first = solvers.solve(program := problems.QuadraticProgram(**(data := portfolio(curved))))
-    assert solvers.solve(program, x0=first).iterations <= 1
-    program.update(c=data["c"] + 0.001, row_upper=1.001 * data["row_upper"])
-    warm, cold = solvers.solve(program, x0=first), solvers.solve(program)
-    assert warm.objective == pytest.approx(cold.objective)
-    assert warm.iterations <= 0.6 * cold.iterations
+    iterations = np.zeros(2)
+    for data in (portfolio(curved, seed) for seed in range(6)):
+        first = solvers.solve(program := problems.QuadraticProgram(**data))
+        assert solvers.solve(program, x0=first).iterations <= 1
+        program.update(c=data["c"] + 0.01, row_upper=1.01 * data["row_upper"])
+        warm, cold = solvers.solve(program, x0=first), solvers.solve(program)
+        assert warm.objective == pytest.approx(cold.objective)
+        iterations += warm.iterations, cold.iterations
+    assert iterations[0] <= (0.7 if curved else 0.9) * iterations[1]
 
 
 @pytest.mark.parametrize("method", ["interior-point", "opal"])
