@@ -71,7 +71,9 @@ def solve(
     )  # fmt: skip
     if method == "auto" and problem.fallbacks:
         names = [problem.default_method, *problem.fallbacks]
-        return in_turn(run, names, max_iter, max_time, checkpoint, options)
+        return in_turn(
+            run, names, max_iter, max_time, checkpoint, options, problem.doubts_infeasible
+        )
     if method == "auto" and problem.without_factors:
         run = functools.partial(run, max_iter=max_iter, max_time=max_time, **options)
         with contextlib.suppress(FactorTooLargeError):

@@ -18,6 +18,7 @@ def in_turn(
     max_time: float | None,
     checkpoint: Any,
     options: Mapping[str, Any],
+    doubts_infeasible: bool = True,
 ) -> Result:
     """Each method begins at the same start, with what the others have left of the limits. One that
     lacks an option is passed over."""
@@ -31,7 +32,7 @@ def in_turn(
         limits = {"max_iter": max_iter, "max_time": max_time}
         folder = within(checkpoint, name) if runs else checkpoint
         runs.append(run := solve(method=name, checkpoint=folder, **limits, **options))
-        if not _has_failed(run):
+        if not _has_failed(run, doubts_infeasible):
             break
         if max_iter is not None:
             max_iter -= run.iterations
@@ -40,10 +41,10 @@ def in_turn(
     return _summed(min(runs, key=_shortcoming), runs) if runs[1:] else runs[0]
 
 
-def _has_failed(run: Result) -> bool:
+def _has_failed(run: Result, doubts_infeasible: bool) -> bool:
     """Without a certificate, `infeasible` speaks only of the neighbourhood of x."""
     if run.status == Status.INFEASIBLE:
-        return run.certificate is None
+        return run.certificate is None and doubts_infeasible
     return run.status in (Status.STALLED, Status.NUMERICAL_ERROR)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.factors.coordinates import Coordinates
+from opdsl.kernels.factors.matching import partners
 from opdsl.kernels.ldl import LDL, ordering
 from opdsl.kernels.ldl.tree import Tree, checked_pattern
 from opdsl.kernels.products.sparse import offsets_of
@@ -98,14 +99,11 @@ class IndefiniteSystem(SymmetricSystem):
         order, n = ordering(size, starts, rows, negative), self._negatives
         if n == size:
             return order
-        from scipy.sparse import csc_array, csgraph
-
-        turns, columns = np.argsort(order).astype(float), order[order < n]
-        lower = csc_array((np.ones(len(rows)), rows, starts), (size, size))
-        partners = csgraph.maximum_bipartite_matching(lower[n:, columns].tocsr(), "column")
-        turns[n:] = np.where(
-            partners < 0, turns[n:], np.fmax(turns[n:], turns[columns[partners]] + 0.5)
-        )
+        turns = np.argsort(order)
+        is_slope = (self._matrix.i < n) & (rows >= n)
+        keys = np.sort((rows[is_slope] - n) * size + turns[self._matrix.i[is_slope]])
+        awaited = partners(np.searchsorted(keys, np.arange(size - n + 1) * size), keys % size, size)
+        turns = np.append(turns[:n], np.maximum(turns[n:], awaited + 0.5))
         waiting, pattern = np.argsort(turns, kind="stable"), checked_pattern(size, starts, rows)
         most = _MORE_FILL * Tree(pattern, order).entries + 10**5
         return waiting if Tree(pattern, waiting).entries <= most else order

@@ -8,6 +8,7 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector
+from opdsl.internal import ShapeError
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.factors.coordinates import Coordinates
 from opdsl.mpi.comm import Communicator
@@ -22,8 +23,18 @@ from opdsl.structured.rank_tree import Nesting
 from opdsl.structured.tree_layout import TreeLayout
 
 _STEEPEST, _LEAST_SCALE = 100.0, 1e-8  # each function is scaled to this slope at the start
+_TINY = 1e-3  # a function whose slopes and values are all smaller is magnified
+_DRIFT = 1e3  # of a row's scale from the one that suits it, at which all rows are scaled anew
 _PUSH = 0.01  # how far inside its bounds a variable starts
 _ROUNDING = 1e-14  # of a row's value, relative to its terms
+
+
+class _Start(NamedTuple):
+    """The duals have the signs of a `Result`'s, and are zero if not known."""
+
+    x: Array
+    y: Array
+    z: Array
 
 
 class NonlinearForm(NonlinearStandardForm):
@@ -31,8 +42,11 @@ class NonlinearForm(NonlinearStandardForm):
     solves it alike, and the functions are never evaluated outside the bounds."""
 
     patience = 10.0
+    _share = 1.0  # of the objective
 
-    def __init__(self, functions: GraphModel, comm: Communicator) -> None:
+    def __init__(self, functions: GraphModel, comm: Communicator, z0: Array) -> None:
+        """`z0` are the bound duals that go with the model's own start."""
+        self._given = _Start(functions.x0, functions.y0, z0)
         self.functions, self.sense = functions, -1.0 if functions.maximize else 1.0
         self._free = np.flatnonzero(functions.lower < functions.upper)
         self._slacked = np.flatnonzero(functions.row_lower < functions.row_upper)
@@ -53,30 +67,90 @@ class NonlinearForm(NonlinearStandardForm):
 
     def start(self, x0: Any) -> Vector:
         """It also fixes the scales."""
-        functions, slacked = self.functions, self._slacked
-        x = _inside(self._given(x0), functions.lower, functions.upper)
-        steepest = np.zeros(self.rows.count + 1)
-        np.fmax.at(steepest, self._users_jacobian.i, _finite(abs(functions.jacobian(x))))
-        steepest[-1] = _finite(abs(functions.gradient(x)[self._free])).max(initial=0.0)
-        scales = (_STEEPEST / steepest.clip(_STEEPEST)).clip(_LEAST_SCALE)
-        self._row_scales, self.cost_scale = scales[:-1], float(scales[-1])
-        self._weight = self.sense * self.cost_scale
-        self._b = np.where(functions.row_lower < functions.row_upper, 0.0, functions.row_lower)
+        functions = self.functions
+        self._given = given = self._given if x0 is None else self._checked(x0)
+        self.has_duals = isinstance(x0, Solution) or bool(given.y.any() or given.z.any())
+        x = given.x.clip(functions.lower, functions.upper)
+        self._first = x, functions.values(x)[0]
+        x = _inside(x, functions.lower, functions.upper)
+        scales = (_STEEPEST / self._steepest(x).clip(_STEEPEST)).clip(_LEAST_SCALE)
+        self._scale(scales)
+        self._first_scales = scales
+        if not np.isfinite(self._first[1]):
+            self._first = x, functions.values(x)[0]
+        return self._pushed(x)
 
-        ends = [(self._row_scales * v)[slacked] for v in (functions.row_lower, functions.row_upper)]
-        self.sides, self.pairs = [], 0
-        for sign, own, of_rows in zip(
-            (1.0, -1.0), (functions.lower, functions.upper), ends, strict=True
-        ):
-            is_present = np.isfinite(bound := np.concatenate([own[self._free], of_rows]))
-            self.sides.append(
-                BoundSide(sign, *map(self.columns.vector, (_finite(bound), is_present)))
+    def as_given(self, mu: float) -> FilterIterate:
+        functions, given, (lower, upper) = self.functions, self._given, self._limits
+        x = given.x.clip(functions.lower, functions.upper)
+        y, z = (self._weight * _finite(duals) for duals in given[1:])
+        if self.has_duals and not z.any():
+            z = self._weight * functions.gradient(x) - self._jacobian_at(x).T @ y
+        y = y / self._row_scales
+        x, z = self._with_slacks(x), _finite(np.append(z[self._free], y[self._slacked]))
+        gaps = [np.minimum(mu / np.maximum(v, mu**0.5), (upper - lower) / 4) for v in (z, -z)]
+        x = x.clip(lower + gaps[0], upper - gaps[1])
+        t, duals = [], []
+        for side, bound, gap in zip(self.sides, self._limits, gaps, strict=True):
+            distance = np.where(np.isinf(bound), 1.0, np.maximum(side.sign * (x - bound), gap))
+            t.append(self.columns.vector(distance))
+            duals.append(side.only(self.columns.vector(np.maximum(side.sign * z, mu / distance))))
+        return FilterIterate(self, self.columns.vector(x), self.rows.vector(y), t, duals)
+
+    def rescaled(self, point: FilterIterate, is_first: bool = False) -> FilterIterate:
+        """A start far out scales rows down that are not steep later, and tiny units hide errors."""
+        functions, x, old = self.functions, self._users_x(point.x), self._scales
+        if not is_first and old[:-1].min(initial=1.0) > 1 / _DRIFT:
+            return point
+        steepest = self._steepest(x)
+        if is_first:
+            bend = functions.hessian_product(
+                x, 1.0, np.zeros(self.rows.count), np.cos(range(len(x)))
             )
-            self.pairs += int(is_present.sum())
-        slacks = _finite(self._row_scales * functions.values(x)[1])[slacked]
-        return self.columns.vector(np.concatenate([x[self._free], _inside(slacks, *ends)]))
+            levels = _finite(
+                np.abs([functions.values(x)[1], functions.row_lower, functions.row_upper])
+            )
+            sizes = np.maximum(steepest, np.append(levels.max(0), _finite(abs(bend)).max()))
+            scales = np.where((sizes > 1e-100) & (sizes < _TINY), 1 / sizes.clip(1e-100), old)
+        else:
+            scales = np.append(np.maximum(old, _STEEPEST / steepest.clip(_STEEPEST))[:-1], old[-1])
+        if not (scales > _DRIFT * old).any():
+            return point
+        (twin := copy.copy(self))._scale(scales)
+        if is_first:
+            return twin.at(twin._pushed(x))
+        ratios = (scales / old)[:-1]
+        factors = self.columns.vector(np.append(np.ones(len(self._free)), ratios[self._slacked]))
+        t = [
+            od.where(s.present, factors * v, 1.0) for s, v in zip(self.sides, point.t, strict=True)
+        ]
+        y, z = point.y / self.rows.vector(ratios), [v / factors for v in point.z]
+        return FilterIterate(twin, factors * point.x, y, t, z)
 
-    def at(self, x: Vector) -> Iterate:
+    def variation(self, point: FilterIterate) -> tuple[float, float, float]:
+        functions, x, (first, f) = self.functions, self._users_x(point.x), self._first
+        with np.errstate(all="ignore"):
+            y = self.rows.local(point.y) * self._row_scales / self.cost_scale
+            g = _finite(abs(functions.gradient(x))) + _magnitudes(self._jacobian_at(x).T, y)
+            bend = _finite(abs(functions.hessian_product(x, self.sense, -y, x)))
+            fall = _finite(np.abs(functions.values(x)[0] - f))
+        sizes = np.array([g @ abs(x), bend @ abs(x), fall + g @ abs(x - first)])
+        return tuple((self.cost_scale * sizes).tolist())
+
+    def saved(self, point: Any) -> dict[str, Any]:
+        if self._scales is self._first_scales:
+            return super().saved(point)
+        scales = {"rows": self.rows.vector(self._row_scales), "cost": self.cost_scale}
+        return super().saved(point) | scales
+
+    def restored(self, x: Vector, **carried: Any) -> Iterate:
+        if "rows" not in carried:
+            return super().restored(x, **carried)
+        scales = np.append(self.rows.local(carried.pop("rows")), carried.pop("cost"))
+        (twin := copy.copy(self))._scale(scales)
+        return twin.restored(x, **carried)
+
+    def at(self, x: Vector) -> FilterIterate:
         t = [od.where(side.present, side.sign * (x - side.bound), 1.0) for side in self.sides]
         z = [side.only(1.0) for side in self.sides]
         return FilterIterate(self, x, self.rows.vector(np.zeros(self.rows.count)), t, z)
@@ -114,21 +188,29 @@ class NonlinearForm(NonlinearStandardForm):
 
     def without_objective(self) -> "NonlinearForm":
         twin = copy.copy(self)
-        twin._weight = 0.0
+        twin._share = 0.0
         return twin
 
-    def violation(self, point: Iterate) -> float:
+    def slack_change(self, shortfall: Vector) -> Vector | None:
+        if not len(self._slacked):
+            return None
+        change = np.zeros(self.columns.count)
+        change[len(self._free) :] = -_finite(self.rows.local(shortfall)[self._slacked])
+        return self.columns.vector(change)
+
+    def violation(self, point: Iterate, is_magnified: bool = True) -> float:
         functions, x = self.functions, self._users_x(point.x)
-        h, J = functions.values(x)[1], self._users_jacobian.holding(functions.jacobian(x))
+        h, J = functions.values(x)[1], self._jacobian_at(x)
         with np.errstate(all="ignore"):
             terms = abs(h) + _magnitudes(J, x)
             excess = abs(h - h.clip(functions.row_lower, functions.row_upper)) - _ROUNDING * terms
+            excess *= self._row_scales.clip(1.0) if is_magnified else 1.0
         return float(excess.max(initial=0.0))
 
     def verify(self, point: Iterate) -> Solution:
         functions, x = self.functions, self._users_x(point.x)
         column, row = self._users.vector, self.rows.vector
-        (f, h), J = functions.values(x), self._users_jacobian.holding(functions.jacobian(x))
+        (f, h), J = functions.values(x), self._jacobian_at(x)
         with np.errstate(all="ignore"):
             g = self.sense * functions.gradient(x)
             y = self.rows.local(point.y) * self._row_scales / self.cost_scale
@@ -158,10 +240,55 @@ class NonlinearForm(NonlinearStandardForm):
             bound_duals=_split(self._users, self.sense * z + 0.0),
         )
 
-    def _given(self, x0: Any) -> Array:
-        if x0 is None:
-            return self.functions.x0
-        return checked_start(x0, self._users.count, self.rows.nesting.comm).gather()
+    @property
+    def _weight(self) -> float:
+        return self._share * self.sense * self.cost_scale
+
+    def _checked(self, x0: Any) -> _Start:
+        (m, n), comm = self._users_jacobian.shape, self.rows.nesting.comm
+        if not isinstance(x0, Solution):
+            return _Start(checked_start(x0, n, comm).gather(), np.zeros(m), np.zeros(n))
+        y, z = (
+            np.zeros(k) if v is None else v.gather()
+            for v, k in ((x0.row_duals, m), (x0.bound_duals, n))
+        )
+        if (len(y), len(x0.x)) != (m, n):
+            raise ShapeError(
+                f"x0 is the result of another problem, with {len(x0.x)} variables and {len(y)} "
+                f"rows; this one has {n} and {m}"
+            )
+        return _Start(checked_start(x0.x, n, comm).gather(), y, z)
+
+    def _steepest(self, x: Array) -> Array:
+        """The largest slope of each row, and last of the objective."""
+        steepest, J = np.zeros(self.rows.count + 1), self._jacobian_at(x)
+        np.maximum.at(steepest, J.i, _finite(abs(J.values)))
+        steepest[-1] = _finite(abs(self.functions.gradient(x)[self._free])).max(initial=0.0)
+        return steepest
+
+    def _scale(self, scales: Array) -> None:
+        """Of the rows, and last of the objective."""
+        functions, rows = self.functions, scales[:-1]
+        self._scales, self._row_scales, self.cost_scale = scales, rows, float(scales[-1])
+        self._b = np.where(functions.row_lower < functions.row_upper, 0.0, functions.row_lower)
+        ends = (functions.lower, functions.row_lower), (functions.upper, functions.row_upper)
+        self._limits = [np.append(own[self._free], (rows * v)[self._slacked]) for own, v in ends]
+        self.sides = [
+            BoundSide(sign, *map(self.columns.vector, (_finite(bound), np.isfinite(bound))))
+            for sign, bound in zip((1.0, -1.0), self._limits, strict=True)
+        ]
+        self.pairs = int(np.isfinite(self._limits).sum())
+
+    def _with_slacks(self, x: Array) -> Array:
+        slacks = _finite(self._row_scales * self.functions.values(x)[1])[self._slacked]
+        return np.append(x[self._free], slacks)
+
+    def _pushed(self, x: Array) -> Vector:
+        """x is inside already."""
+        return self.columns.vector(_inside(self._with_slacks(x), *self._limits))
+
+    def _jacobian_at(self, x: Array) -> Coordinates:
+        return self._users_jacobian.holding(self.functions.jacobian(x))
 
     def _users_x(self, x: Vector) -> Array:
         lower, upper = self.functions.lower, self.functions.upper

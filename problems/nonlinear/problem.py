@@ -23,6 +23,10 @@ from opdsl.solvers.interior.standard_form import StandardForm
 if TYPE_CHECKING:
     from opdsl.problems.quadratic.problem import QuadraticProgram
 
+_SMALL = 1000  # variables and rows; beyond, OPAL takes far longer to confirm `infeasible`
+# The suffixes that may hold starting duals of the bounds: Ipopt's, or else our own.
+_BOUND_DUALS = ("ipopt_zL_in", "ipopt_zU_in"), ("rc",)
+
 
 class Suffix(NamedTuple):
     """Numbers that a modelling language attached to some variables, rows or objectives."""
@@ -46,7 +50,7 @@ class NonlinearProgram(Problem):
     ) -> None:
         self.model, self.comm = model, comm
         self.shape = len(model.row_lower), len(model.lower)
-        self.maximize = model.maximize
+        self.maximize, self.doubts_infeasible = model.maximize, sum(self.shape) <= _SMALL
         self.row_names, self.column_names = row_names, column_names
         self.suffixes, self._facts = dict(suffixes or {}), dict(facts or {})
 
@@ -77,7 +81,12 @@ class NonlinearProgram(Problem):
             return ExplicitForm(self.model, self.comm, settings, aims_absolute=True)
         if self._convex_quadratic:
             return self._convex_quadratic.pose(method, settings)
-        return NonlinearForm(self.model, self.comm)
+        z0 = np.zeros(self.shape[1])
+        for names in _BOUND_DUALS:
+            if not z0.any():
+                for suffix in filter(None, (self.suffixes.get(("variable", n)) for n in names)):
+                    z0[suffix.indices] += suffix.values
+        return NonlinearForm(self.model, self.comm, z0)
 
     def tol_for(self, method: Method) -> float:
         return 1e-8 if method.needs is StandardForm and self._convex_quadratic else self.default_tol

@@ -36,6 +36,7 @@ class Problem(abc.ABC):
     default_method = "spg"
     default_tol = 1e-6
     fallbacks: tuple[str, ...] = ()  # what `auto` tries in turn if the default finds no answer
+    doubts_infeasible = True  # a verdict without a certificate counts as no answer
     without_factors: str | None = None  # what `auto` takes if the default's factor would not fit
 
     def tol_for(self, method: Method) -> float:

@@ -20,6 +20,7 @@ _KAPPA_SIGMA = 1e10  # how far t z may stray from mu
 _KAPPA_D = 1e-5  # the pull that keeps a variable with one bound from fleeing it
 _ROUNDING = 2e-15
 _SHORTEST = 1e-14
+_ABSORBED = 2.0  # the factor by which following its row may change a slack's distance to a bound
 
 
 class Trial(NamedTuple):
@@ -48,14 +49,19 @@ class Barrier:
         self.gradient = kept(g)
         self.here = self._measured(point.x, point.t, point.scaled_f, point.xi_p)
 
-    def trial(self, d: Direction, alpha: float) -> Trial:
-        """Very near a bound, x has lost the distance to rounding, and t carries it."""
+    def trial(self, d: Direction, alpha: float, aim: Vector | None = None) -> Trial:
+        """Very near a bound, x has lost the distance to rounding, and t carries it. `aim` is the
+        shortfall that the linear model promises, if not that of a Newton step."""
         point, x, t = self.point, kept(self.point.x + alpha * d.x), []
         for side, t_k, dt in zip(point.form.sides, point.t, d.t, strict=True):
             distance = side.sign * (x - side.bound)
             is_clear = side.present & (distance > 1e-8 * abs(side.bound))
             t.append(kept(od.where(is_clear, distance, t_k + alpha * dt)))
-        return self._measured(x, t, *point.form.values(x))
+        f, shortfall = point.form.values(x)
+        error = shortfall - ((1 - alpha) * point.xi_p if aim is None else aim)
+        if (ds := point.form.slack_change(error)) is not None:
+            x, t, shortfall = self._absorbed(x, t, shortfall, ds)
+        return self._measured(x, t, f, shortfall)
 
     def iterate(self, trial: Trial, d: Direction, alpha: float) -> FilterIterate | None:
         """None outside the domain of a function or of its gradient."""
@@ -67,14 +73,31 @@ class Barrier:
         moved = FilterIterate(point.form, trial.x, point.y + alpha * d.y, trial.t, z)
         return moved if moved.is_finite else None
 
-    def halvings(self, d: Direction, shortest: float = 0.0) -> Iterator[tuple[float, Trial]]:
+    def halvings(
+        self, d: Direction, shortest: float = 0.0, fall: Vector | None = None
+    ) -> Iterator[tuple[float, Trial]]:
         longest = alpha = d.steps(self.tau)[0]
         while alpha == longest or alpha > max(shortest, _SHORTEST * longest):
-            yield alpha, self.trial(d, alpha)
+            yield (
+                alpha,
+                self.trial(d, alpha, None if fall is None else self.point.xi_p - alpha * fall),
+            )
             alpha = alpha / 2 if alpha else -1.0
 
     def is_tiny(self, d: Direction) -> bool:
         return bool(od.norm(d.x / (1 + abs(self.point.x)), math.inf) <= _ROUNDING)
+
+    def _absorbed(
+        self, x: Vector, t: list[Vector], shortfall: Vector, ds: Vector
+    ) -> tuple[Vector, list[Vector], Vector]:
+        """The slacks follow the curvature of their rows, while they have room. Otherwise the
+        inequalities that are far from their limits would count as violated, and cut every step."""
+        sides = [*zip(self.point.form.sides, t, strict=True)]
+        for side, t_k in sides:
+            dt = od.clip(side.sign * ds, (1 / _ABSORBED - 1) * t_k, (_ABSORBED - 1) * t_k)
+            ds = kept(od.where(side.present, side.sign * dt, ds))
+        t = [kept(t_k + side.only(side.sign * ds)) for side, t_k in sides]
+        return kept(x + ds), t, kept(shortfall - self.point.model.A @ ds)
 
     def _measured(self, x: Vector, t: list[Vector], f: float, shortfall: Vector) -> Trial:
         with od.fuse():

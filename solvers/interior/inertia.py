@@ -14,6 +14,7 @@ from opdsl.solvers.interior.nonlinear_form import FilterIterate
 from opdsl.solvers.interior.standard_form import Direction
 
 _FIRST_SHIFT, _LEAST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e-40, 1e40
+_FASTEST_FALL = 4  # powers of 3 in an iteration
 _DEPENDENT = 1e-8  # times mu^(1/4): the dual regularisation for rows that depend on each other
 _INACCURATE = 1e-5  # a residual, as a share of the right-hand side
 _CURVED_DOWN = 1e-6  # less negative curvature than this could be the error of the point
@@ -26,18 +27,24 @@ class Shift:
     """The multiple of the identity that Q last needed."""
 
     last: float = 0.0
+    streak: int = 0  # of iterations in which the first that was tried would do
 
     def after(self, failed: float) -> float:
         if failed > _LARGEST_SHIFT:
             raise Halt(Status.STALLED, "no shift of the Hessian gives a direction of descent")
         if not failed:
-            return max(_LEAST_SHIFT, self.last / 3) if self.last else _FIRST_SHIFT
+            return (
+                max(_LEAST_SHIFT, self.last / 3 ** min(1 + self.streak, _FASTEST_FALL))
+                if self.last
+                else _FIRST_SHIFT
+            )
         return failed * (8 if failed <= 1e5 * self.last else 100)
 
 
 class ShiftedNewton:
     """For [[-Q - diag(z / t + extra + delta_x), A'], [A, delta_y I]], where delta_x is just large
-    enough to make the step one of descent."""
+    enough to make the step one of descent. With `may_flatten`, a Q that would need a shift is left
+    out instead, as in the Gauss-Newton method."""
 
     def __init__(
         self,
@@ -46,12 +53,17 @@ class ShiftedNewton:
         shift: Shift,
         extra: Vector | float = 0.0,
         delta_y: float = 0.0,
+        may_flatten: bool = False,
     ) -> None:
         self.point, self.mu, self.shift, self.delta_x, self.delta_y = point, mu, shift, 0.0, delta_y
         self.theta = od.zeros_like(point.x) + extra
         for t, z in zip(point.t, point.z, strict=True):
             self.theta = self.theta + z / t
-        self.theta = kept(self.theta)
+        self.theta, self.model = kept(self.theta), point.model
+        if may_flatten:
+            if self._is_definite(0.0):
+                return
+            self.model = point.model._replace(Q=None)
         self._factorise()
 
     def direction(self, bx: Vector, by: Vector, radius: float) -> Direction:
@@ -66,7 +78,7 @@ class ShiftedNewton:
 
     def _shift_for(self, dx: Vector, radius: float) -> float:
         """What would bring the step to the radius, if Q curved in all directions as along dx."""
-        curvature = abs(od.dot(dx, self.point.model.Q @ dx + self.theta * dx)) / (dx @ dx or 1.0)
+        curvature = abs(od.dot(dx, self._curved(dx))) / (dx @ dx or 1.0)
         return max(_LEAST_SHIFT, min(1.0, curvature * od.norm(dx, math.inf) / radius))
 
     def _solution(self, bx: Vector, by: Vector) -> tuple[Vector, Vector]:
@@ -97,7 +109,7 @@ class ShiftedNewton:
             if not 0 < (length := od.norm(v)) < math.inf:
                 break
             v = kept(v / length)
-            curvature = od.dot(v, point.model.Q @ v + self.theta * v)
+            curvature = od.dot(v, self._curved(v))
             if best and curvature > 1.1 * best[1]:
                 break
             if curvature < -_CURVED_DOWN:
@@ -105,18 +117,25 @@ class ShiftedNewton:
         return best
 
     def _factorise(self) -> None:
+        first = self.shift.after(0.0)
         while not self._is_definite(self.delta_x):
             self.delta_x = self.shift.after(self.delta_x)
             if self.delta_x > 1e8 and not self.delta_y:
                 self.delta_x, self.delta_y = 0.0, _DEPENDENT * self.mu**0.25
-        self.shift.last = self.delta_x or self.shift.last
+        if self.delta_x:
+            is_easy = self.delta_x == first < self.shift.last
+            self.shift.streak = self.shift.streak + 1 if is_easy else 0
+            self.shift.last = self.delta_x
 
     def _is_definite(self, delta_x: float) -> bool:
-        return self.point.form.is_definite(self.point.model, self.theta + delta_x, self.delta_y)
+        return self.point.form.is_definite(self.model, self.theta + delta_x, self.delta_y)
+
+    def _curved(self, v: Vector) -> Vector:
+        return self.theta * v if self.model.Q is None else self.model.Q @ v + self.theta * v
 
     def _solves(self, dx: Vector, dy: Vector, bx: Vector, by: Vector) -> bool:
-        A, Q = self.point.model.A, self.point.model.Q
-        rx = bx - A.T @ dy + Q @ dx + (self.theta + self.delta_x) * dx
+        A = self.model.A
+        rx = bx - A.T @ dy + self._curved(dx) + self.delta_x * dx
         ry = by - A @ dx - self.delta_y * dy
         with od.fuse():
             norms = [od.norm(v, math.inf) for v in (rx, ry, bx, by, dx, dy)]

@@ -11,6 +11,13 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.solvers.interior.standard_form import Iterate, Linearisation, StandardForm
 
+SPARE = 0.01  # the method goes on to this share of tol
+_AIM = 1e-7  # what may be left to gain, as a share of the objective's variation near x
+_OF_TRAVELLED = 1e-12  # or of that since the start, as the other vanishes at an optimum of x = 0
+_LEAST_GAIN = 1e-16  # of the scaled objective, as both do if the start is there too
+_OF_SLOPE = 1e-3
+_LENIENCE = 1e3  # for a point that the method could not take further
+
 
 class NonlinearStandardForm(StandardForm):
     """min f(x) subject to h(x) = b and bounds. A model's A is the Jacobian of h, and its Q the
@@ -18,6 +25,7 @@ class NonlinearStandardForm(StandardForm):
 
     is_convex = False
     cost_scale = 1.0  # f is the user's objective times this
+    has_duals = False  # in the user's start
 
     @abc.abstractmethod
     def values(self, x: Vector) -> tuple[float, Vector]:
@@ -35,8 +43,35 @@ class NonlinearStandardForm(StandardForm):
         """A point whose t are its distances to the bounds. The form's own start may be one."""
         return near
 
-    def violation(self, point: Iterate) -> float:
-        """The most by which a row is violated beyond rounding, in the user's units."""
+    def as_given(self, mu: float) -> "FilterIterate | None":
+        """The user's start with its duals, moved off the bounds only until t z >= mu."""
+        return None
+
+    def rescaled(self, point: "FilterIterate", is_first: bool = False) -> "FilterIterate":
+        """The point in a form with other scales, if its own are far from what suits it."""
+        return point
+
+    def variation(self, point: "FilterIterate") -> tuple[float, float, float]:
+        """Of the Lagrangian's terms: for a move of the size of x, by slope and by curvature, and
+        since the start. Zero if it is not known."""
+        return 0.0, 0.0, 0.0
+
+    def least_mu(self, point: "FilterIterate") -> float:
+        """It leaves a duality gap within the aim."""
+        gap = SPARE * self.tol * self.cost_scale * (1 + abs(point.f))
+        return max(1e-30, min(SPARE * self.tol, gap / (self.pairs or 1)) / 10)
+
+    def doubt(self, point: Any, is_last: bool, **marks: Vector) -> float:
+        if not isinstance(point, FilterIterate) or point.is_final:
+            return 0.0
+        return max(point.doubt, point.form.violation(point) / self.tol) / _LENIENCE
+
+    def slack_change(self, shortfall: Vector) -> Vector | None:
+        """The move of the slacks that makes up for their rows' shortfall, if there are any."""
+        return None
+
+    def violation(self, point: Iterate, is_magnified: bool = True) -> float:
+        """The most by which a row is violated beyond rounding. A tiny row is magnified."""
         return point.verified.infeasibility
 
     def optimality(self, point: Any) -> float:
@@ -82,6 +117,36 @@ class FilterIterate(Iterate):
         if not self.estimate <= max(self.form.tol, 1e-5):
             return self.estimate
         return max(self.verified.optimality, self.form.violation(self))
+
+    @cached_property
+    def gain(self) -> float:
+        """About what f could still gain, to second order. It takes a factorisation."""
+        theta, form = od.zeros_like(self.x), self.form
+        for t, z in zip(self.t, self.z, strict=True):
+            theta = theta + z / t
+        form.is_definite(self.model, theta, 0.0)
+        dx = form.solve(self.xi_d, od.zeros_like(self.y))[0]
+        return float(self.gap + od.dot(abs(self.y), abs(self.xi_p)) + abs(od.dot(self.xi_d, dx)))
+
+    @cached_property
+    def doubt(self) -> float:
+        """The gain over what is negligible. No scaling, shift or added constant changes it much."""
+        slope, bend, travelled = self.form.variation(self)
+        if not (len(self.x) and slope + bend + travelled > 0):
+            return 0.0
+        # A shift inflates the first two, and a start near the optimum deflates the third.
+        size = slope + bend
+        if not self.form.has_duals:
+            size = min(size, travelled + _OF_SLOPE * slope + _OF_SLOPE**4 * bend)
+        aim = max(_AIM, self.form.tol / 10) * size
+        return self.gain / max(aim, _OF_TRAVELLED * travelled, _LEAST_GAIN)
+
+    def is_held_by(self, mu: float) -> bool:
+        """Whether the barrier is what keeps the point from passing the tests."""
+        tol = self.form.tol
+        if self.error > tol:
+            return self.barrier_error(mu) <= 10 * mu
+        return self.doubt > 1 and self.form.pairs * mu > self.gain / 4
 
     def barrier_error(self, mu: float) -> float:
         """E_mu of Wächter and Biegler (2006), (5): large duals excuse their share."""

@@ -1,13 +1,14 @@
 """Lowering the violation alone, where the line search can find no step."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 from typing import Any
 
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import kept
 from opdsl.solvers.checkpoints.values import stored
+from opdsl.solvers.interfaces.constrained import index_noise
 from opdsl.solvers.interfaces.result import Halt, Status
 from opdsl.solvers.interior.filter import Barrier, Trial
 from opdsl.solvers.interior.inertia import Shift, ShiftedNewton
@@ -15,102 +16,167 @@ from opdsl.solvers.interior.nonlinear_form import FilterIterate
 from opdsl.solvers.interior.standard_form import Direction
 
 _RHO = 1000.0
+_FIRST_GAP = 0.1  # the barrier's share of the first objective
+_DAMPING = 0.01  # times mu
+_CENTRED = 0.1  # of the duality gap: a step that promises less ends the work for one mu
+_CUT = 0.1  # a step that the search cuts to this share falls short
 _LEAST_MU = 1e-12
-_MAX_STEPS = 500
-_STATIONARY = 1e-6  # of the violation: no move of the size of x gains more, to first order
+_MAX_STEPS, _MAX_CORRECTIONS = 500, 3
+_STATIONARY = 1e-4  # of the violation: what may be left to gain where it is called least
+_PROBES = [2.0**k for k in range(-30, 41)]  # distances, in units of 1 + |x|
 
 
 @stored("restoration")
 @dataclass
 class Restoration:
-    """Minimises rho |b - h(x)| + sqrt(mu) / 2 |D (x - centre)|^2 - mu sum(log t), as mu falls."""
+    """Minimises rho |b - h(x)| - mu sum(log t) as mu falls, by damped Newton steps.
+
+    The Hessian takes the multipliers `y` that the last step predicted. Those of the residual itself
+    would carry its second-order error, and the steps would crawl along a curved valley.
+    """
 
     point: FilterIterate
     mu: float
-    nearness: Vector  # D^2
-    centre: Vector
     shift: Shift
     steps: int = 0
-    last: FilterIterate | None = (
-        None  # of the problem without an objective, once mu can fall no more
-    )
+    y: Vector | None = None
+    radius: float = math.inf
+    centred_at: float = math.inf  # the violation when mu last fell
+    flattens: bool = True  # Gauss-Newton steps replace indefinite ones, until one falls short
+    last: FilterIterate | None = None  # of the problem without an objective, once it is stationary
+    nearness: InitVar[Vector | None] = None  # of old checkpoints, whose `last` proves nothing
+    centre: InitVar[Vector | None] = None
+
+    def __post_init__(self, nearness: Vector | None, centre: Vector | None) -> None:
+        self.last = self.last if nearness is None else None
 
     @classmethod
-    def starting_at(cls, start: FilterIterate, mu: float) -> "Restoration":
-        nearness = kept(1 / od.maximum(1.0, start.x * start.x))
-        return cls(start, max(mu, od.norm(start.xi_p, math.inf)), nearness, start.x, Shift())
+    def starting_at(cls, start: FilterIterate) -> "Restoration":
+        share = min(1.0, _FIRST_GAP * _RHO / (start.form.pairs or 1))
+        return cls(start, share * start.row_error, Shift())
 
     def advance(self) -> bool:
         """Take a step, if one can gain. Raises `infeasible` at a local minimum of the violation."""
         steps = self.steps
         while self.steps == steps:
-            if steps >= _MAX_STEPS:
-                return False
-            if self.last:
-                _conclude(self.last)
-                return False
-            if not self._try_step():
+            if steps >= _MAX_STEPS or not (self._leave(self.last) if self.last else self._step()):
                 return False
         return True
 
-    def _try_step(self) -> bool:
+    def _step(self) -> bool:
         """Whether to go on: with the step taken, or else with a smaller mu."""
-        here, mu, shortfall = self.point, self.mu, self.point.xi_p
-        if not (violation := od.norm(shortfall)):
+        here, mu = self.point, self.mu
+        if not (violation := od.norm(here.xi_p)):
             return False
         form: Any = here.form.variant("feasibility")
         z = here.z if self.steps else [od.minimum(v, _RHO) for v in here.z]
-        point = FilterIterate(form, here.x, _RHO / violation * shortfall, here.t, z)
-        barrier, extra = Barrier(point, mu), kept(math.sqrt(mu) * self.nearness)
-        g = kept(barrier.gradient - point.model.A.T @ point.y + extra * (here.x - self.centre))
-        newton = ShiftedNewton(point, mu, self.shift, extra, violation / _RHO)
-        d = newton.direction(g, od.zeros_like(shortfall), 10 * (1 + point.primal_size))
-        slope = od.dot(g, d.x)
-        is_centred = -slope <= max(mu, 1e-12 * _RHO * violation)
-        if is_centred and (curve := newton.downward_curve()):
-            d = newton.completed(math.copysign(1.0, -od.dot(g, curve[0])) * curve[0], d.y)
-            slope = curve[1]
+        pull = kept(_RHO / violation * here.xi_p)
+        point = FilterIterate(form, here.x, pull if self.y is None else self.y, here.t, z)
+        barrier, damping = Barrier(point, mu), kept(_DAMPING * mu / od.maximum(1.0, here.x**2))
+        g = kept(barrier.gradient - point.model.A.T @ pull)
+        newton = ShiftedNewton(point, mu, self.shift, damping, violation / _RHO, self.flattens)
+        d = newton.direction(g, od.zeros_like(pull), min(self.radius, 10 * (1 + point.primal_size)))
+        d, slope = d._replace(y=kept(pull + d.y - point.y)), od.dot(g, d.x)
+        gap = mu * (form.pairs or 1)
+        is_centred = -slope <= max(mu, _CENTRED * gap)
 
-        if moved := _armijo(barrier, d, slope, extra, self.centre):
-            stated = FilterIterate(here.form, moved.x, od.zeros_like(shortfall), moved.t, moved.z)
-            if not stated.is_finite:
+        moved = _armijo(barrier, newton, d, slope)
+        is_cut = not moved or od.norm(moved.x - here.x) < _CUT * d.steps(barrier.tau)[0] * od.norm(
+            d.x
+        )
+        was_free, self.radius = self.radius == math.inf or not newton.delta_x, math.inf
+        if moved and is_cut:
+            self.radius = 2 * od.norm(moved.x - here.x, math.inf)
+        self.flattens &= not (is_cut and newton.model.Q is None)
+        if moved and not self._move_to(moved):
+            return False
+        if not moved or (is_centred and was_free):
+            # What the last mu has gained is evidence too, since a curved valley hides its length.
+            left = (max(gap, point.gap) + abs(slope)) / _RHO + (self.centred_at - violation) / 10
+            if left <= _STATIONARY * violation:
+                self.last = FilterIterate(form, here.x, pull, here.t, z)
+            elif mu <= _LEAST_MU * min(1.0, violation):
                 return False
-            self.point, self.steps = stated, self.steps + 1
-        if is_centred or not moved:
-            if mu <= _LEAST_MU * min(1.0, violation):
-                self.last = point
-            self.mu, self.centre = min(0.2 * mu, mu**1.5), self.point.x
+            self.mu, self.centred_at, self.flattens = min(0.2 * mu, mu**1.5), violation, True
         return True
+
+    def _move_to(self, moved: FilterIterate) -> bool:
+        stated = FilterIterate(self.point.form, moved.x, od.zeros_like(moved.y), moved.t, moved.z)
+        if stated.is_finite:
+            self.point, self.y, self.steps = stated, moved.y, self.steps + 1
+        return stated.is_finite
+
+    def _leave(self, point: FilterIterate) -> bool:
+        """Stationary is not yet least: the violation may curve down, or be too flat to tell."""
+        if (lower := _probed(point, self.mu)) is not None:
+            self.mu, self.last = Restoration.starting_at(lower).mu, None
+            is_finite, self.y = self._move_to(lower), None
+            return is_finite
+        if point.form.violation(point) > 10 * max(point.form.tol, 1e-8):
+            raise infeasibility(point)
+        return False
 
 
 def _armijo(
-    barrier: Barrier, d: Direction, slope: float, extra: Vector, centre: Vector
+    barrier: Barrier, newton: ShiftedNewton, d: Direction, slope: float
 ) -> FilterIterate | None:
-    def merit(trial: Trial) -> float:
-        proximity = od.dot(extra, (trial.x - centre) ** 2) / 2
-        return float(_RHO * od.norm(trial.shortfall) + proximity + trial.phi)
+    """With second-order corrections, which aim at the residual that the linear model promised."""
 
-    here = merit(barrier.here)
-    for alpha, trial in barrier.halvings(d):
-        if not math.isfinite(trial.phi + trial.theta):
-            continue
-        is_lower = merit(trial) <= here + 1e-4 * alpha * slope + 1e-15 * abs(here)
-        if is_lower and (point := barrier.iterate(trial, d, alpha)):
-            return point
+    def merit(trial: Trial) -> float:
+        return float(_RHO * od.norm(trial.shortfall) + trial.phi)
+
+    here, point = merit(barrier.here), barrier.point
+    fall = kept(point.model.A @ d.x)
+    for alpha, trial in barrier.halvings(d, fall=fall):
+        bent, step, value = d, alpha, math.inf
+        for k in range(_MAX_CORRECTIONS + 1):
+            if k:
+                error = kept(trial.shortfall - (aim := point.xi_p - alpha * fall))
+                dx = point.form.solve(od.zeros_like(d.x), error)[0]
+                bent = newton.completed(kept(step * bent.x + dx), d.y)
+                trial = barrier.trial(bent, step := bent.steps(barrier.tau)[0], aim)
+            before, value = value, merit(trial)
+            if not value < before:
+                break
+            is_lower = value <= here + 1e-4 * alpha * slope + 1e-15 * abs(here)
+            if is_lower and (moved := barrier.iterate(trial, bent, alpha)):
+                return moved
     return None
 
 
-def _conclude(point: FilterIterate) -> None:
-    gain = (od.dot(abs(point.xi_d), 1 + abs(point.x)) + point.gap) / _RHO
-    is_violated = point.verified.infeasibility > 10 * max(point.form.tol, 1e-8)
-    if is_violated and gain <= _STATIONARY * point.row_error:
-        raise infeasibility(point)
+def _probed(point: FilterIterate, mu: float) -> FilterIterate | None:
+    """The least violated point on a few rays, near and far, if it is clearly better. They follow
+    the gradient, negative curvature and noise, each as far as the other rows allow."""
+    form, zero, size = point.form, od.zeros_like(point.y), 1 + abs(point.x)
+    newton = ShiftedNewton(
+        point, mu, Shift(), kept(_STATIONARY * _DAMPING * mu / size**2), point.row_error / _RHO
+    )
+    barrier, noise = Barrier(point, mu), kept(index_noise(point.x) / size)
+    downhill, flat = (form.solve(v, zero)[0] for v in (point.xi_d, noise))
+    curved = [curve[0], -curve[0]] if (curve := newton.downward_curve()) else []
+    best, least = None, (1 - 2 * _STATIONARY) * point.row_error
+    for v in downhill, flat, -flat, *curved:
+        if not 0 < (length := od.norm(v / size, math.inf)) < math.inf:
+            continue
+        for distance in _PROBES:
+            dx = distance / length * v
+            for side, t in zip(form.sides, point.t, strict=True):
+                dx = od.where(side.present & (side.sign * dx < -0.9 * t), -0.9 * side.sign * t, dx)
+            d = newton.completed(kept(dx), zero)
+            trial = barrier.trial(d, 1.0, point.xi_p)
+            if not (violation := od.norm(trial.shortfall)) <= 2 * point.row_error:
+                break
+            if violation < least and (lower := barrier.iterate(trial, d, 1.0)):
+                best, least = lower, violation
+                if least < point.row_error / 2:
+                    return best
+    return best
 
 
 def infeasibility(point: FilterIterate) -> Halt:
     """At a local minimum of the violation."""
     form = point.form
-    amount = f"they are violated by {form.violation(point):.3g} at x"
+    amount = f"they are violated by {form.violation(point, is_magnified=False):.3g} at x"
     if form.is_convex or not len(point.x):
         return Halt(Status.INFEASIBLE, f"no point meets the constraints; {amount}")
     message = f"the constraints are locally infeasible: {amount}, and no less nearby"

@@ -234,6 +234,25 @@ def test_public_models(name):
 
 @needs_data
 @pytest.mark.long
-def test_auto_gets_95_percent_of_the_public_models():
-    wrong = [name for name, row in references().items() if not is_right(row, "auto")]
-    assert len(wrong) <= 0.05 * len(references()), wrong
+def test_auto_gets_the_public_models():
+    wrong = {name for name, row in references().items() if not is_right(row, "auto")}
+    assert wrong <= {"fletchbv"}  # it ends at one of very many other local optima
+
+
+@needs_data
+@pytest.mark.parametrize(
+    ("name", "status", "most"),
+    [
+        ("opf_118_ieee", "optimal", 30),
+        pytest.param("opf_300_ieee_load1.5", "infeasible", 100, marks=pytest.mark.long),
+        pytest.param("opf_1354_pegase_compact", "optimal", 70, marks=pytest.mark.long),
+        pytest.param("opf_1951_rte__api", "optimal", 90, marks=pytest.mark.long),
+    ],
+)
+def test_power_flows_take_few_iterations(name, status, most):
+    program = problems.read(DATA / "large" / f"{name}.nl.gz")
+    result = solvers.solve(program)
+    assert (result.status, result.method) == (status, "interior-point")
+    assert result.iterations <= most
+    if status == "optimal":
+        assert solvers.solve(program, x0=result).iterations <= 3
