@@ -110,7 +110,9 @@ class NonlinearForm(NonlinearStandardForm):
             levels = _finite(
                 np.abs([functions.values(x)[1], functions.row_lower, functions.row_upper])
             )
-            sizes = np.maximum(steepest, np.append(levels.max(0), _finite(abs(bend)).max()))
+            sizes = np.maximum(
+                steepest, np.append(levels.max(0), _finite(abs(bend)).max(initial=0.0))
+            )
             scales = np.where((sizes > 1e-100) & (sizes < _TINY), 1 / sizes.clip(1e-100), old)
         else:
             scales = np.append(np.maximum(old, _STEEPEST / steepest.clip(_STEEPEST))[:-1], old[-1])
