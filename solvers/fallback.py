@@ -84,4 +84,5 @@ def _summed(best: Result, runs: Sequence[Result]) -> Result:
         counts=dict(counts),
         times=times,
         history=history,
+        columns=None,
     )

@@ -22,6 +22,7 @@ class Monitor:
         self._logged: Record | None = None
         self._latest: Record | None = None
         self._columns: Mapping[str, float] = {}
+        self._named = 0  # columns in the last header
         self._first = self._lowest = math.inf
 
     def __enter__(self) -> "Monitor":
@@ -75,7 +76,8 @@ class Monitor:
         text = "{:>9}  {:>17.10g}  {:>10.2e}".format(*record)
         text += "".join(f"  {value:>12.2e}" for value in self._columns.values())
         text += f"  {record.seconds:>8.2f}"
-        if self._logged is None:
+        if self._logged is None or self._named != len(self._columns):
+            self._named = len(self._columns)
             names = "".join(f"  {name:>12}" for name in self._columns)
             text = f"{_HEADER}{names}  {'seconds':>8}\n{text}"
         self._logged = record

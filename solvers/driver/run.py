@@ -73,6 +73,7 @@ def _solved(
             **form.times,
         },
         history=run.history,
+        columns=run.columns,
         certificate=ending.certificate,
         state=run.state if method.is_users else None,
     )
@@ -96,6 +97,7 @@ class _Run:
         shared = {"norm": settings.norm, "reproducible": settings.reproducible}
         require_same(self.comm, method=method.name, **shared, **settings.options)
         self.history: list[Record] = []
+        self.columns: dict[str, list[float]] = {}
         self.verified: Solution | None = None
         self.noise = 0.01 * epsilon(state.x)
         self.remark = ""  # on the checkpoint, for the result's message
@@ -131,7 +133,7 @@ class _Run:
                 self.progress.note(state, record)
             if self.progress.marks is None:
                 self.progress.marks = self.form.marks(state.point)
-            monitor.show(self.history[-1], self.form.log_columns(state.point))
+            monitor.show(self.history[-1], self._noted_columns())
             ending = self._ask_user() or self.watch.ending() or self._iteration_limit()
             # The first is early, so that a fault shows before hours are spent.
             if self.checkpoint and (ending or self.watch.wants_save or state.iteration == 1):
@@ -143,6 +145,16 @@ class _Run:
             if next(steps, self) is self:
                 raise Halt(Status.STALLED, "the method ended before reaching the tolerance")
             state.iteration += 1
+
+    def _noted_columns(self) -> dict[str, float]:
+        state = self.state
+        found = {**self.form.log_columns(state.point), **state._columns}
+        state._columns.clear()
+        for name in {**self.columns, **found}:
+            column = self.columns.setdefault(name, [])
+            column += [math.nan] * (state.iteration - len(column))
+            column.append(float(found.get(name, math.nan)))
+        return {name: column[-1] for name, column in self.columns.items()}
 
     def _save(self) -> Halt | None:
         """A failure ends the run, which could otherwise go on for hours with nothing kept."""

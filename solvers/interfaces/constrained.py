@@ -3,6 +3,7 @@
 import abc
 import copy
 import math
+import sys
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self
@@ -21,6 +22,8 @@ from opdsl.solvers.interfaces.result import Halt, Result, Solution, Status
 Operator = Callable[[Vector], Vector]
 
 _ROUNDING = 1e-13  # of a row's value, relative to its terms
+_LEAST_SHARE = 1e-3  # of a variable's size
+_UNTOUCHED = 0.01  # the share of a gradient's entry that may be left over
 _FINEST_TOL = 1e-6  # of the test that does not depend on units
 _LOOSER = kkt.Measures(1e3, 1e2, 1e2)  # than tol, is that test
 _WITHOUT_MULTIPLIERS = Status.INFEASIBLE, Status.UNBOUNDED, Status.NUMERICAL_ERROR
@@ -93,8 +96,11 @@ class Constrained(Formulation):
     def doubt(self, point: Any, is_last: bool, **marks: Vector) -> float:
         if self.is_quadratic:
             return point.errors.worst / (self.tol or math.inf) / (100 if is_last else 1)  # type: ignore[no-any-return]
-        error: float = point.relative_errors(1.0 if is_last else 0.0).worst
+        error: float = point.relative_errors(is_last).worst
         return error / max(self.tol, _FINEST_TOL) / (100 if is_last else 1)
+
+    def log_columns(self, point: Any) -> dict[str, float]:
+        return dict(zip(kkt.NAMES, point.measures, strict=True))
 
     def stall_cause(self, point: Point, **marks: Vector) -> str:
         return self.rounding_cause(point)
@@ -266,27 +272,42 @@ class ConstrainedPoint(Point, abc.ABC):
         pairs = zip(self.measures, self.relative_errors(), strict=True)
         return kkt.Measures(*(max(own, share * relative) for own, relative in pairs))
 
-    def relative_errors(self, least_size: float = 0.0) -> kkt.Measures:
+    def relative_errors(self, is_last: bool = False) -> kkt.Measures:
         """The errors beside what a move of the variables by their own size does to each row, and to
-        the objective. Variables that have stayed near 0 get the size of the others."""
+        the objective. In a row, one that has stayed near 0 gets a share of the others' size."""
         form, x, y = self.form, self.x, self.y
-        s = sizes(x, x if form.first_x is None else form.first_x)
-        s = kept(od.maximum(s, max(least_size, min(1.0, od.norm(s, math.inf)) or 1.0)))
-        reach, H = od.sqrt(self.row_squares(s * s)), self.hessian(1.0, y)
+        s = kept(sizes(x, x if form.first_x is None else form.first_x))
+        if not (largest := min(1.0, od.norm(s, math.inf))) > is_last * _ROUNDING:
+            s, largest = od.ones_like(s), 1.0
+        floored = kept(od.maximum(s, largest * (0.01 if is_last else 1e-5)))
+        reach, H = od.sqrt(self.row_squares(floored**2)), self.hessian(1.0, y)
         bend = abs(H(s * index_noise(x))) if H else od.zeros_like(x)
-        cost = od.maximum(abs(self.g - self.z), od.where(od.isfinite(bend), bend, 0.0))
+        cost = kept(od.maximum(abs(self.g - self.z), od.where(od.isfinite(bend), bend, 0.0)))
+        residual = abs(self.g - self.pull - self.z)
         distance = od.where(y > 0, self.h - form.row_lower, form.row_upper - self.h)
         excess = od.maximum(abs(self.violation) - _ROUNDING * abs(self.h), 0.0)
         with od.fuse():
             violated = od.norm(od.where(excess > 0, excess / reach, 0.0), math.inf)
             scale, is_level = od.norm(s * cost, math.inf), od.all(self.g == 0)
-            slope = od.norm(s * (self.g - self.pull - self.z), math.inf)
+            slope = od.norm(s * residual, math.inf)
             gap = od.norm(od.where(y == 0, 0.0, y * distance), math.inf)
-        found = (
-            violated,
-            *(0.0 if is_level or not scale else e / scale for e in map(float, (slope, gap))),
-        )
-        return kkt.Measures(*(min(float(e), 1.0) / k for e, k in zip(found, _LOOSER, strict=True)))
+            is_open = kept(
+                (self.g != 0) & (residual > _UNTOUCHED * od.maximum(cost, abs(self.pull)))
+            )
+            count = od.sum(is_open)
+        if count and self._is_unsettled(is_open, residual, s):
+            slope = math.inf
+        unit = math.inf if is_level else float(scale) or sys.float_info.min
+        found = float(violated), float(slope) / unit, float(gap) / unit
+        return kkt.Measures(*(min(e, 1.0) / k for e, k in zip(found, _LOOSER, strict=True)))
+
+    def _is_unsettled(self, chosen: Vector, residual: Vector, s: Vector) -> bool:
+        """Whether even a step of the user's unit changes the gradient too little to excuse one of
+        these residuals, as for a huge variable that has not begun to move."""
+        step = _within(self.x, self.form.bounds, od.maximum(s, 1.0) * (2 + index_noise(s)) / 4)
+        other = self.form.at(od.where(chosen, step, self.x)).with_multipliers(self.y)
+        change = abs(other.g - other.pull - self.g + self.pull)
+        return od.any(chosen & (residual > _LEAST_SHARE * change))
 
 
 def indices(like: Vector) -> Vector:
@@ -301,14 +322,19 @@ def index_noise(like: Vector) -> Vector:
 
 def sizes(x: Vector, first_x: Vector) -> Vector:
     """For each variable, the median of |x|, its distance from the start, and 1. A shift misleads
-    the first, a far or a warm start the second, and a change of units the third."""
+    the first, a far or a warm start the second, and a change of units the third. Two may be misled
+    at once, so a run that has moved counts its distance for more."""
     a, b = abs(x), abs(x - first_x)
-    return od.clip(1.0, od.minimum(a, b), od.maximum(a, b))  # type: ignore[no-any-return]
+    median = od.clip(1.0, od.minimum(a, b), od.maximum(a, b))
+    return kept(od.clip(10 * b, _LEAST_SHARE * median, median) if od.any(b != 0) else median)
 
 
 def shaken(x: Vector, bounds: Bounds, size: float) -> Vector:
-    """A point within the bounds, whose entries differ from x by up to `size` times 1 + |x|. They go
-    the other way where a bound is nearer on one side."""
-    d = size * (1 + abs(x)) * index_noise(x)
+    """A point within the bounds, whose entries differ from x by up to `size` times 1 + |x|."""
+    return _within(x, bounds, size * (1 + abs(x)) * index_noise(x))
+
+
+def _within(x: Vector, bounds: Bounds, d: Vector) -> Vector:
+    """P(x + d), but an entry goes the other way if a bound cuts it short and that has more room."""
     is_cut = bounds.room(x, d) < od.minimum(abs(d), bounds.room(x, -d))
     return kept(bounds.project(x + od.where(is_cut, -d, d)))

@@ -17,6 +17,8 @@ _LOOSER = 1e3  # than tol, is the test in a program's own units
 _DUST = 1e-13  # a bound this near, in the user's units or beside its terms, gives no unit
 _REACH = 3  # rows, across which an entry looks for a unit
 
+NAMES = "primal error", "dual error", "gap"  # of the measures, in a log
+
 
 class KktSide(NamedTuple):
     """The variables, or the constraints' values, with their bounds and the duals of those."""

@@ -12,11 +12,12 @@ import numpy as np
 
 from opdsl.files.atomic_write import streaming
 from opdsl.internal import InputError, OperandError, UnsupportedError
+from opdsl.solvers.interfaces.kkt import NAMES
 
 _FORMATS = (".png", ".svg", ".pdf")
 _DOTS_PER_INCH = 130
 _FEW = 100  # iterations, each of which gets a dot
-_LARGEST = 1e200  # Matplotlib's ticks overflow near the end of the floats
+_LARGEST = 1e100  # Matplotlib's ticks overflow near the end of the floats
 
 
 def check_can_draw(path: str | os.PathLike[str] | None) -> None:
@@ -42,49 +43,46 @@ def save(figure: Any, path: str | os.PathLike[str]) -> None:
 
 
 def convergence(result: Any) -> Any:
-    """The objective and the optimality of each iteration, with a ring for the point returned."""
-    records = np.array([record[:3] for record in result.history], float).reshape(-1, 3)
-    iterations, objectives, optimality = np.where(abs(records) < _LARGEST, records, np.nan).T
+    """How far each iteration's objective is from that of the point returned, and its errors."""
+    iterations, objectives, optimality = np.array([r[:3] for r in result.history], float).T
+    with np.errstate(all="ignore"):
+        distances = abs(objectives - result.objective)
+    returned = len(distances) - 1 - int(np.nan_to_num(distances[::-1], nan=np.inf).argmin())
+    columns = result.columns or {}
+    errors = {name: columns[name] for name in NAMES if name in columns}
+
     figure = new_figure(rows=2)
     above, below = figure.axes
     count = f"{result.iterations:,} iteration{'s' * (result.iterations != 1)}"
     figure.suptitle(f"{result.method}: {result.status} after {count}")
     above.set_title(textwrap.fill(result.message, 100), fontsize="small", parse_math=False)
-    for axes, name, values in (above, "objective", objectives), (below, "optimality", optimality):
-        axes.plot(iterations, values, ".-" if len(values) < _FEW else "-")
+    _draw(above, iterations, {f"|objective - {result.objective:.10g}|": distances})
+    _draw(below, iterations, errors or {"optimality": optimality})
+    for axes, name in (above, "distance to the best"), (below, "error"):
+        label = f"returned: iteration {returned}" if axes is above else None
+        axes.axvline(returned, color="0.4", linestyle=":", label=label)
         axes.set_ylabel(name)
-        if abs(returned := getattr(result, name)) < _LARGEST:
-            values = np.append(values, returned)
-            ring = {"marker": "o", "fillstyle": "none", "color": "C1", "linestyle": "none"}
-            label = f"returned: {returned:.{7 if axes is above else 2}g}"
-            axes.plot(result.iterations, returned, **ring, label=label)
-            axes.legend(fontsize="small")
-        _scale(axes, values[np.isfinite(values)], is_objective=axes is above)
+        axes.legend(fontsize="small")
     last = max(1, result.iterations)
     below.set(xlabel="iteration", xlim=(-0.03 * last, 1.03 * last))
     below.xaxis.get_major_locator().set_params(integer=True)
     return figure
 
 
-def _scale(axes: Any, values: Any, is_objective: bool) -> None:
-    """Logarithmic if the sizes differ widely, with a linear stretch if the values reach 0."""
-    sizes = abs(values[values != 0])
-    if not len(sizes):
-        if not len(values):
-            axes.text(0.5, 0.5, "no finite value", ha="center", transform=axes.transAxes)
-            axes.set_yticks([])
-        return
-    least = min(sizes[0], sizes[-1]) if is_objective else sizes.min()  # it may pass by 0
-    if sizes.max() < (1e3 if is_objective else 10) * least:
-        axes.ticklabel_format(axis="y", useOffset=False)
-    elif (values > 0).all():
-        axes.set_yscale("log")
+def _draw(axes: Any, iterations: Any, curves: dict[str, Any]) -> None:
+    """On a logarithmic scale, which leaves out zeros."""
+    is_empty = True
+    for name, curve in curves.items():
+        values = np.array(curve, float)
+        is_shown = (values > 1 / _LARGEST) & (values < _LARGEST)
+        style = ".-" if len(values) < _FEW else "-"
+        axes.plot(iterations, np.where(is_shown, values, np.nan), style, label=name)
+        is_empty &= not is_shown.any()
+    if is_empty:
+        axes.text(0.5, 0.5, "zero or not finite", ha="center", transform=axes.transAxes)
+        axes.set_yticks([])
     else:
-        threshold = 10.0 ** np.floor(np.log10(max(least, sizes.max() / 1e100, 1 / _LARGEST)))
-        decades = np.log10(sizes.max() / threshold)
-        axes.set_yscale("symlog", linthresh=threshold, linscale=max(1, decades / 6))
-        axes.yaxis.get_major_locator().set_params(numticks=7)
-        axes.autoscale_view()
+        axes.set_yscale("log")
 
 
 @functools.cache

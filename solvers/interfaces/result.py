@@ -74,6 +74,7 @@ class Result(Solution):
     counts: dict[str, int]
     times: dict[str, float]
     history: list[Record]
+    columns: dict[str, list[float]] | None = None  # the log's further ones, beside `history`
     certificate: Vector | None = None
     state: Any = None  # the last one of a method of your own
 
@@ -85,7 +86,7 @@ class Result(Solution):
         return vars(self) | {"state": None}  # it holds the problem, functions and all
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
-        """The objective and the optimality by iteration, as a Matplotlib figure. Not collective.
+        """The objective and the errors by iteration, as a Matplotlib figure. Not collective.
 
         With a `path` (.png, .svg or .pdf), rank 0 saves it there, and the other ranks get None.
         """

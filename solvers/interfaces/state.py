@@ -1,13 +1,14 @@
 """All that a method needs to go on."""
 
+import numbers
 from typing import Any
 
 from opdsl import Vector
-from opdsl.internal import is_unchanged, kept
+from opdsl.internal import OperandError, is_unchanged, kept
 from opdsl.solvers.interfaces.formulation import Formulation, Point
 from opdsl.solvers.interfaces.result import Solution
 
-_DRIVERS = {"iteration", "tol", "x", "_form", "_point"}
+_DRIVERS = {"iteration", "tol", "x", "_form", "_point", "_columns"}
 
 
 class State:
@@ -19,6 +20,7 @@ class State:
     def __init__(self, form: Formulation, x: Vector, tol: float) -> None:
         self.iteration, self.tol = 0, tol
         self._form = form
+        self._columns: dict[str, float] = {}
         self.point = form.at(x)
 
     @property
@@ -56,6 +58,15 @@ class State:
     def solution(self) -> Solution:
         """The iterate in the user's variables, which may not be the method's. Collective."""
         return self._form.solution(self.point)
+
+    def log(self, **columns: float) -> None:
+        """Add numbers to this iteration's line of the log, and to the result's `columns`."""
+        for name, value in columns.items():
+            if not isinstance(value, numbers.Real):
+                raise OperandError(
+                    f"the log's {name} must be a number, not a {type(value).__name__}"
+                )
+            self._columns[name] = float(value)
 
     def methods_own(self) -> dict[str, Any]:
         """What the method has set."""

@@ -10,6 +10,7 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.internal import kept
 from opdsl.solvers.interfaces.formulation import Formulation, Point, Traits
+from opdsl.solvers.interfaces.kkt import NAMES
 from opdsl.solvers.interfaces.result import Halt, Solution
 
 
@@ -128,7 +129,7 @@ class StandardForm(Formulation):
         return point.estimate if point.estimate > self.tol else point.verified.optimality  # type: ignore[no-any-return]
 
     def log_columns(self, point: Any) -> dict[str, float]:
-        return dict(zip(("primal error", "dual error", "gap"), point.errors, strict=True))
+        return dict(zip(NAMES, point.errors, strict=True))
 
     def refreshed(self, point: Point) -> Point:
         return point

@@ -30,18 +30,18 @@ def doubt_in_box(
 ) -> float:
     """`Formulation.doubt`, usually for one more gradient."""
     x, tol = point.x, _tolerance(point, is_last)
+    s, noise = sizes(x, first_x), index_noise(x)
     with od.fuse():
-        s, noise = kept(sizes(x, first_x)), index_noise(x)
         # Towards the start, where the function is defined.
         way = kept(od.where(x == first_x, _roomier(x, bounds), od.sign(first_x - x)))
         g = kept(od.where(bounds.room(x, -point.g) <= _WHOLE * tol * s, 0.0, abs(point.g)))
         largest, gain = od.max(g) if len(x) else 0.0, od.norm(g * s, math.inf)
-        size, travel = od.norm(s, math.inf), od.norm(x - first_x, math.inf)
+        size, has_moved = od.norm(s, math.inf), od.any(x != first_x)
     if not largest:
         return 0.0
 
     # Far beyond the ground that the run has covered, a steep function would excuse anything.
-    share = min(1.0, max(_SHORTEST, _ratio(float(travel), float(size))))
+    share = 1.0 if has_moved else _SHORTEST
     seen = kept(_probed(change, kept(share * way * s * (0.375 + 0.125 * noise))) / share)
     whole = _ratio(float(gain), _WHOLE * tol * od.norm(seen * s, math.inf))
     seen = kept(od.maximum(seen, od.where(od.isfinite(first_g), abs(first_g), 0.0)))
@@ -70,9 +70,8 @@ def doubt_by_prox(
     """The same where a projection or a penalty ties the variables together, so that they share a
     unit: the proximal step, at the length that the curvature suggests, must be small."""
     x, g = point.x, point.g
-    with od.fuse():
-        size, slope = od.norm(sizes(x, first_x), math.inf), od.norm(g, math.inf)
-    size = max(float(size), float(is_last)) or 1.0
+    size, slope = od.norm(sizes(x, first_x), math.inf), od.norm(g, math.inf)
+    size = size if size > 1e3 * epsilon(x) * is_last else 1.0
     probe = kept(prox(x + size * index_noise(x) / 2, 0.0) - x)
     steepness = max(od.norm(_probed(change, probe), math.inf), slope / _EACH)
     step = size / steepness if steepness else 1.0

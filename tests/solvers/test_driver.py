@@ -240,6 +240,19 @@ def test_the_log_goes_to_standard_error_only_on_request(capsys):
     assert log.splitlines()[-1].split()[0] == str(result.iterations)
 
 
+def test_a_method_adds_columns_to_the_log(capsys):
+    def descent(problem, state):
+        while True:
+            state.x -= 0.06 * state.g
+            state.log(half=state.iteration / 2)
+            yield state
+
+    result = minimize(method=descent, max_iter=2, verbose=True)
+    assert result.columns["half"] == pytest.approx([math.nan, 0, 0.5], nan_ok=True)
+    *_, header, _, last = (line.split() for line in capsys.readouterr().err.splitlines())
+    assert (header[3], last[3]) == ("half", "5.00e-01")
+
+
 def test_a_terminal_gets_a_progress_bar():
     screen, terminal = pty.openpty()
     source = "from test_driver import minimize; minimize(verbose=True)"

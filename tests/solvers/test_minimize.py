@@ -2,13 +2,14 @@
 
 import itertools
 import math
+import sys
 import time
 import tracemalloc
 
 import numpy as np
 import pytest
 import smooth_functions as library
-from support import needs_data, run_function
+from support import ROOT, needs_data, run, run_function
 
 import opdsl as od
 from opdsl import solvers
@@ -203,3 +204,11 @@ def test_the_same_bits_on_three_ranks(capsys):
     print_bits()
     alone = capsys.readouterr().out
     assert len(alone.splitlines()) == 8 and run_function(print_bits, ranks=3).stdout == alone
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_the_example_of_deblurring(ranks, tmp_path):
+    script, picture = ROOT / "examples" / "deblurring.py", tmp_path / "images.png"
+    words = run([sys.executable, script, 48, picture], ranks=ranks).stdout.split()
+    assert words[0] == "optimal" and float(words[-1]) < float(words[-3]) / 2 and picture.exists()

@@ -26,9 +26,9 @@ def test_a_result_reads_well():
 def test_the_plot_shows_the_history_in_a_notebook_or_a_file(tmp_path):
     result = solved()
     figure = result.plot()
-    above, below = (list(axes.lines[0].get_ydata()) for axes in figure.axes)
-    assert above == [record.objective for record in result.history]
-    assert below == [record.optimality for record in result.history]
+    above, below = (axes.lines[0].get_ydata() for axes in figure.axes)
+    assert (above[0], below[0]) == (5 - 3, result.history[0].optimality)
+    assert [axes.get_yscale() for axes in figure.axes] == ["log", "log"]
     assert figure._repr_png_().startswith(b"\x89PNG")
     result.plot(tmp_path / "run.PDF")
     assert (tmp_path / "run.PDF").read_bytes().startswith(b"%PDF")
@@ -48,6 +48,15 @@ def test_a_run_that_ended_badly_is_drawn_without_a_warning(values):
     for axes in figure.axes:
         low, high = axes.get_ylim()
         assert not any(y < low or y > high for y in axes.lines[0].get_ydata())
+
+
+def test_the_plot_has_the_three_errors_and_marks_the_iteration_returned():
+    program = problems.QuadraticProgram([1, 2], A=[[1, 1], [1, -1]], row_lower=[1, -9], lower=0)
+    below = solvers.solve(program, method="opal").plot().axes[1]
+    assert [line.get_label() for line in below.lines[:3]] == ["primal error", "dual error", "gap"]
+    history = [Record(k, value, 1.0, 0.0) for k, value in enumerate([9.0, 3.0, 4.0])]
+    above = dataclasses.replace(solved(), history=history).plot().axes[0]
+    assert list(above.lines[1].get_xdata()) == [1, 1]
 
 
 def look_on_one_rank(path):
