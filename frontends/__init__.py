@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-__all__ = ["scipy", "sklearn"]
+__all__ = ["cvxpy", "scipy", "sklearn"]
 
 
 def __getattr__(name: str) -> ModuleType:

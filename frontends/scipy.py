@@ -1,4 +1,4 @@
-"""The smooth methods, for `scipy.optimize.minimize` and functions of NumPy arrays.
+"""The smooth methods, for `scipy.optimize.minimize` and functions of NumPy arrays; and `linprog`.
 
 from scipy.optimize import minimize, rosen, rosen_der
 from opdsl.frontends.scipy import gencan
@@ -18,18 +18,18 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector, solvers
-from opdsl.frontends.adapting import solve_or_raise
+from opdsl.frontends.adapting import ALONE, known_options, solve_or_raise
 from opdsl.frontends.scipy_constraints import ArrayConstraint, ArrayRows, read_constraints
+from opdsl.frontends.scipy_linprog import linprog
 from opdsl.internal import InputError, OperandError, ShapeError, UnsupportedError
 from opdsl.kernels.buffer import Array
-from opdsl.mpi.comm import Communicator
 from opdsl.solvers import State, Status
 from opdsl.solvers.interfaces.formulation import Point
 from opdsl.solvers.user.constrained_functions import ConstrainedFunctions
 from opdsl.solvers.user.differences import difference_hessian
 from opdsl.solvers.user.functions import Functions
 
-__all__ = ["asa", "cg_descent", "gencan", "gradient_descent", "lbfgs", "opal", "spg"]
+__all__ = ["asa", "cg_descent", "gencan", "gradient_descent", "lbfgs", "linprog", "opal", "spg"]
 
 _CODES = {
     Status.OPTIMAL: 0,
@@ -44,7 +44,6 @@ _CODES = {
 _SCIPY_NAMES = {"maxiter": "max_iter", "gtol": "tol", "disp": "verbose"}
 _EPSILON = sys.float_info.epsilon
 _LONGEST = 1e-2  # step of differences, relative to max(1, |x|)
-_ALONE = Communicator()  # under MPI too, a SciPy call belongs to the process that makes it
 
 
 def _method(name: str) -> Callable[..., Any]:
@@ -63,9 +62,7 @@ def _method(name: str) -> Callable[..., Any]:
         rows = read_constraints(constraints, np.size(x0))
         if rows and name != "opal":
             raise UnsupportedError(f"{name} takes bounds but no constraints; use opal")
-        for theirs, ours in _SCIPY_NAMES.items():
-            if (value := options.pop(theirs, None)) is not None:
-                options[ours] = value
+        options = known_options(name, options, _SCIPY_NAMES, stacklevel=4)
         problem = _Arrays(fun, x0, args, jac, hess, hessp, bounds, options.get("tol"))
         posed = problem.constrained(rows) if name == "opal" else problem
         result = solve_or_raise(posed, method=name, callback=_reporting(callback), **options)
@@ -108,7 +105,7 @@ class _Arrays(Functions):
     def __init__(
         self, fun: Any, x0: Any, args: Any, jac: Any, hess: Any, hessp: Any, bounds: Any, tol: Any
     ) -> None:
-        start = od.vector(np.atleast_1d(x0), comm=_ALONE, dtype=np.float64)
+        start = od.vector(np.atleast_1d(x0), comm=ALONE, dtype=np.float64)
         self._lower, self._upper = _limits(bounds, len(start))
         self._fun, self._args, self._jac = fun, args, jac
         self._hess, self._array_hessp = (h if callable(h) else None for h in (hess, hessp))

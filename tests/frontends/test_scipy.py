@@ -10,6 +10,7 @@ from scipy.optimize import (
     LinearConstraint,
     NonlinearConstraint,
     OptimizeResult,
+    OptimizeWarning,
     minimize,
     rosen,
     rosen_der,
@@ -97,8 +98,9 @@ def test_options():
     short = run(maxiter=3)
     assert (short.success, short.status, short.nit) == (False, 1, 3)
     assert 1e-6 < run(gtol=0.1, mu=0.2).optimality <= 0.1
-    with pytest.raises(od.Error, match="no option 'ftol'"):
-        run(ftol=1e-3)
+    with pytest.warns(OptimizeWarning, match="Unknown solver options: ftol") as caught:
+        assert run(ftol=1e-3).nit == run().nit
+    assert caught[0].filename == __file__
 
 
 def test_both_forms_of_callback():
