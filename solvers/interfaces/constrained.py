@@ -316,7 +316,8 @@ def indices(like: Vector) -> Vector:
 
 def index_noise(like: Vector) -> Vector:
     """Entries between -1 and 1 that look random, and depend on their index alone."""
-    turns = (indices(like) % 65521 + 1) ** 2 * ((math.sqrt(5) - 1) / 2)
+    i = indices(like)
+    turns = (i - 65521 * od.floor(i / 65521) + 1) ** 2 * ((math.sqrt(5) - 1) / 2)
     return kept((2 * (turns - od.floor(turns)) - 1).astype(like.dtype))
 
 

@@ -194,6 +194,8 @@ def _is_finite(point: Point, bounds: Bounds) -> bool:
     """A gradient that only presses x on its bound may be infinite."""
     if not math.isfinite(point.f):
         return False
+    if point.form.has_finite_gradient(point):
+        return True
     is_held = od.isinf(point.g) & (bounds.room(point.x, -point.g) == 0)
     return od.all(od.isfinite(point.g) | is_held)
 

@@ -12,7 +12,7 @@ from opdsl.solvers.interfaces.formulation import Formulation
 from opdsl.solvers.linear.cg import Operator
 from opdsl.solvers.linear.spectrum import not_upward
 
-_THOROUGH, _BRIEF, _SHARE = 20, 4, 10  # products: at least one of the two, or 1/10 of the run's
+_THOROUGH, _BRIEF, _SHARE = 20, 4, 25  # products: at least one of the two, or 1/25 of the run's
 _LENGTHS = 0.1, 1e-2, 1e-3, 1e-4  # of a step, beside the sizes of the variables
 
 

@@ -104,6 +104,7 @@ CASES = {
     "penalty": partial(rosenbrock, penalty=solvers.L1(0.5), tol=1e-2),
     "gpcg": partial(bearing, preconditioner="ilu0", eta2=0.5),
     "opal": in_a_ball,
+    "opal-record": partial(in_a_ball, 1.5, preconditioner="none"),
     "opal-linear": partial(linear, method="opal"),
     "opal-tree": partial(tree, method="opal", tol=1e-5),
     "interior-point": partial(linear, ceiling=1.5),

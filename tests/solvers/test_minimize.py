@@ -9,7 +9,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import smooth_functions as library
-from support import ROOT, needs_data, run, run_function
+from support import ROOT, long, needs_data, run, run_function
 
 import opdsl as od
 from opdsl import solvers
@@ -35,7 +35,9 @@ def solved(case, method, bounded, **options):
 @pytest.mark.parametrize(
     ("function", "method", "bounded"),
     [
-        (function, method, bounded)
+        (long if method == "lbfgs" and function is not library.rosenbrock else pytest.param)(
+            function, method, bounded
+        )
         for function, (method, bounded) in itertools.product(library.FUNCTIONS, PAIRINGS)
         if function.__name__ not in TOO_SLOW.get(method, ())
     ],

@@ -90,7 +90,8 @@ def test_bad_input_is_named(make, options, words):
         nearest(make(), **options)
 
 
-@pytest.mark.parametrize("ranks", [1, long(2)])
+@pytest.mark.long
+@pytest.mark.parametrize("ranks", [1, 2])
 def test_the_example_of_logistic_regression(ranks, tmp_path):
     A, b = instance()
     rows = (" ".join(f"{j}:{v}" for j, v in enumerate(row, 1)) for row in A)

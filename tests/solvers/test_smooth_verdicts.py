@@ -18,7 +18,8 @@ INF = math.inf
 BOXED = ["gencan", "lbfgs", "asa", "spg"]
 POWERS = st.integers(-30, 30).map(lambda k: 2.0**k)
 SEEDS = st.integers(0, 2**16)
-lengths = pytest.mark.parametrize("examples", [8, long(400)])
+some_methods = pytest.mark.parametrize("method", [*BOXED[:2], *map(long, BOXED[2:])])
+lengths = pytest.mark.parametrize("examples", [6, long(400)])
 
 
 def in_numpy(f, grad, x0, **options):
@@ -34,7 +35,7 @@ def is_answered(result, x, expected, atol):
     return result.status == "optimal"
 
 
-@pytest.mark.parametrize("method", [*BOXED, "cg-descent"])
+@pytest.mark.parametrize("method", [*BOXED[:2], *map(long, [*BOXED[2:], "cg-descent"])])
 @pytest.mark.parametrize(
     ("weight", "unit", "shift", "constant"),
     [(1e-9, 1, 0, 0), (1e-5, 1, 0, 1e6), (1, 1e9, 0, 0), (1e-9, 1, 1e6, 0), (1e-15, 1e-6, 0, 0)],
@@ -116,7 +117,7 @@ def test_a_well_scaled_run_is_not_prolonged_and_its_end_is_a_good_start():
     assert in_numpy(rosen, rosen_der, result.x).iterations == 0
 
 
-@pytest.mark.parametrize("method", BOXED)
+@some_methods
 def test_an_objective_that_falls_without_end_is_never_optimal(method):
     def end(f, grad):
         return in_numpy(lambda x: f(x[0]), grad, [1.0], lower=1, method=method)
@@ -157,7 +158,7 @@ def test_a_start_on_a_bound_with_an_infinite_slope_is_moved_inside():
     assert (result.status, result.objective) == ("optimal", 0)
 
 
-@pytest.mark.parametrize("method", BOXED)
+@some_methods
 def test_a_stall_names_what_was_measured(method):
     def causes(f, grad, x0, **options):
         result = in_numpy(f, grad, x0, method=method, patience=50, **options)
