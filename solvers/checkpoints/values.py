@@ -134,7 +134,10 @@ class Decoder:
                 return deque(self._value(items, spaces), most)
             case {"generator": {"bit_generator": name} as fields} if name in _BITS:
                 bits = getattr(np.random, name)()
-                bits.state = self.fields(fields)
+                bits.state = state = self.fields(fields)
+                places = state["state"].get("pos", 0), state.get("buffer_pos", 0)
+                if not (0 <= places[0] <= 624 and 0 <= places[1] <= 4):  # NumPy trusts them
+                    raise ValueError(places)
                 return np.random.Generator(bits)
             case {"complex": [real, imaginary]}:
                 whole = np.array(self._value(real, spaces) + np.complex64(0))

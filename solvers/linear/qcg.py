@@ -23,21 +23,28 @@ def qcg(
     is_face_changing: bool,
     max_iter: int,
     M: Operator | None = None,
+    otherwise: Operator | None = None,
 ) -> Vector:
     """A descent direction that roughly minimises g'd + d'Hd / 2 for |d| <= radius.
 
     It stops when the residual has shrunk by the factor `forcing`. `M` is a preconditioner, close to
     the inverse of H on the face and zero outside; the residual is then measured in its norm.
+    `otherwise` stands in for H if that gives NaN, as second derivatives do where they do not exist.
     """
 
     def product(p: Vector) -> Vector:
         problem.counts["hessian_products"] += 1
         return kept(masked(H(p), free))
 
-    cg = ConjugateGradients(product, M and (lambda r: kept(M(r))), masked(g, free))
+    preconditioner = M and (lambda r: kept(M(r)))
+    cg = ConjugateGradients(product, preconditioner, masked(g, free))
     gg, dd, gd, best_gain = cg.measure(), 0.0, 0.0, 0.0
     for j in range(1, max_iter + 1):
         cg.turn(with_lengths=True)
+        if j == 1 and otherwise and math.isnan(cg.curvature):
+            H, cg = otherwise, ConjugateGradients(product, preconditioner, masked(g, free))
+            cg.measure()
+            cg.turn(with_lengths=True)
         (pp, dp), curves_up = cg.lengths, 0 < cg.curvature < math.inf
         if not 0 < pp < math.inf or (j > 1 and not curves_up):
             break

@@ -88,16 +88,18 @@ def _newton_point(problem: Box, state: State, max_inner: int, differences: bool)
     """The next point in the closure of the face, or None if the direction leads to no decrease."""
     bounds = problem.bounds
     progress = math.sqrt(state.whole / state.first_norm) if state.first_norm else 0.0
-    H = None if differences else problem.hessian(state.point)
+    exact = None if differences else problem.hessian(state.point)
+    estimate = difference_hessian(problem, state.point)
     state.d = d = qcg(
         problem,
-        H or difference_hessian(problem, state.point),
+        exact or estimate,
         state.g,
         state.free,
         radius=state.radius,
         forcing=min(0.1, max(progress, 0.1 * state.tol / (state.optimality or 1.0))),
         is_face_changing=state.changes > 0,
         max_iter=min(max_inner, 10 * len(state.x)),
+        otherwise=exact and estimate,
     )
     with od.fuse():
         delta = od.dot(state.g, d)

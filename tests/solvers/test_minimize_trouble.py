@@ -69,6 +69,11 @@ def test_differences_stay_inside_the_bounds(method):
     assert result.status == "optimal" and result.objective < 1e-5
 
 
+def test_differences_stand_in_for_a_hessian_that_is_nan():
+    result = minimize(rosen, rosen_der, [-1.2, 1], "gencan", hessp=lambda x, v: math.nan * v)
+    assert result.status == "optimal" and result.iterations < 60
+
+
 @boxed
 def test_equal_bounds(method):
     f, grad = lambda x: np.sum((x - [1, 2]) ** 2), lambda x: 2 * (x - [1, 2])
