@@ -2,9 +2,13 @@ PYTHON ?= python3
 FUZZ_LENGTH ?= 50
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet
+OLDEST_PYTHON := 3.11
+NEWEST_PYTHON := 3.14
+# What meets other libraries and the interpreter most closely. TESTS=tests runs all.
+TESTS ?= tests/test_versions.py
 PYTEST := $(BIN)/pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-long test-tcp fuzz lint bench clean
+.PHONY: demo test test-long test-tcp test-lowest test-newest fuzz lint bench clean
 
 demo: .venv/.runs
 	$(BIN)/opdsl demo
@@ -19,6 +23,9 @@ test-long: .venv/.tests
 test-tcp: .venv/.tests
 	MPIR_CVAR_NOLOCAL=1 MPIR_CVAR_CH4_NETMOD=ofi FI_PROVIDER=tcp FI_TCP_IFACE=lo \
 		$(PYTEST) -m "not long" $(PYTEST_OPTIONS)
+
+test-lowest test-newest: test-%: .venv/%/.tests
+	.venv/$*/bin/python -m pytest -m "not long" $(TESTS) $(PYTEST_OPTIONS)
 
 fuzz: .venv/.tests
 	NUMBA_BOUNDSCHECK=1 FUZZ_LENGTH=$(FUZZ_LENGTH) \
@@ -48,4 +55,14 @@ $(BIN)/python:
 
 .venv/.benchmarks: pyproject.toml | $(BIN)/python
 	$(INSTALL) --editable ".[mpich,bench]"
+	touch $@
+
+.venv/lowest/bin/python .venv/newest/bin/python: .venv/%/bin/python: | $(BIN)/python
+	micromamba create --quiet --yes --prefix $(CURDIR)/.venv/$* --override-channels \
+		--channel conda-forge pip python=$(if $(filter lowest,$*),$(OLDEST_PYTHON),$(NEWEST_PYTHON))
+
+.venv/lowest/.tests .venv/newest/.tests: .venv/%/.tests: pyproject.toml | .venv/%/bin/python
+	$(if $(filter lowest,$*),$(@D)/bin/python .ci/lowest.py,true) > $(@D)/constraints.txt
+	$(@D)/bin/python -m pip install --quiet --only-binary :all: --constraint $(@D)/constraints.txt \
+		--editable ".[mpich,multigrid,plot,sklearn]" build hypothesis pyomo pytest setuptools
 	touch $@

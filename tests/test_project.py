@@ -148,6 +148,18 @@ def test_the_manual_links_to_files_that_exist_and_the_readme_to_every_page():
     assert linked[PAGES[0]] >= set(PAGES[1:])
 
 
+def test_a_download_without_links_gives_a_whole_wheel(tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(ROOT, source, symlinks=True, ignore=shutil.ignore_patterns(".*", "*.egg-info"))
+    for link in [path for path in (source / "opdsl").iterdir() if path.is_symlink()]:
+        link.unlink()
+        link.write_text(f"../{link.name}")  # as unzipping leaves it
+    run([sys.executable, "-m", "build", "--no-isolation", "--wheel", "--outdir", tmp_path, source])
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        packed = {name for name in wheel.namelist() if name.endswith(".py")}
+    assert packed == {"opdsl/" + path.removeprefix("opdsl/") for path in source_files()}
+
+
 def test_a_wheel_built_from_the_sdist_solves_outside_the_checkout(tmp_path):
     source = tmp_path / "source"
     shutil.copytree(ROOT, source, symlinks=True, ignore=shutil.ignore_patterns(".*", "*.egg-info"))

@@ -78,7 +78,7 @@ def _axes(path: str) -> Iterator[Any]:
     figure = plotting.new_figure(rows=1)
     yield figure.axes[0]
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+        warnings.filterwarnings("always", ".*missing from")
         plotting.save(figure, path)
     lacking = [warning for warning in caught if "missing from" in str(warning.message)]
     if lacking:

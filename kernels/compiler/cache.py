@@ -2,15 +2,15 @@
 
 A file is written under a random name and renamed, so writers on many nodes never mix their bytes.
 It starts with a checksum: a damaged one is a miss, and is replaced. With nowhere to write, kernels
-are compiled in each process.
+are compiled in each process. Past a limit of size, the files that were used longest ago go.
 """
 
 import contextlib
-import fcntl
 import functools
 import hashlib
 import importlib.util
 import os
+import re
 import stat
 import sys
 import tempfile
@@ -21,10 +21,17 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
+from opdsl.kernels.errors import InputError
 from opdsl.kernels.version import VERSION
 
 _SUFFIX = ".kernel"
+_OURS = re.compile(r"[0-9a-f]{40}\.(kernel|lock)|[0-9a-f]{24}\.part")
 _PATIENCE = 30  # seconds
+_MEGABYTES = 500  # of the folder, unless OPDSL_CACHE_MB says otherwise
+_BLOCK = 4096  # bytes that the smallest file takes
+_LOOKS = 50  # at the whole folder, while as much is written as it may hold
+_KEPT = 0.8  # of the limit: what is left after a look that finds more
+_ABANDONED = 86_400  # seconds after which a draft or a lock is that of a dead process
 _NUMBA_SETTINGS = (
     "BOUNDSCHECK CPU_FEATURES CPU_NAME DEBUGINFO DISABLE_INTEL_SVML ENABLE_AVX LOOP_VECTORIZE OPT "
     "SLP_VECTORIZE"
@@ -59,6 +66,9 @@ def store(key: str, code: ObjectCode) -> None:
             folder.mkdir(parents=True, exist_ok=True)
             draft.write_bytes(_checksum(key, body) + body)
             draft.replace(folder / (key + _SUFFIX))
+            # Processes share no count of what they wrote, so chance decides who looks.
+            if int(key[:8], 16) / 16**8 * _limit() <= _LOOKS * _rounded(len(body)):
+                _prune(folder)
             return
         except OSError as error:
             _remove(draft)
@@ -73,7 +83,9 @@ def turn_to_compile(key: str) -> Iterator[None]:
     That only saves work, so where files cannot be locked, or the other is stuck, all go ahead.
     """
     with contextlib.ExitStack() as held:
-        with contextlib.suppress(OSError, StopIteration):
+        with contextlib.suppress(ImportError, OSError, StopIteration):
+            import fcntl
+
             path = next(_folders()) / (key + ".lock")
             path.parent.mkdir(parents=True, exist_ok=True)
             file = held.enter_context(path.open("a+b"))
@@ -92,7 +104,8 @@ def describe() -> str:
             folder.mkdir(parents=True, exist_ok=True)
             if os.access(folder, os.W_OK):
                 sizes = [file.stat().st_size for file in folder.glob("*" + _SUFFIX)]
-                return f"{folder} ({len(sizes)} kernels, {sum(sizes) / 1e6:.1f} MB)"
+                used = f"{sum(sizes) / 1e6:.1f} MB of {_limit() / 1e6:g}"
+                return f"{folder} ({len(sizes)} kernels, {used})"
     return "none: no folder is writable; set OPDSL_CACHE_DIR"
 
 
@@ -103,7 +116,40 @@ def _complain(cause: str) -> None:
         print(f"opdsl: kernels cannot be kept ({cause}), so {advice}", file=sys.stderr)
 
 
+def _limit() -> float:
+    """In bytes."""
+    text = os.environ.get("OPDSL_CACHE_MB") or str(_MEGABYTES)
+    with contextlib.suppress(ValueError):
+        if float(text) >= 0:
+            return 1e6 * float(text)
+    raise InputError(f"OPDSL_CACHE_MB is {text!r}; it must be a number of megabytes")
+
+
+def _rounded(size: int) -> int:
+    return -(-size // _BLOCK) * _BLOCK
+
+
+def _prune(folder: Path) -> None:
+    """Only files with our names are touched. A process that has loaded one never needs it again."""
+    kernels = []
+    for name in filter(_OURS.fullmatch, os.listdir(folder)):
+        with contextlib.suppress(OSError):
+            facts = (path := folder / name).stat()
+            if name.endswith(_SUFFIX):
+                kernels.append((max(facts.st_atime, facts.st_mtime), _rounded(facts.st_size), path))
+            elif facts.st_mtime < time.time() - _ABANDONED:
+                _remove(path)
+    excess = sum(size for _, size, _ in kernels) - _KEPT * _limit()
+    for _, size, path in sorted(kernels):
+        if excess <= 0:
+            break
+        _remove(path)
+        excess -= size
+
+
 def _lock(file: IO[bytes], kind: int) -> bool:
+    import fcntl
+
     try:
         fcntl.flock(file, kind | fcntl.LOCK_NB)
     except BlockingIOError:
@@ -129,7 +175,7 @@ def _folders() -> Iterator[Path]:
         yield home / "opdsl"
         if os.access(home / "opdsl", os.W_OK) or os.access(home, os.W_OK):
             return
-    with contextlib.suppress(OSError):
+    with contextlib.suppress(AttributeError, OSError):  # Windows has no getuid
         folder = Path(tempfile.gettempdir()) / f"opdsl-{os.getuid()}"
         folder.mkdir(mode=0o700, exist_ok=True)
         found = folder.lstat()

@@ -22,9 +22,10 @@ _addresses: dict[str, int] = {}
 _provided: dict[str, int] = {}
 _lock = threading.RLock()
 # A child forked while another thread compiles would inherit LLVM half way through.
-os.register_at_fork(
-    before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
-)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
 
 on_compile: list[Callable[[], None]] = []
 
@@ -110,4 +111,7 @@ def _engine() -> Any:
 
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    return keep_forever(llvm.create_lljit_compiler(suppress_errors=True))
+    # On ARM64 the older linker aborts where sections happen to lie far apart. JITLink's support
+    # for Windows is incomplete.
+    use_jit_link = sys.platform != "win32"
+    return keep_forever(llvm.create_lljit_compiler(use_jit_link=use_jit_link, suppress_errors=True))

@@ -1,5 +1,6 @@
 """The choice of an elimination order for an augmented system."""
 
+from importlib.util import find_spec
 from typing import NamedTuple
 
 import numpy as np
@@ -57,7 +58,7 @@ def ordering(n: int, starts: Array, rows: Array, negative: Array) -> Array:
             most = min(pairs + ends, 4 * free.entries, 2**28)
             best = _normal(pattern, graph, separable, int(most))
         best = best if best and best.cost <= free.cost else free
-    if best.flops - pairs > _SEARCH_FROM * len(best.graph.neighbours) > 0:
+    if best.flops - pairs > _SEARCH_FROM * len(best.graph.neighbours) > 0 and find_spec("pymetis"):
         dissected = _candidate(pattern, *best[:3], nested_dissection(best.graph))
         best = best if best.cost <= dissected.cost else dissected
     return best.order

@@ -122,4 +122,5 @@ def _forget_workers() -> None:
     _started, _starting = 1, threading.Lock()
 
 
-os.register_at_fork(after_in_child=_forget_workers)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_workers)

@@ -13,9 +13,11 @@ TABLE = "height,=cost,y\n1,0,3\n0,1,1\n"
 
 def opdsl(*arguments):
     """The exit status, the standard output and the standard error."""
+    runner = CliRunner()
+    runner.mix_stderr = False  # as it is anyway from click 8.2 on
     with (
         mock.patch.object(sys, "argv", ["opdsl", *map(str, arguments)]),
-        CliRunner().isolation() as (out, err, _),
+        runner.isolation() as (out, err, *_),
         pytest.raises(SystemExit) as exit,
     ):
         try:

@@ -1,5 +1,7 @@
 """The kernel cache on disk."""
 
+import hashlib
+import os
 import shutil
 import sys
 
@@ -53,6 +55,27 @@ def test_a_stuck_compiler_is_not_waited_for_long(tmp_path, monkeypatch):
     with kernel_cache.turn_to_compile("key"), kernel_cache.turn_to_compile("key"):
         assert [file.name for file in tmp_path.iterdir()] == ["key.lock"]
     assert not list(tmp_path.iterdir())
+
+
+def test_the_cache_keeps_to_its_size_and_to_its_own_files(tmp_path, monkeypatch):
+    monkeypatch.setenv("OPDSL_CACHE_DIR", str(tmp_path))
+    monkeypatch.setenv("OPDSL_CACHE_MB", "1")
+    for name in "mine.kernel", "0" * 24 + ".part":
+        (tmp_path / name).touch()
+        os.utime(tmp_path / name, (0, 0))
+    keys = [hashlib.sha1(str(k).encode()).hexdigest() for k in range(600)]
+    for k, key in enumerate(keys):
+        kernel_cache.store(key, kernel_cache.ObjectCode(bytes(4000), []))
+        os.utime(tmp_path / f"{key}.kernel", (k, k))
+        os.utime(tmp_path / f"{keys[0]}.kernel", (k + 1, 0))  # it is in use
+        assert 4096 * len(os.listdir(tmp_path)) <= 1e6
+    assert [kernel_cache.load(keys[k]) is not None for k in (0, 1, 500)] == [True, False, True]
+    assert (tmp_path / "mine.kernel").exists() and not list(tmp_path.glob("*.part"))
+
+
+def test_a_system_without_fcntl_or_fork_computes(tmp_path):
+    lacking = "import os, random, sys; sys.modules['fcntl'] = None; del os.register_at_fork"
+    assert run_python(lacking + SCRIPT, env={"OPDSL_CACHE_DIR": tmp_path}).stderr == ""
 
 
 def test_damaged_files_are_replaced(cache):

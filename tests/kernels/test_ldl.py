@@ -1,5 +1,6 @@
 """The sparse LDL' against dense NumPy."""
 
+import sys
 import tracemalloc
 
 import numpy as np
@@ -9,7 +10,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from opdsl.kernels.errors import InputError, ShapeError, UnsupportedError
-from opdsl.kernels.ldl import LDL, blas, factor, graphs, ordering, partition, storage, tree
+from opdsl.kernels.ldl import LDL, blas, factor, graphs, ordering, orders, partition, storage, tree
 from opdsl.kernels.runtime import memory, thread_pool
 
 
@@ -293,3 +294,10 @@ def test_a_long_factorisation_returns_to_python_in_between(monkeypatch):
     cut, _ = factorised(K, negative)
     assert len(whole._stretches) == 1 and len(cut._stretches) >= 3
     assert np.array_equal(cut._storage, whole._storage)
+
+
+def test_an_order_needs_no_metis(monkeypatch):
+    K, negative = augmented(sp.random_array((30, 60), density=0.1, random_state=0))
+    monkeypatch.setattr(orders, "_SEARCH_FROM", 1e-9)
+    monkeypatch.setitem(sys.modules, "pymetis", None)
+    assert sorted(ordering(*lower(K)[0], negative)) == list(range(90))
