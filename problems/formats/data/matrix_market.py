@@ -1,6 +1,5 @@
 """Matrix Market files. SciPy parses them, once we have checked what it would let pass."""
 
-import inspect
 import io
 import re
 from typing import IO, Any
@@ -146,10 +145,8 @@ class _Lines:
 def _parsed(lines: _Lines, text: bytes) -> Any:
     import scipy.io
 
-    # SciPy has the option from 1.15 on, and from 1.18 on warns where it is not given.
-    has_option = "spmatrix" in inspect.signature(scipy.io.mmread).parameters
     try:
-        return scipy.io.mmread(io.BytesIO(text), **({"spmatrix": False} if has_option else {}))
+        return scipy.io.mmread(io.BytesIO(text), spmatrix=False)
     except (ValueError, OverflowError) as error:
         if place := re.match(r"Line (\d+): (.*)", str(error)):
             cause = place[2].rstrip(".").lower()
