@@ -1,4 +1,4 @@
-"""The public LPs beside HiGHS's interior point, and the QPs beside PIQP: total time in one process.
+"""The public LPs beside HiGHS's interior point, and the QPs beside PIQP: CPU time in one process.
 
     python benchmarks/public_sets.py [mps] [qps] [--each]
 
@@ -6,6 +6,7 @@ Every solver starts from the same arrays in memory, and its time includes taking
 """
 
 import csv
+import statistics
 import sys
 import time
 import warnings
@@ -21,7 +22,7 @@ import scipy.sparse as sp
 from opdsl import problems, solvers
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
-ROUNDS = 3
+ROUNDS, SMALL = 3, 3000
 
 
 def arrays_of(path):
@@ -40,13 +41,14 @@ def arrays_of(path):
     }
 
 
-def ours(data):
+def ours(data, **options):
     rows = {} if data["A"].shape[0] else dict.fromkeys(("A", "row_lower", "row_upper"))
-    result = solvers.solve(problems.QuadraticProgram(**data | rows), method="interior-point")
+    program = problems.QuadraticProgram(**data | rows)
+    result = solvers.solve(program, **{"method": "interior-point"} | options)
     return result.status, result.x.gather()
 
 
-def highs(data):
+def highs(data, **changes):
     """Without the crossover to a vertex, which we do not do either."""
     lp, solver, A = highspy.HighsLp(), highspy.Highs(), data["A"]
     lp.num_row_, lp.num_col_ = A.shape
@@ -55,8 +57,9 @@ def highs(data):
     lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = A.indptr, A.indices, A.data
     lp.sense_ = highspy.ObjSense.kMaximize if data["maximize"] else highspy.ObjSense.kMinimize
     options = {"output_flag": False, "solver": "ipm", "run_crossover": "off", "threads": 1}
-    for name, value in options.items():
-        solver.setOptionValue(name, value)
+    for name, value in (options | changes).items():
+        if solver.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+            return f"no {name} {value}", None
     solver.passModel(lp)
     solver.run()
     status = solver.modelStatusToString(solver.getModelStatus()).lower()
@@ -64,6 +67,11 @@ def highs(data):
 
 
 def piqp_solver(data):
+    solver = piqp_setup(data)
+    return "optimal" if solver.solve() == piqp.PIQP_SOLVED else "failed", solver.result.x
+
+
+def piqp_setup(data):
     sense, n = -1 if data["maximize"] else 1, len(data["c"])
     A, is_equal = data["A"].tocsr(), data["row_lower"] == data["row_upper"]
     Q = sp.csc_matrix((n, n) if data["Q"] is None else sense * data["Q"])
@@ -71,7 +79,7 @@ def piqp_solver(data):
     ranges = sp.csc_matrix(A[~is_equal]), data["row_lower"][~is_equal], data["row_upper"][~is_equal]
     solver = piqp.SparseSolver()
     solver.setup(Q, sense * data["c"], *equations, *ranges, data["lower"], data["upper"])
-    return "optimal" if solver.solve() == piqp.PIQP_SOLVED else "failed", solver.result.x
+    return solver
 
 
 def is_feasible(data, x):
@@ -95,21 +103,26 @@ def compare(folder, peer_name, peer):
         references = [r for r in csv.DictReader(table, delimiter="\t") if r["file"][:3] == folder]
     contenders = {"opdsl": ours, peer_name: peer}
     totals, right = dict.fromkeys(contenders, 0.0), dict.fromkeys(contenders, 0)
+    small = []
     for reference in references:
         data, times = arrays_of(DATA / reference["file"]), {name: [] for name in contenders}
         for turn in range(ROUNDS):  # the median leaves out the one that compiles
             for name, contender in contenders.items():
-                began = time.perf_counter()
+                began = time.process_time()
                 answer = contender(data)
-                times[name].append(time.perf_counter() - began)
+                times[name].append(time.process_time() - began)
                 right[name] += turn == 0 and is_right(data, reference, *answer)
         medians = {name: float(np.median(found)) for name, found in times.items()}
         totals = {name: totals[name] + medians[name] for name in contenders}
+        if int(reference["nonzeros"]) < SMALL:
+            small.append(medians["opdsl"] / medians[peer_name])
         if "--each" in sys.argv:
             timing.show(reference["file"], medians)
     timing.show(f"{folder}, {len(references)} files", totals)
     print("    right: " + ", ".join(f"{name} {count}" for name, count in right.items()))
-    timing.check(f"our time over {peer_name}'s", totals["opdsl"] / totals[peer_name], at_most=2)
+    timing.check(f"our time over {peer_name}'s", totals["opdsl"] / totals[peer_name], at_most=1)
+    claim = f"the same on the {len(small)} files of under {SMALL:,} nonzeros, geometric mean"
+    timing.check(claim, statistics.geometric_mean(small), at_most=2)
 
 
 if __name__ == "__main__":

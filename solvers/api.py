@@ -20,6 +20,7 @@ from opdsl.solvers.driver.stopping import Rule
 from opdsl.solvers.fallback import in_turn
 from opdsl.solvers.interfaces.options import check_options, takes
 from opdsl.solvers.interfaces.problem import Method, Problem, Settings
+from opdsl.solvers.interfaces.quadratic import WithRows
 from opdsl.solvers.interfaces.result import Result
 from opdsl.solvers.interfaces.smooth import Smooth
 from opdsl.solvers.registry import METHODS
@@ -148,6 +149,8 @@ def _choose(problem: Problem, method: Any) -> Method:
         if not inspect.isgeneratorfunction(method):
             raise OperandError(f"the method {name} must be a generator: yield once an iteration")
         chosen = Method(name, method, Smooth, is_users=True)
+        if not problem.fits(chosen):
+            chosen = Method(name, method, WithRows, is_users=True)
     else:
         name = problem.default_method if method == "auto" else method
         chosen = METHODS.get(name) if isinstance(name, str) else None  # type: ignore[assignment]

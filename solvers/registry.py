@@ -3,7 +3,7 @@
 from opdsl.solvers.interfaces.composite import Composite, Separable
 from opdsl.solvers.interfaces.constrained import Constrained
 from opdsl.solvers.interfaces.problem import Method
-from opdsl.solvers.interfaces.quadratic import Blockwise, Quadratic
+from opdsl.solvers.interfaces.quadratic import Blockwise, Quadratic, WithRows
 from opdsl.solvers.interfaces.smooth import Box, Smooth, Unconstrained
 from opdsl.solvers.interior.method import interior_point
 from opdsl.solvers.interior.standard_form import StandardForm
@@ -14,6 +14,7 @@ from opdsl.solvers.methods.gencan import gencan
 from opdsl.solvers.methods.gpcg import gpcg
 from opdsl.solvers.methods.gradient_descent import gradient_descent
 from opdsl.solvers.methods.lbfgs import lbfgs
+from opdsl.solvers.methods.pdhg import pdhg
 from opdsl.solvers.methods.proximal_bb import proximal_bb
 from opdsl.solvers.methods.spg import spg
 from opdsl.solvers.methods.working_set import working_set
@@ -30,6 +31,7 @@ METHODS = {
         Method("gpcg", gpcg, Quadratic),
         Method("opal", opal, Constrained),
         Method("interior-point", interior_point, StandardForm),
+        Method("pdhg", pdhg, WithRows),
         Method("gradient-descent", gradient_descent, Smooth, projected=True),
         Method("block-descent", block_descent, Blockwise),
         Method("proximal-bb", proximal_bb, Composite, projected=True),

@@ -126,7 +126,8 @@ def _amd_by_factorising(graph: Graph) -> Array:
 def nested_dissection(graph: Graph) -> Array:
     import pymetis
 
-    options = pymetis.Options(pfactor=200)  # sets aside nodes of 20 times the mean degree
+    # Nodes of 20 times the mean degree are set aside. Uneven parts allow smaller separators.
+    options = pymetis.Options(pfactor=200, ufactor=500)
     order, _ = pymetis.nested_dissection(pymetis.CSRAdjacency(*graph), options=options)
     return np.asarray(order, np.int64)
 

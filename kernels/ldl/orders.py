@@ -66,9 +66,9 @@ def ordering(n: int, starts: Array, rows: Array, negative: Array) -> Array:
 
 def _may_be_beaten(normal: _Candidate, lengths: Array, ends: int) -> bool:
     """A free order wins where columns that are long or few have made the graph grow."""
-    if normal.cost > _SEARCH_FROM * ends:
-        return True
     grown = len(normal.graph.neighbours) > 1.3 * ends
+    if normal.cost > _SEARCH_FROM * ends:
+        return grown or bool(lengths.max() > 4 * lengths.mean())
     suspect = lengths.max() > 4 * lengths.mean() or len(normal.first) < len(normal.rest)
     return normal.cost > _NEGLIGIBLE and grown and bool(suspect)
 

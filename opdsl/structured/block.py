@@ -4,10 +4,12 @@ from dataclasses import replace
 from typing import Any
 
 from opdsl.kernels.errors import ShapeError
+from opdsl.language.creation import vector
 from opdsl.language.vectors import Vector
 from opdsl.mpi.comm import Communicator, world
 from opdsl.structured.entries import assembled
 from opdsl.structured.outline import Outline, Part, Site
+from opdsl.structured.own_algebra import OwnMatrix, has_own_algebra
 from opdsl.structured.placement import Placement
 
 
@@ -15,7 +17,8 @@ class Block(Part):
     """A matrix that knows its structure. It has `shape`, `B @ x`, `B.T` and `to_scipy()`.
 
     A new kind sets `shape` and defines one method: `entries` if it is a leaf, or else `place`.
-    Products, the allotment of ranks and the factorisation follow from that. A block never changes.
+    Products, the allotment of ranks and the factorisation follow from that. A leaf may instead
+    have `multiply`, `multiply_transposed` and `factorise`. A block never changes.
     """
 
     __array_ufunc__ = None
@@ -35,14 +38,31 @@ class Block(Part):
         """The assembled matrix as a `scipy.sparse.csc_array`, on every rank."""
         return assembled(Outline.of(self))
 
-    def _placed(self, x: Any, length: int) -> Placement:
+    def _placed(self, x: Any, length: int) -> "Placement | _OwnProducts":
         if len(x) != length:
             raise ShapeError(f"{self!r} cannot multiply a vector of {len(x)} entries")
         comm = x.layout.comm if isinstance(x, Vector) else world()
-        placements: dict[Communicator, Placement] = vars(self).setdefault("_placements", {})
+        placements: dict[Communicator, Placement | _OwnProducts] = vars(self).setdefault(
+            "_placements", {}
+        )
         if comm not in placements:
-            placements[comm] = Placement(self, None, comm)
+            is_own = has_own_algebra(self)
+            placements[comm] = _OwnProducts(self, comm) if is_own else Placement(self, None, comm)
         return placements[comm]
+
+
+class _OwnProducts:
+    def __init__(self, block: Block, comm: Communicator) -> None:
+        self._matrix, self._comm = OwnMatrix(block), comm
+
+    def times(self, x: Any) -> Vector:
+        return vector(self._matrix.times(self._whole(x)), comm=self._comm)
+
+    def transposed_times(self, y: Any) -> Vector:
+        return vector(self._matrix.transposed_times(self._whole(y)), comm=self._comm)
+
+    def _whole(self, v: Any) -> Any:
+        return vector(v, comm=self._comm, dtype=float).gather()
 
 
 class Transposed(Block):

@@ -17,6 +17,10 @@ class Part:
 
     def entries(self) -> Any:
         """A leaf's values, as a NumPy or SciPy matrix."""
+        if hasattr(self, "multiply"):
+            raise OperandError(
+                f"{self!r} has no entries; it can be the A of interior-point or opal"
+            )
         raise OperandError(f"{type(self).__name__} must define entries() or place(site)")
 
     def place(self, site: "Site") -> None:

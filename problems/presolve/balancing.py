@@ -11,7 +11,7 @@ _NEGLIGIBLE = 1e-4  # of its row: such an entry would spoil a geometric mean
 _SUSPECT = (
     3.5  # binary digits by which the scaled data strays, in the mean, before units are fitted
 )
-_SWEEPS = 30
+_SWEEPS, _SETTLED = 30, 0.1
 
 
 def scales(program: LocalProgram, unit_free: bool) -> tuple[Array, Array]:
@@ -66,7 +66,9 @@ class _Logarithms:
         for _ in range(_SWEEPS):
             r = -(row_logs + pattern.row_sums(c)) / in_row
             own = sum(known * (v - self._level(v + c, known)) for v, known in self._kinds)
-            c = -(column_logs + pattern.column_sums(r) + own) / in_column
+            before, c = c, -(column_logs + pattern.column_sums(r) + own) / in_column
+            if not self._columns.nesting.anywhere((abs(c - before) > _SETTLED).any()):
+                break
         return r, c
 
     def _level(self, logs: Array, is_known: Array) -> float:

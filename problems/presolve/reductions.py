@@ -22,7 +22,7 @@ from opdsl.structured.tree_layout import TreeLayout
 from opdsl.structured.tree_matrix import NestedMatrix
 
 _ROUNDS = 30
-_WORTH_A_ROUND = 1e-3  # the share of the rows and columns that the last must have removed
+_WORTH_A_ROUND = 4e-3  # the share of the rows and columns that the last must have removed
 _SEARCHES = 2  # for twins, each of which sorts
 
 

@@ -1,5 +1,6 @@
 """A rank's share of a linear or quadratic program."""
 
+from opdsl.solvers.interfaces.program_units import in_own_units
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -98,7 +99,7 @@ class LocalProgram:
         known = column(g), column(self.A.column_sums(point.y)), variables, rows
         terms = kept(self.column_sizes(abs(rows.duals)) + self.curvature_sizes(size))
         errors = self._as_stated(point, kkt.measure(f, *known, self.row_sizes(size), terms))
-        return f, kkt.in_own_units(errors, tol, *known, self)
+        return f, in_own_units(errors, tol, *known, self)
 
     def _as_stated(self, point: PrimalDual, errors: kkt.Measures) -> kkt.Measures:
         return errors

@@ -4,6 +4,7 @@ import copy
 import math
 import numbers
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -24,16 +25,18 @@ from opdsl.problems.quadratic.for_opal import constrained_form
 from opdsl.problems.quadratic.for_smooth import QuadraticForm
 from opdsl.problems.quadratic.results_by_node import AtNode, at_node, check_node, check_result
 from opdsl.problems.quadratic.scenario_tree import check_tree, tree_share
+from opdsl.problems.standard.for_first_order import FirstOrderProgram
 from opdsl.problems.standard.memo import Memo
-from opdsl.problems.standard.sources import block_share, fits_a_share, plain_share, posed
+from opdsl.problems.standard.sources import block_share, fits_a_share, own_share, plain_share, posed
 from opdsl.solvers.interfaces.bounds import checked_limits
 from opdsl.solvers.interfaces.checks import as_vector, check_finite
 from opdsl.solvers.interfaces.constrained import Constrained
 from opdsl.solvers.interfaces.formulation import Formulation
 from opdsl.solvers.interfaces.problem import Method, Problem, Settings
-from opdsl.solvers.interfaces.quadratic import Blockwise, Quadratic
+from opdsl.solvers.interfaces.quadratic import Blockwise, Quadratic, WithRows
 from opdsl.solvers.interior.standard_form import StandardForm
 from opdsl.structured import Block
+from opdsl.structured.own_algebra import has_own_algebra
 
 _DATA = "c", "Q", "A", "row_lower", "row_upper", "lower", "upper", "constant", "maximize"
 
@@ -163,13 +166,15 @@ class QuadraticProgram(ProgramData, Pickled, Problem):
     def fits(self, method: Method) -> bool:
         if fits_a_share(method):
             return True
-        if self.shape[0]:
-            return False
+        if self.shape[0] or method.needs is WithRows:
+            return method.needs is WithRows
         return issubclass(Quadratic if self.has_bounds else Blockwise, method.needs)
 
     def pose(self, method: Method, settings: Settings) -> Formulation:
+        if (is_own := has_own_algebra(self.A)) and method.needs is StandardForm:
+            return posed(own_share(self), method, settings)
         # Sums over the nodes of a tree follow the ranks, so `reproducible` does without it.
-        if fits_a_share(method) and not settings.reproducible:
+        if fits_a_share(method) and not (settings.reproducible or is_own):
             if self.tree is not None:
                 return posed(tree_share(self), method, settings)
             if self._has_blocks:
@@ -178,6 +183,9 @@ class QuadraticProgram(ProgramData, Pickled, Problem):
             return self._assembled().pose(method, settings)
         if method.needs is StandardForm:
             return posed(plain_share(self, self._memo), method, settings, self._memo)
+        if method.needs is WithRows:
+            share = replace(plain_share(self, self._memo), norm=settings.norm or math.inf)
+            return FirstOrderProgram(share, settings.reproducible)
         if method.needs is Constrained:
             return constrained_form(self, settings)
         n, comm = len(self.c), self.c.layout.comm
@@ -190,7 +198,9 @@ class QuadraticProgram(ProgramData, Pickled, Problem):
 
     def _assembled(self) -> "QuadraticProgram":
         twin, comm = copy.copy(self), self.c.layout.comm
-        if isinstance(self.A, Block):
+        if has_own_algebra(self.A):
+            twin.A = watched(od.operator(self.A.__matmul__, self.A.T.__matmul__, self.shape), comm)
+        elif isinstance(self.A, Block):
             twin.A = od.matrix(self.A.to_scipy(), comm=comm)
         if isinstance(self.Q, Block):
             twin.Q = symmetric(self.Q.to_scipy(), comm)

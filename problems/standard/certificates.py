@@ -1,5 +1,6 @@
 """Proofs that a program has no feasible point, or no lowest one, checked on the user's data."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -75,3 +76,11 @@ def _largest(proof: od.Vector, names_of: Names, kind: str) -> str:
     listed = ", ".join(str(names[i] if names else i) for _, i in best)
     more = f" and {count - len(best)} more" if count > len(best) else ""
     return f"{kind}{'s' * (count > 1)} {listed}{more}"
+
+
+def cleaned(v: od.Vector) -> Iterator[od.Vector]:
+    """A proof is zero where an iterate that tends to it is only small."""
+    largest = od.norm(v, np.inf)
+    if 0 < largest < np.inf:
+        for share in 1e-6, 1e-9, 1e-12, 1e-15:
+            yield od.where(abs(v) > share * largest, v / largest, 0.0)

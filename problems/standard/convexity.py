@@ -14,7 +14,12 @@ from opdsl.structured.tree_matrix import NestedMatrix
 _ROUNDING, _FEW_DIGITS = (1e-9, 1e-15), (1e-4, 1e-12)
 
 
-def concavity(Q: NestedMatrix, units: Array, system: AugmentedSystem, sense: float) -> float:
+def check_convex(Q: NestedMatrix, sense: float) -> None:
+    """For a method that has no factorisation of its own."""
+    concavity(Q, np.ones(Q.rows.count), None, sense)
+
+
+def concavity(Q: NestedMatrix, units: Array, system: AugmentedSystem | None, sense: float) -> float:
     """The share of its diagonal that Q needs beyond rounding. Too much is an error. Collective.
 
     Q is for the variables x / `units`, and that scaling must not make a negative entry look small.
@@ -22,6 +27,9 @@ def concavity(Q: NestedMatrix, units: Array, system: AugmentedSystem, sense: flo
     diagonal, magnitudes = Q.diagonal, Q.with_values(abs(Q.held.data))
     if od.all(Q.rows.vector(magnitudes.row_sums(np.ones(Q.rows.count))) <= 2 * diagonal):
         return 0.0
+    if system is None:
+        no_rows = Q.rows.chosen(np.zeros(Q.rows.count, bool))
+        system = AugmentedSystem(NestedMatrix(Q.held[:0], no_rows, Q.columns), Q)
     squares = Q.rows.vector(units**2)
     largest = od.norm(diagonal / squares, math.inf)
     for own, of_largest in _ROUNDING, _FEW_DIGITS:
@@ -31,6 +39,6 @@ def concavity(Q: NestedMatrix, units: Array, system: AugmentedSystem, sense: flo
             return 0.0 if own == _ROUNDING[0] else own
     raise InputError(
         f"Q is not {'positive' if sense > 0 else 'negative'} semidefinite, so the program is not "
-        "convex; the interior-point method cannot solve it. "
+        "convex; this method cannot solve it. "
         "The method opal looks for a local optimum"
     )

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,18 +9,17 @@ import numpy as np
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import kept
-from opdsl.kernels.buffer import Array
 from opdsl.problems.presolve.pipeline import Pipeline, Steps, full, light
 from opdsl.problems.presolve.share import LocalProgram, PrimalDual, UsersShare
 from opdsl.problems.presolve.slacks_and_scaling import Equalities
-from opdsl.problems.standard import certificates
+from opdsl.problems.standard import certificates, summary
 from opdsl.problems.standard.convexity import concavity
 from opdsl.problems.standard.memo import Memo
 from opdsl.solvers.interfaces.formulation import Point, Traits
 from opdsl.solvers.interfaces.result import Halt, Solution, Status
 from opdsl.solvers.interfaces.stopwatch import Stopwatch
 from opdsl.solvers.interior.standard_form import BoundSide, Iterate, Linearisation, StandardForm
-from opdsl.structured.tree_layout import TreeLayout
+from opdsl.structured.augmented import AugmentedSystem
 
 # A node's products t z follow this power of its likelihood. Even ones take more iterations.
 _WEIGHTING = 0.75
@@ -49,8 +47,8 @@ class StandardProgram(StandardForm):
         self.times = self._stopwatch = Stopwatch()
         with self._stopwatch.on("presolve"):
             self.presolve = presolve = Pipeline(users, steps)
-            self._sizes = [_size_of(users), _size_of(presolve.reduced)]
-            self._equalities = presolve.add(Equalities(presolve.reduced, bool(self.edition)))
+            self._sizes = summary.sizes(users, presolve.reduced) if users.A.held is not None else []
+            self._equalities = presolve.add(self._with_slacks(presolve.reduced))
         self.scaled = scaled = presolve.reduced
         self.rows, self.columns = scaled.rows, scaled.columns
         self.spaces = self.columns, self.rows
@@ -71,43 +69,35 @@ class StandardProgram(StandardForm):
                 self.pairs += od.sum(self.sides[-1].only(self.weights))
         with self._stopwatch.on("analysis"):
             self._memo = memo or Memo()
-            self._system = self._memo.system_for(self.A, self.Q)
+            self._system = self._analysed()
         streamed = self._system.entries + 4 * sum(self.A.shape)
         self.factor_cost = 1 + self._system.flops / (16 * streamed + _PYTHON_FLOPS)
         self._concavity = 0.0
         if self.Q is not None:
             self._concavity = concavity(self.Q, self._equalities.units, self._system, self.sense)
 
+    def _with_slacks(self, program: LocalProgram) -> Equalities:
+        return Equalities(program, unit_free=bool(self.edition))
+
+    def _analysed(self) -> AugmentedSystem:
+        return self._memo.system_for(self.A, self.Q)
+
+    def _alike(self, users: UsersShare) -> "StandardProgram":
+        return StandardProgram(users, None if self.edition else light)
+
     def first_edition(self) -> "StandardProgram":
         return StandardProgram(self.users, light)
 
     def traits(self, x: Vector) -> Traits:
-        """Presolve may leave little of a program, so the user's data counts too."""
-        users, found = self.users, super().traits(x)
-        if not self.edition:
-            return found
-        rows, columns = (users.rows, users.row_places), (users.columns, users.column_places)
-        noise = np.sin(users.column_places)
-        own = {
-            "objective's gradient": _digest(*columns, users.gradient(noise)),
-            "variables' bounds": _digest(*columns, users.lower, users.upper),
-            "constraints": _digest(
-                *rows, users.A.row_sums(noise), users.row_lower, users.row_upper
-            ),
-        }
-        stated = {f"stated {name}": digest for name, digest in own.items()}
+        found, stated = super().traits(x), summary.digests(self.users) if self.edition else {}
         return found | {"variables": stated | found["variables"]}
 
     def preamble(self) -> list[str]:
-        system = self._system
-        return [
-            "program: {:,} rows, {:,} columns, {:,} nonzeros".format(*self._sizes[0]),
-            "presolved: {:,} rows, {:,} columns, {:,} nonzeros".format(*self._sizes[1]),
-            f"factor: {int(system.entries):,} nonzeros, {system.flops:.2g} flops",
-        ]
+        entries, flops = int(self._system.entries), self._system.flops
+        return [*self._sizes, f"factor: {entries:,} nonzeros, {flops:.2g} flops"]
 
-    def evident_infeasibility(self) -> Halt | None:
-        y = self.presolve.refutation
+    def evidence(self, point: Point) -> Halt | None:
+        y, self.presolve.refutation = self.presolve.refutation, None
         return None if y is None else certificates.infeasibility(self.users, y)
 
     def start(self, x0: Any) -> Vector:
@@ -208,8 +198,8 @@ class StandardProgram(StandardForm):
         return vars(point)["worth"]  # type: ignore[no-any-return]
 
     def rays(self) -> "StandardProgram":
-        rays = StandardProgram(certificates.recession(self.users), None if self.edition else light)
-        rays.counts, rays.tol, rays._proven_for = self.counts, 1e-12, self.users
+        rays = self._alike(certificates.recession(self._proven_for))
+        rays.counts, rays.tol, rays._proven_for = self.counts, 1e-12, self._proven_for
         return rays
 
     def infeasibility_proof(self, y: Vector, x: Vector) -> Halt | None:
@@ -227,7 +217,7 @@ class StandardProgram(StandardForm):
         # would be larger than the iterate by many orders.
         if self._is_last_resort and reach > _BEYOND_DOUBT * doubt:
             return self._refuted(y, exactly=False)
-        return next(filter(None, map(self._refuted, _cleaned(y))), None)
+        return next(filter(None, map(self._refuted, certificates.cleaned(y))), None)
 
     def _refuted(self, y: Vector, exactly: bool = True) -> Halt | None:
         own = self.rows.local(y)
@@ -238,7 +228,7 @@ class StandardProgram(StandardForm):
     def unboundedness_proof(self, dx: Vector) -> Halt | None:
         if not self.c @ dx < 0 or not (self.variant_name == "rays" or self._is_nearly_open(dx)):
             return None
-        for cleaned in _cleaned(dx):
+        for cleaned in certificates.cleaned(dx):
             duals = np.zeros(self.rows.count), np.zeros(self.columns.count)
             ray = self._restored(PrimalDual(self.columns.local(cleaned), *duals), True).x
             if verdict := certificates.unboundedness(self._proven_for, ray):
@@ -278,26 +268,3 @@ class StandardProgram(StandardForm):
             caveat = f"Q is convex only after adding {self._concavity:g} of its diagonal"
             return Halt(ending.status, f"{ending.message}; {caveat}")
         return ending
-
-
-def _size_of(program: LocalProgram) -> tuple[int, int, int]:
-    """Collective."""
-    in_rows = np.diff(program.A.held.indptr).astype(float)
-    if not program.rows.nesting.is_single:
-        in_rows = program.A.with_values(np.ones(program.A.held.nnz)).row_sums(
-            np.ones(len(program.c))
-        )
-    return *program.A.shape, int(od.sum(program.rows.vector(in_rows)))
-
-
-def _digest(layout: TreeLayout, places: Array, *parts: Array) -> float:
-    tamed = (np.arcsinh(part.clip(-1e20, 1e20)) * (k + 1) for k, part in enumerate(parts))
-    return layout.dot(sum(abs(v) + v / 2 for v in tamed), 2 + np.sin(places))  # type: ignore[arg-type]
-
-
-def _cleaned(v: Vector) -> Iterator[Vector]:
-    """A proof is zero where an iterate that tends to it is only small."""
-    largest = od.norm(v, math.inf)
-    if 0 < largest < math.inf:
-        for share in 1e-6, 1e-9, 1e-12, 1e-15:
-            yield od.where(abs(v) > share * largest, v / largest, 0.0)

@@ -1,5 +1,6 @@
 """Each rank's share of a program, and the methods that take a program from those."""
 
+import copy
 import math
 from dataclasses import replace
 from typing import Any
@@ -10,11 +11,13 @@ from opdsl.problems.presolve.share import UsersShare, share_of
 from opdsl.problems.standard.for_interior import StandardProgram
 from opdsl.problems.standard.for_opal import PresolvedProgram
 from opdsl.problems.standard.memo import Memo
+from opdsl.problems.standard.own_blocks import ByProducts, OwnProgram, OwnShare
 from opdsl.solvers.interfaces.constrained import Constrained
 from opdsl.solvers.interfaces.formulation import Formulation
 from opdsl.solvers.interfaces.problem import Method, Settings
 from opdsl.solvers.interior.standard_form import StandardForm
 from opdsl.structured.leaves import Sparse, as_block
+from opdsl.structured.own_algebra import OwnMatrix
 from opdsl.structured.placement import Placement
 from opdsl.structured.rank_tree import Nesting
 from opdsl.structured.tree_layout import TreeLayout
@@ -55,6 +58,16 @@ def block_share(program: Any) -> UsersShare:
     return replace(share, is_stochastic=False, has_auxiliaries=placed.has_auxiliaries)
 
 
+def own_share(program: Any) -> OwnShare:
+    """Of a program whose A has blocks without entries: every rank holds all of it."""
+    without_A, matrix = copy.copy(program), OwnMatrix(program.A)
+    without_A.A = None
+    share = plain_share(without_A)
+    A = ByProducts(matrix.times, matrix.transposed_times, share.rows, share.columns)
+    fields: dict[str, Any] = vars(share) | {"A": A}
+    return OwnShare(**fields, matrix=matrix)
+
+
 def fits_a_share(method: Method) -> bool:
     return method.needs in (StandardForm, Constrained)
 
@@ -64,5 +77,7 @@ def posed(
 ) -> Formulation:
     share = replace(share, norm=settings.norm or math.inf)
     if method.needs is StandardForm:
-        return StandardProgram(share, memo=memo)
+        return (
+            OwnProgram(share) if isinstance(share, OwnShare) else StandardProgram(share, memo=memo)
+        )
     return PresolvedProgram(share, settings.options.get("preconditioner", "auto"))

@@ -10,10 +10,8 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.internal import kept
 from opdsl.kernels.buffer import Array
-from opdsl.problems.presolve.pipeline import light
 from opdsl.problems.presolve.rows_and_bounds import RowsAndBounds
 from opdsl.problems.presolve.share import PrimalDual
-from opdsl.problems.standard import certificates
 from opdsl.problems.standard.for_interior import StandardProgram
 from opdsl.problems.trees.sums import Sums, SumsAt, WithSumRows, inside, root_rows, with_root_rows
 from opdsl.solvers.interfaces.result import Halt, Solution
@@ -168,11 +166,6 @@ class StandardSums(StandardProgram, NonlinearStandardForm):
         x = inside(self.columns.local(near.x), scaled.lower, scaled.upper)
         t = self.at(moved := self.columns.vector(x)).t
         return Iterate(self, moved, near.y, t, [side.only(1.0) for side in self.sides])
-
-    def rays(self) -> StandardProgram:
-        rays = StandardProgram(certificates.recession(self._proven_for), light)
-        rays.counts, rays.tol, rays._proven_for = self.counts, 1e-12, self._proven_for
-        return rays
 
     def least_excess(self) -> "_LeastExcess":
         return _LeastExcess(cast(StandardSums, self.without_objective()))

@@ -139,7 +139,7 @@ class _Run:
             if self.checkpoint and (ending or self.watch.wants_save or state.iteration == 1):
                 ending = self._save() or ending
             self._check_point(record)
-            if ending:
+            if ending := self.form.evidence(state.point) or ending:
                 raise ending
             self.progress.check(state.iteration, self.controls.patience, self.form)
             if next(steps, self) is self:

@@ -7,7 +7,8 @@ That does not depend on units, and a program whose solution is merely huge has n
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import kept
-from opdsl.solvers.interfaces.kkt import KktSide, Limit, Magnitudes
+from opdsl.solvers.interfaces.kkt import KktSide, Limit
+from opdsl.solvers.interfaces.program_units import Magnitudes
 
 CANCELLED = 1e-10
 _ROUNDING = 1e-14

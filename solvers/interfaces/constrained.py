@@ -1,5 +1,6 @@
 """What a method may ask of a problem with constraints."""
 
+from opdsl.solvers.interfaces.program_units import in_own_units
 import abc
 import copy
 import math
@@ -265,7 +266,7 @@ class ConstrainedPoint(Point, abc.ABC):
         """The `measures`, or where units make them too lenient, the relative errors."""
         tol = self.form.tol
         if self.form.is_quadratic:
-            return kkt.in_own_units(self.measures, tol, self.g, self.pull, *self.sides, self, True)
+            return in_own_units(self.measures, tol, self.g, self.pull, *self.sides, self, True)
         if not self.measures.infeasibility < math.inf:
             return self.measures
         share = tol / max(tol, _FINEST_TOL)

@@ -151,6 +151,7 @@ class Formulation(abc.ABC):
     watch: Watch  # for a method whose iterations are long
     spaces: tuple[Space, Space] | None = None  # of the variables and rows, where not `InOrder`
     variant_name = ""
+    has_duals_on_state = False  # a point is made of `state.x` and `state.y`, by `at(x, y)`
     edition = ""  # names the presolve and scaling, where they differ from the first release's
     is_lent = False  # to a method of the user's
 
@@ -206,6 +207,10 @@ class Formulation(abc.ABC):
     def solution(self, point: Point) -> Solution:
         """The point in the user's variables, measured without relying on any recurrence."""
         return Solution(x=point.x, objective=point.f, optimality=float(point.optimality))
+
+    def evidence(self, point: Point) -> Halt | None:
+        """Asked at each iterate: the end of the run, if the form can prove it has no optimum."""
+        return None
 
     def verdict(self, solution: Solution, ending: Halt) -> Halt:
         """The last word on a run's end, for what the form knows beyond `optimality`."""

@@ -3,10 +3,12 @@
 import abc
 from typing import Any, NamedTuple
 
-from opdsl import Vector
+from opdsl import Matrix, Vector
 from opdsl.matrices.symmetric import Symmetric
 from opdsl.matrices.variable_blocks import VariableBlocks
-from opdsl.solvers.interfaces.formulation import Parabola, Point
+from opdsl.solvers.interfaces.bounds import Bounds
+from opdsl.solvers.interfaces.formulation import Formulation, Parabola, Point
+from opdsl.solvers.interfaces.result import Halt
 from opdsl.solvers.interfaces.smooth import Box, Unconstrained
 from opdsl.solvers.interfaces.stopwatch import Stopwatch
 
@@ -64,3 +66,30 @@ class Quadratic(Box):
 
 class Blockwise(Quadratic, Unconstrained):
     """A quadratic without bounds, laid out so that each of its blocks lies on one rank."""
+
+
+class WithRows(Formulation):
+    """min c'x + 0.5 x'Qx, row_lower <= A x <= row_upper, with x between `bounds`: a program after
+    presolve, scaled so that the 2-norm of A is at most 1. If it `is_linear`, Q has no entry.
+
+    A method keeps `state.x` and the row duals `state.y`. The reduced costs are c + Q x - A'y.
+    """
+
+    keeps_feasible = False
+    has_duals_on_state = True
+    patience = 100.0
+
+    c: Vector
+    Q: Matrix
+    A: Matrix
+    row_lower: Vector
+    row_upper: Vector
+    bounds: Bounds
+    is_linear: bool
+    ray: Halt | None = None  # found in the iterates; the verdict waits for a feasible x
+
+    def project(self, x: Vector) -> Vector:
+        return self.bounds.project(x)
+
+    def admissible(self, x: Vector) -> Vector:
+        return self.project(x)

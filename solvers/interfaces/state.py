@@ -8,7 +8,7 @@ from opdsl.internal import OperandError, is_unchanged, kept
 from opdsl.solvers.interfaces.formulation import Formulation, Point
 from opdsl.solvers.interfaces.result import Solution
 
-_DRIVERS = {"iteration", "tol", "x", "_form", "_point", "_columns"}
+_DRIVERS = {"iteration", "tol", "x", "_form", "_point", "_columns", "_seen"}
 
 
 class State:
@@ -21,17 +21,29 @@ class State:
         self.iteration, self.tol = 0, tol
         self._form = form
         self._columns: dict[str, float] = {}
+        self._seen: list[Vector] = []
         self.point = form.at(x)
 
     @property
     def point(self) -> Point:
-        if not is_unchanged(self.x, self._point.x):
+        if self._form.has_duals_on_state:
+            self._follow_both()
+        elif not is_unchanged(self.x, self._point.x):
             self.point = self._form.at(self.x)
         return self._point
 
     @point.setter
     def point(self, point: Point) -> None:
         self._point, self.x = point, kept(point.x)
+        if self._form.has_duals_on_state:
+            self.y = kept(point.y)  # type: ignore[attr-defined]
+
+    def _follow_both(self) -> None:
+        """x and y stay the objects that the method may hold."""
+        given, form = (self.x, self.y), self._form
+        if not (self._seen and all(map(_is_same, given, self._seen))):
+            self._point = form.at(*given)  # type: ignore[call-arg]
+            self._seen = [*map(_noted, given)]
 
     def move_to(self, point: Point) -> None:
         """Take the next iterate. Inside `fuse()`, measuring it shares the block's allreduce."""
@@ -77,3 +89,12 @@ class State:
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)  # spelled out so that type checkers allow any name
+
+
+def _is_same(given: Any, seen: Vector) -> bool:
+    return isinstance(given, Vector) and is_unchanged(given, seen)
+
+
+def _noted(v: Vector) -> Vector:
+    v[:] = v  # an expression is stored, or it would differ from every copy of it
+    return kept(v)

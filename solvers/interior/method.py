@@ -31,13 +31,11 @@ def interior_point(
     convex and the correctors succeed.
     """
     if state.iteration == 0:
-        state.start, state.stage, state.path = form.at(state.x), 0, None
+        state.start = form.at(state.x) if isinstance(form, NonlinearStandardForm) else state.point
+        state.stage, state.path = 0, None
         state.feasible = state.ray = None
         if form.is_warm:
-            state.start, state.stage = form.at(form.start(None)), _WARM
-            state.path = CentralPath.starting_at(warm_point(cast(Iterate, state.point)))
-        if verdict := form.evident_infeasibility():
-            raise verdict
+            state.stage, state.path = _WARM, CentralPath.starting_at(warm_point(state.start))
 
     stages: list[Callable[[State], Iterator[None]]] = []
     if not isinstance(form, NonlinearStandardForm) or form.is_convex:
@@ -57,6 +55,8 @@ def interior_point(
         if state.ray and state.feasible is not None:
             state.point = form.at(state.feasible)
             raise state.ray
+        if state.stage == _WARM:
+            state.start = form.at(form.start(None))
         state.stage, state.path = state.stage + 1, None
     raise Halt(
         Status.STALLED, "the steps became too short, or rounding too large, for this tolerance"
@@ -65,9 +65,10 @@ def interior_point(
 
 def _optimum(correctors: int, attempt: Attempt, state: State) -> Iterator[None]:
     if state.path is None:
-        form = state.start.form
-        form = form if state.feasible is None else form.consistent_at(state.feasible)
-        state.path = CentralPath.starting_at(_first(form.at(state.start.x), attempt.start_scale))
+        start = state.start
+        if state.feasible is not None:
+            start = start.form.consistent_at(state.feasible).at(start.x)
+        state.path = CentralPath.starting_at(_first(start, attempt.start_scale))
     path = state.path
     while True:
         if path.dx is not None and path.dy is not None:

@@ -109,10 +109,6 @@ class StandardForm(Formulation):
         """Of a convex problem: that of exceeding the limits of its nonlinear rows the least."""
         raise NotImplementedError
 
-    def evident_infeasibility(self) -> Halt | None:
-        """The verdict, if presolve has found it."""
-        return None
-
     def infeasibility_proof(self, y: Vector, x: Vector) -> Halt | None:
         """The verdict, if these multipliers show that no point meets the constraints."""
         return None
