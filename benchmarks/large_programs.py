@@ -72,7 +72,9 @@ if __name__ == "__main__":
         ours(data, max_iter=2)  # to compile
         cpu, wall, memory, right = measured(ours, data, reference)
         peer, (its_cpu, _, its_memory, its_right) = best_peer(data, reference, PATIENCE * wall)
-        timing.show(reference["file"], {"opdsl": cpu, peer + " (stopped)" * (not its_right): its_cpu})
+        timing.show(
+            reference["file"], {"opdsl": cpu, peer + " (stopped)" * (not its_right): its_cpu}
+        )
         print(f"    {memory:.0f} and {its_memory:.0f} MB", flush=True)
         timing.check("right", right, at_least=1)
         speeds += [its_cpu / cpu] if data["Q"] is None else []

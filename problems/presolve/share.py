@@ -1,6 +1,5 @@
 """A rank's share of a linear or quadratic program."""
 
-from opdsl.solvers.interfaces.program_units import in_own_units
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +13,7 @@ from opdsl.internal import ShapeError, kept
 from opdsl.kernels.buffer import Array
 from opdsl.solvers.interfaces import kkt
 from opdsl.solvers.interfaces.checks import checked_start
+from opdsl.solvers.interfaces.program_units import in_own_units
 from opdsl.solvers.interfaces.result import Result, Solution, Status
 from opdsl.structured.tree_layout import TreeLayout
 from opdsl.structured.tree_matrix import NestedMatrix

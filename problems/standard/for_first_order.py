@@ -17,6 +17,7 @@ from opdsl.problems.standard import certificates, summary
 from opdsl.problems.standard.convexity import check_convex
 from opdsl.solvers.interfaces.bounds import Bounds
 from opdsl.solvers.interfaces.formulation import Point, Traits
+from opdsl.solvers.interfaces.kkt import NAMES
 from opdsl.solvers.interfaces.quadratic import WithRows
 from opdsl.solvers.interfaces.result import Halt, Solution
 
@@ -126,7 +127,7 @@ class FirstOrderProgram(WithRows):
         return summary.sizes(self.users, self.scaled)
 
     def log_columns(self, point: Any) -> dict[str, float]:
-        return dict(zip(("primal error", "dual error", "gap"), point.errors, strict=True))
+        return dict(zip(NAMES, point.errors, strict=True))
 
     def saved(self, point: Any) -> dict[str, Any]:
         return {"x": point.x, "y": point.y}

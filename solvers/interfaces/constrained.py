@@ -1,6 +1,5 @@
 """What a method may ask of a problem with constraints."""
 
-from opdsl.solvers.interfaces.program_units import in_own_units
 import abc
 import copy
 import math
@@ -18,6 +17,7 @@ from opdsl.solvers.interfaces.bounds import Bounds
 from opdsl.solvers.interfaces.checks import checked_start
 from opdsl.solvers.interfaces.formulation import Formulation, Point, Traits
 from opdsl.solvers.interfaces.kkt import Limit
+from opdsl.solvers.interfaces.program_units import in_own_units
 from opdsl.solvers.interfaces.result import Halt, Result, Solution, Status
 
 Operator = Callable[[Vector], Vector]

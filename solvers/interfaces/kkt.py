@@ -1,20 +1,18 @@
 """What `tol` bounds where there are constraints. Every method is judged by this one test."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
-
-import numpy as np
+from typing import NamedTuple
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import Array
 
 Limit = Vector | float
 
 _CANCELLATION = 1e-3  # of terms that cancel, this share may excuse an error: about rounding's
 _SPILL = 30.0  # times its own size, an entry may be measured against larger ones
 _ROUNDING = 2e-15  # of a sum, beside its terms
+
+NAMES = "primal error", "dual error", "gap"  # of the measures, in a log
 
 
 class KktSide(NamedTuple):

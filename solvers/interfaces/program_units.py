@@ -15,8 +15,6 @@ _LOOSER = 1e3  # than tol, is the test in a program's own units
 _DUST = 1e-13  # a bound this near, in the user's units or beside its terms, gives no unit
 _REACH = 3  # rows, across which an entry looks for a unit
 
-NAMES = "primal error", "dual error", "gap"  # of the measures, in a log
-
 
 class Magnitudes(Protocol):
     """For a linear or quadratic program: the sizes of the terms of A v, A'w and Q v."""
@@ -126,7 +124,11 @@ class _Units:
 
 
 def _spread(
-    side: _Part, own: Array, closeness: Array, forth: Callable[..., Array], back: Callable[..., Array]
+    side: _Part,
+    own: Array,
+    closeness: Array,
+    forth: Callable[..., Array],
+    back: Callable[..., Array],
 ) -> tuple[Array, Array]:
     """Units for both sides of a matrix, from those that one side has of its `own`. An entry of the
     other side gets about the least that its neighbours suggest. 0 stands for none."""
@@ -145,5 +147,3 @@ def _inverse(v: Array) -> Array:
 
 def _nearer(one: Array, other: Array) -> Array:
     return np.where(abs(one) <= abs(other), one, other)
-
-

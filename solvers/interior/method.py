@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Annotated, cast
+from typing import Annotated
 
 from opdsl import Vector
 from opdsl.solvers.interfaces.options import WHOLE
