@@ -277,7 +277,7 @@ class ConstrainedPoint(Point, abc.ABC):
         """The errors beside what a move of the variables by their own size does to each row, and to
         the objective. In a row, one that has stayed near 0 gets a share of the others' size."""
         form, x, y = self.form, self.x, self.y
-        s = kept(sizes(x, x if form.first_x is None else form.first_x))
+        s = sizes(x, first_x := x if form.first_x is None else form.first_x)
         if not (largest := min(1.0, od.norm(s, math.inf))) > is_last * _ROUNDING:
             s, largest = od.ones_like(s), 1.0
         floored = kept(od.maximum(s, largest * (0.01 if is_last else 1e-5)))
@@ -292,23 +292,28 @@ class ConstrainedPoint(Point, abc.ABC):
             scale, is_level = od.norm(s * cost, math.inf), od.all(self.g == 0)
             slope = od.norm(s * residual, math.inf)
             gap = od.norm(od.where(y == 0, 0.0, y * distance), math.inf)
+        if self.measures.stationarity <= form.tol and not is_level:  # worth another gradient
+            # A flat minimum has no curvature, but the way there was steep.
+            if slope > _FINEST_TOL * scale and od.any(x != first_x):
+                scale = max(float(scale), od.norm(s * self._change(s), math.inf))
+            # A huge variable may not have begun to move, and a step of the user's unit shows it.
             is_open = kept(
                 (self.g != 0) & (residual > _UNTOUCHED * od.maximum(cost, abs(self.pull)))
             )
-            count = od.sum(is_open)
-        if count and self._is_unsettled(is_open, residual, s):
-            slope = math.inf
+            if od.any(is_open):
+                change = self._change(od.where(is_open, od.maximum(s, 1.0), 0.0))
+                slope = math.inf if od.any(is_open & (residual > _LEAST_SHARE * change)) else slope
         unit = math.inf if is_level else float(scale) or sys.float_info.min
         found = float(violated), float(slope) / unit, float(gap) / unit
         return kkt.Measures(*(min(e, 1.0) / k for e, k in zip(found, _LOOSER, strict=True)))
 
-    def _is_unsettled(self, chosen: Vector, residual: Vector, s: Vector) -> bool:
-        """Whether even a step of the user's unit changes the gradient too little to excuse one of
-        these residuals, as for a huge variable that has not begun to move."""
-        step = _within(self.x, self.form.bounds, od.maximum(s, 1.0) * (2 + index_noise(s)) / 4)
-        other = self.form.at(od.where(chosen, step, self.x)).with_multipliers(self.y)
-        change = abs(other.g - other.pull - self.g + self.pull)
-        return od.any(chosen & (residual > _LEAST_SHARE * change))
+    def _change(self, s: Vector) -> Vector:
+        """Of the Lagrangian's gradient, over a quarter to half of s towards the start."""
+        form, x = self.form, self.x
+        way = 1.0 if form.first_x is None else od.where(form.first_x < x, -1.0, 1.0)
+        other = form.at(_within(x, form.bounds, way * s * (3 + index_noise(x)) / 8))
+        change = abs(other.g - other.transposed_product(self.y) - self.g + self.pull)
+        return kept(od.where(od.isfinite(change), change, 0.0))
 
 
 def indices(like: Vector) -> Vector:

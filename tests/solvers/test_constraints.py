@@ -2,10 +2,11 @@
 
 import json
 import math
+import sys
 
 import numpy as np
 import pytest
-from support import run_function
+from support import ROOT, run, run_function
 
 import opdsl as od
 from opdsl import solvers
@@ -217,7 +218,7 @@ def million_variables():
 @pytest.mark.long
 def test_a_million_variables_have_one_answer_on_one_rank_and_two():
     runs = [run_function(million_variables, ranks=ranks, timeout=600) for ranks in (1, 2)]
-    one, two = (json.loads(run.stdout) for run in runs)
+    one, two = (json.loads(done.stdout) for done in runs)
     assert one[0] == two[0] == "optimal" and one[2] < 0
     assert one[1] == pytest.approx(two[1], rel=1e-6)
     np.testing.assert_allclose(one[3], two[3], atol=1e-5)
@@ -239,3 +240,10 @@ def test_a_result_starts_the_multipliers_too():
     assert warm.counts["inner_iterations"] <= cold.counts["inner_iterations"] / 2
     with pytest.raises(od.Error, match="with 2 rows, not 1"):
         solvers.minimize(square, first, constraints=Constraint(od.sum))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_the_example_of_collocation(ranks):
+    words = run([sys.executable, ROOT / "examples" / "collocation.py"], ranks=ranks).stdout.split()
+    assert words[0] == "optimal:" and float(words[2]) == pytest.approx(2.8694, abs=1e-3)

@@ -223,6 +223,16 @@ def test_products_from_feasible_starts_near_and_far(examples):
     assert np.mean(answers) >= 0.995
 
 
+def test_a_flat_minimum_under_constraints_takes_no_overtime():
+    result = solvers.minimize(
+        lambda x: od.sum((x - 1) ** 6),
+        [0, 0],
+        constraints=Constraint(od.sum, -INF, 9),
+        method="opal",
+    )
+    assert (result.status, result.iterations) == ("optimal", 1)
+
+
 @pytest.mark.parametrize("lower", [None, 0])
 def test_a_flat_row_proves_nothing(lower):
     heat = Constraint(lambda x: 5.67e-8 * x**4, 459.27, 459.27)
