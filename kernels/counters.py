@@ -1,22 +1,30 @@
 """Running totals of the work that this process has done."""
 
+import ctypes
 
-class Tally:
-    __slots__ = (
-        "allreduces",
-        "clock",
-        "compilations",
-        "compile_seconds",
-        "link_seconds",
-        "passes",
-        "transfers",
+_COUNTS = "passes", "allreduces", "transfers", "gathers", "compilations"
+
+
+class Tally(ctypes.Structure):
+    """In C's layout, so that machine code can count too."""
+
+    passes: int
+    allreduces: int
+    transfers: int
+    gathers: int
+    compilations: int
+    compile_seconds: float
+    link_seconds: float  # finding kernels in the cache and loading them; no compiling
+
+    _fields_ = (
+        *[(name, ctypes.c_int64) for name in _COUNTS],
+        *[(name, ctypes.c_double) for name in ("compile_seconds", "link_seconds")],
     )
-
-    def __init__(self) -> None:
-        self.passes = self.allreduces = self.transfers = self.compilations = 0
-        self.compile_seconds = 0.0
-        self.link_seconds = 0.0  # finding kernels in the cache and loading them; no compiling
-        self.clock = 0  # storage handed out so far; with `passes`, it dates an expression
 
 
 tally = Tally()
+
+
+def address_of(counter: str) -> int:
+    offset: int = getattr(Tally, counter).offset
+    return ctypes.addressof(tally) + offset

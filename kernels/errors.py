@@ -22,7 +22,27 @@ class OperandError(Error, TypeError):
 
 
 class RangeError(Error, IndexError):
-    """An index outside a vector."""
+    """An index outside an array."""
+
+
+class KeyTypeError(OperandError, IndexError):
+    """An index of a type that cannot be one."""
+
+
+class OverflowingError(Error, OverflowError):
+    """An integer that an array's type cannot hold."""
+
+
+class AxisError(InputError, IndexError):
+    """An axis that an array does not have."""
+
+
+class GatherWarning(UserWarning):
+    """A split array was collected on every rank without being asked for."""
+
+
+class JitWarning(UserWarning):
+    """A function under `od.jit` is outside the subset, and runs as plain code."""
 
 
 class FileError(Error, OSError):

@@ -1,8 +1,8 @@
 """What the layers above need of the language beyond its public names."""
 
-from opdsl.graph.expressions import evaluated, snapshot
+from opdsl.graph.fusion import reproducible as reproducible_products
 from opdsl.graph.pending import when_known
-from opdsl.kernels.buffer import Array
+from opdsl.kernels.buffer import Array, Buffer
 from opdsl.kernels.counters import tally
 from opdsl.kernels.errors import (
     Error,
@@ -14,9 +14,9 @@ from opdsl.kernels.errors import (
     ShapeError,
     UnsupportedError,
 )
+from opdsl.kernels.runtime import pools
 from opdsl.language.selection import kth_smallest
 from opdsl.language.vectors import Vector
-from opdsl.matrices.matrix import reproducible_products
 
 __all__ = [
     "Array",
@@ -41,20 +41,22 @@ __all__ = [
 def kept(x: Vector) -> Vector:
     """An independent vector with the value of x, computed now. Stored entries are shared, not
     copied, until one of the two is written."""
-    result: Vector = snapshot(x)
-    evaluated(result)
-    return result
+    return x.copy()
 
 
 def is_unchanged(x: Vector, earlier: Vector) -> bool:
     """Whether x still shares its entries with `earlier`. Any write to either parts them."""
-    return x._form is earlier._form and x._operands == earlier._operands
+    home = x._home
+    return (
+        home is earlier._home
+        and (type(home) is Buffer or x._node is earlier._node)
+        and home is not None
+    )
 
 
 def release_spares(x: Vector) -> None:
     """Free the storage that dead vectors on the communicator of x left behind for reuse."""
-    for layout in list(x.layout.comm.layouts.values()):
-        layout.release_spares()
+    pools.release_spares()
 
 
 def compile_seconds() -> float:

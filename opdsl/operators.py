@@ -6,7 +6,7 @@ from typing import Any
 from opdsl.derivatives import grad
 from opdsl.distribution import layouts
 from opdsl.kernels.errors import Error, InputError, OperandError
-from opdsl.language import creation, reductions
+from opdsl.language import creation, products
 from opdsl.matrices.algebra import is_scipy_operator
 from opdsl.matrices.operators import FunctionMap, Product, from_scipy
 from opdsl.mpi.comm import communicator
@@ -38,7 +38,7 @@ def operator(
 
     def derived(y: Any) -> Any:
         try:
-            return grad(lambda x: reductions.dot(y, plain @ x))(creation.filled(columns, 0.0))
+            return grad(lambda x: products.dot(y, plain @ x))(creation.filled(columns, 0.0))
         except Error as error:
             raise type(error)(f"the adjoint of {name} could not be derived: {error}") from None
 

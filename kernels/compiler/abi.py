@@ -14,7 +14,8 @@ MAX_FRAME = 256
 PAYLOAD = object.__basicsize__  # a float's value, a tuple's size, an ndarray's data, a first slot
 TYPE = PAYLOAD - 8
 TUPLE_ITEMS = tuple.__basicsize__
-ARRAY_SHAPE = PAYLOAD + 16
+LIST_ITEMS = PAYLOAD + 8
+ARRAY_SHAPE, ARRAY_BASE = PAYLOAD + 16, PAYLOAD + 32
 
 
 class Parameter(NamedTuple):
@@ -23,9 +24,10 @@ class Parameter(NamedTuple):
     word     one of the entry point's own four words
     scratch  bytes past the address in its fourth word; a pointer
     scalar, pointer, array   a slot of the frame; an array knows its shape, a pointer does not
+    stream   a pointer to what a fused loop takes entry by entry; pointers do not overlap, these may
     """
 
-    source: Literal["word", "scratch", "scalar", "pointer", "array"]
+    source: Literal["word", "scratch", "scalar", "pointer", "stream", "array"]
     position: int
     dtype: str = "int64"
     ndim: int = 0

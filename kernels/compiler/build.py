@@ -28,10 +28,11 @@ def compile_object(
     """The object code, and whether it is valid in other processes too."""
     with global_compiler_lock:
         arguments = tuple(_numba_type(parameter) for parameter in parameters)
-        disjoint = any(parameter.source == "pointer" for parameter in parameters)
+        sources = {parameter.source for parameter in parameters}
+        disjoint, in_step = "pointer" in sources, "stream" in sources
         try:
             compiled = numba_pipeline.translate(
-                _prepared(function), arguments, disjoint=disjoint, wide=wide
+                _prepared(function), arguments, disjoint=disjoint, in_step=in_step, wide=wide
             )
         except Exception as error:
             raise CompileError(_reason(error)) from None
@@ -111,7 +112,7 @@ def _numba_type(parameter: Parameter) -> Any:
     element = numba.from_dtype(np.dtype(parameter.dtype))
     if parameter.source == "array":
         return types.Array(element, parameter.ndim, "C")
-    return types.CPointer(element) if parameter.source in ("pointer", "scratch") else element
+    return types.CPointer(element) if parameter.source not in ("word", "scalar") else element
 
 
 def _entry_point(description: Any, parameters: tuple[Parameter, ...], name: str) -> Any:
@@ -150,7 +151,7 @@ def _unpack(context: Any, builder: Any, words: Any, parameter: Parameter) -> Any
     slot = load(words[0], 8 * parameter.position)
     if parameter.source == "scalar":
         return builder.bitcast(slot, machine_type)
-    if parameter.source == "pointer":
+    if parameter.source in ("pointer", "stream"):
         return builder.inttoptr(load(slot, abi.PAYLOAD), machine_type)
 
     extents = load(slot, abi.ARRAY_SHAPE)

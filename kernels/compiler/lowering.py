@@ -104,21 +104,50 @@ def _fold(join: Callable[[Any, Any, Any], Any]) -> Any:
         first = builder.inttoptr(address, ir.VectorType(DOUBLE, 8).as_pointer())
         rows = [builder.load(builder.gep(first, [WORD(k)]), align=8) for k in range(8)]
         a, b, c, d = (join(builder, rows[k], rows[k + 4]) for k in range(4))
-        row = join(builder, join(builder, a, b), join(builder, c, d))
-        for half in 4, 2, 1:
-            places = ir.VectorType(ir.IntType(32), half)
-            low, high = (places([*range(start, start + half)]) for start in (0, half))
-            row = join(builder, *(builder.shuffle_vector(row, row, part) for part in (low, high)))
-        return builder.extract_element(row, WORD(0))
+        return _fold_row(builder, join, join(builder, join(builder, a, b), join(builder, c, d)))
 
     return _instruction(_float(_word), emit)
 
 
+def _fold_some(join: Callable[[Any, Any, Any], Any], neutral: float) -> Any:
+    def emit(builder: Any, address: Any, count: Any) -> Any:
+        row, places = ir.VectorType(DOUBLE, 8), ir.VectorType(WORD, 8)
+        first, blank = builder.inttoptr(address, row.as_pointer()), row([neutral] * 8)
+        whole = builder.lshr(builder.sub(count, WORD(1)), WORD(3))
+        rest = _splat(builder, places, builder.sub(count, builder.shl(whole, WORD(3))))
+        is_term = builder.icmp_signed("<", places([*range(8)]), rest)
+        last = builder.select(is_term, builder.load(builder.gep(first, [whole]), align=8), blank)
+        total = cgutils.alloca_once_value(builder, last)
+        with cgutils.for_range(builder, whole) as loop:
+            terms = builder.load(builder.gep(first, [loop.index]), align=8)
+            builder.store(join(builder, terms, builder.load(total)), total)
+        return _fold_row(builder, join, builder.load(total))
+
+    return _instruction(_float(_word, _word), emit)
+
+
+def _fold_row(builder: Any, join: Callable[[Any, Any, Any], Any], row: Any) -> Any:
+    for half in 4, 2, 1:
+        places = ir.VectorType(ir.IntType(32), half)
+        low, high = (places([*range(start, start + half)]) for start in (0, half))
+        row = join(builder, *(builder.shuffle_vector(row, row, part) for part in (low, high)))
+    return builder.extract_element(row, WORD(0))
+
+
+def _splat(builder: Any, row: Any, value: Any) -> Any:
+    one = builder.insert_element(row(None), value, WORD(0))
+    return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), row.count)(None))
+
+
+def _boxed(builder: Any, value: Any) -> Any:
+    shape = ir.FunctionType(WORD, [DOUBLE])
+    function = cgutils.get_or_insert_function(builder.module, shape, "PyFloat_FromDouble")
+    return builder.call(function, [value])
+
+
 def _fill(builder: Any, address: Any, value: Any) -> None:
     row = ir.VectorType(DOUBLE, 64)
-    one = builder.insert_element(row(None), value, WORD(0))
-    all_alike = builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), 64)(None))
-    builder.store(all_alike, builder.inttoptr(address, row.as_pointer()), align=8)
+    builder.store(_splat(builder, row, value), builder.inttoptr(address, row.as_pointer()), align=8)
 
 
 def _larger(builder: Any, a: Any, b: Any) -> Any:
@@ -240,6 +269,9 @@ short_dot = _instruction(_word(_word, _word, _word), _short_dot)
 fill_64 = _instruction(types.none(_word, _float), _fill)
 sum_of_64 = _fold(lambda builder, a, b: builder.fadd(a, b))
 largest_of_64 = _fold(_larger)
+sum_of = _fold_some(lambda builder, a, b: builder.fadd(a, b), 0.0)
+largest_of = _fold_some(_larger, -math.inf)
+boxed = _instruction(_word(_float), _boxed)
 words_at = _pointer_to(_word, WORD)
 floats_at = _pointer_to(_float, DOUBLE)
 bytes_at = _pointer_to(types.uint8, ir.IntType(8))

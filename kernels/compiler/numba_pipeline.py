@@ -13,6 +13,7 @@ import contextlib
 import functools
 import importlib
 import operator
+import re
 from collections.abc import Iterator
 from types import FunctionType
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ from typing import Any, NamedTuple
 import llvmlite.binding as llvm
 from numba import types
 from numba.core import bytecode, callconv, cgutils, compiler, ir, ir_utils, ssa, transforms, typing
+from numba.core.analysis import compute_cfg_from_blocks
 from numba.core.codegen import JITCodeLibrary
 from numba.core.funcdesc import PythonFunctionDescriptor
 from numba.core.imputils import builtin_registry
@@ -34,6 +36,7 @@ _IMPLEMENTATIONS = (
     "cpython.builtins cpython.iterators cpython.mathimpl cpython.numbers cpython.rangeobj "
     "cpython.slicing cpython.tupleobj np.arrayobj np.npyimpl"
 )
+_GROUP, _SELF = "opdsl.accesses", "opdsl.loop"
 
 
 class Library(JITCodeLibrary):  # type: ignore[misc]
@@ -46,7 +49,7 @@ class Library(JITCodeLibrary):  # type: ignore[misc]
             if self.wide and not function.is_declaration:
                 # Left alone, LLVM uses half of each AVX-512 register.
                 set.add(function.attributes, '"prefer-vector-width"="512"')  # unknown to llvmlite
-        self._final_module.link_in(llvm.parse_assembly(str(module)))
+        self._final_module.link_in(llvm.parse_assembly(_with_loop_notes(str(module))))
 
     def finalize(self) -> None:
         for library in dict.fromkeys(self._linking_libraries):
@@ -85,9 +88,14 @@ def translate(
     *,
     inline: bool = False,
     disjoint: bool = False,
+    in_step: bool = False,
     wide: bool = False,
 ) -> Translation:
-    """The function as LLVM IR, for these types of arguments. `disjoint` is said of its pointers."""
+    """The function as LLVM IR, for these types of arguments.
+
+    `disjoint` is said of its pointers. `in_step` says only that no turn of an innermost loop
+    touches what another writes, and so lets a target be an operand.
+    """
     context = target()
     library = Library(context.codegen(), function.__name__)
     library.wide = wide
@@ -101,7 +109,7 @@ def translate(
         description = PythonFunctionDescriptor.from_specialized_function(
             code, *typed[:3], context.mangler, inline, disjoint, abi_tags=()
         )
-        _Lower(context, library, description, code).lower()
+        (_InStep if in_step else _Lower)(context, library, description, code).lower()
     return Translation(library, description)
 
 
@@ -258,6 +266,38 @@ class _Lower(Lower):  # type: ignore[misc]
             self.context, self.builder, index_kind, self.loadvar(index.name), length
         )
         return self.builder.gep(model.get(self.builder, fields, "data"), [at])
+
+
+class _InStep(_Lower):
+    """Marks each innermost loop as parallel in all that the function reads and writes."""
+
+    def lower_function_body(self) -> Any:
+        loops = compute_cfg_from_blocks(self.blocks).loops()
+        self._innermost = {
+            h: loop.body for h, loop in loops.items() if len(loop.body & {*loops}) == 1
+        }
+        self._labels = {block: label for label, block in self.blocks.items()}
+        self._group = self.module.add_metadata([_GROUP])
+        end = super().lower_function_body()
+        for block in self.function.blocks:
+            for instruction in block.instructions:
+                if instruction.opname in ("load", "store", "call"):
+                    instruction.set_metadata("llvm.access.group", self._group)
+        return end
+
+    def lower_block(self, block: Any) -> None:
+        super().lower_block(block)
+        header = getattr(block.terminator, "target", None)
+        if self._labels[block] in self._innermost.get(header, ()):
+            notes = [self.module.add_metadata(["llvm.loop.parallel_accesses", self._group])]
+            loop = self.module.add_metadata([f"{_SELF}{header}", *notes])
+            self.builder.block.terminator.set_metadata("llvm.loop", loop)
+
+
+def _with_loop_notes(text: str) -> str:
+    """llvmlite cannot write metadata that is distinct, or that refers to itself."""
+    text = re.sub(rf'= !{{ !"{_GROUP}" }}', "= distinct !{}", text)
+    return re.sub(rf'(!\d+) = !{{ !"{_SELF}\d+"', r"\1 = distinct !{ \1", text)
 
 
 @functools.cache

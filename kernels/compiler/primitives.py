@@ -69,6 +69,21 @@ def largest_of_64(address: int) -> float:
     raise NotImplementedError
 
 
+def sum_of(address: int, count: int) -> float:
+    """The sum of some floats, in one order on every CPU. They are read in eights."""
+    raise NotImplementedError
+
+
+def largest_of(address: int, count: int) -> float:
+    """The largest of some floats, or NaN if one is. They are read in eights."""
+    raise NotImplementedError
+
+
+def boxed(value: float) -> int:
+    """The address of a new Python float."""
+    raise NotImplementedError
+
+
 def words_at(address: int) -> Any:
     """A pointer to int64."""
     raise NotImplementedError

@@ -1,26 +1,20 @@
-"""Statements become the source of one Python loop, for Numba to compile.
-
-Each array is loaded once and stored once per entry, values pass between statements in variables,
-and equal subexpressions share one. Arrays that the pattern keeps apart must not overlap where
-written: the compiler is told so.
-"""
+"""A nest becomes the source of one Python function, for Numba to compile."""
 
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from opdsl.kernels.compiler.abi import Parameter
 from opdsl.kernels.fused import drivers, forms
-from opdsl.kernels.fused.forms import BOOL, FLOAT64, Form
+from opdsl.kernels.fused.forms import BOOL, COMPLEX, FLOAT64, UNIT, ZERO, Access, DType, Line, Nest
 
 _AHEAD = 256  # keeps memory busy while a block is folded
 _MAX_FETCHED = 6  # arrays; prefetching more overflows the CPU's buffers, and costs a quarter
 # A loop of its own for whole rows saves a third of an inner product, but compiles the body twice.
 _MAX_COST_OF_TWINS = 6
-_MAX_VARIANTS = 2  # of one loop, that differ in which of its numbers are taken to be the same
-_variants: dict[str, set[str]] = {}
+_TERMS = 256  # of a sum along the innermost axis, that are set aside and then added in one order
+_JOINS = {forms.SUM: "{0} + {1}", forms.PRODUCT: "{0} * {1}", forms.MAX: "max({0}, {1})"}
+_FOLDS = {forms.SUM: "sum_of", forms.MAX: "largest_of"}
 
 
 class Source(NamedTuple):
@@ -30,162 +24,157 @@ class Source(NamedTuple):
     cost: int
 
 
-class _Value(NamedTuple):
-    code: str
-    dtype: np.dtype[Any]
-
-
-def generate(statements: tuple[Form, ...], pattern: bytes) -> Source:
-    """`pattern[k]` is the position of the first operand that is the same as operand k."""
-    apart, shared = (_Writer(statements, pattern, share).source() for share in (False, True))
-    # Numbers that merely happen to be equal should not cost another compilation.
-    if shared.cost + 2 > apart.cost:
-        return apart
-    variants = _variants.setdefault(apart.text, set())
-    if len(variants) < _MAX_VARIANTS:
-        variants.add(shared.text)
-    return shared if shared.text in variants else apart
+def generate(nest: Nest) -> Source:
+    return _Writer(nest).source()
 
 
 class _Writer:
-    def __init__(self, statements: tuple[Form, ...], pattern: bytes, share_numbers: bool) -> None:
-        self.pattern, self.share_numbers = pattern, share_numbers
-        self.reduces = any(s.operation is not forms.STORE for s in statements)
-        self.first_slot = drivers.REDUCING_OPERANDS if self.reduces else drivers.PLAIN_OPERANDS
-        self.parameters = {"start": Parameter("word", 1), "stop": Parameter("word", 2)}
+    def __init__(self, nest: Nest) -> None:
+        self.nest, self.totals = nest, 0
+        self.first_slot = drivers.REDUCING_OPERANDS if nest.totals else drivers.PLAIN_OPERANDS
+        self.parameters = {Parameter("word", 1): "start", Parameter("word", 2): "stop"}
         self.functions: dict[str, Callable[..., Any]] = {}
+        self.counters = [f"j{axis}" for axis in range(len(nest.extents) - 1)] + ["i"]
         self.body: list[str] = []
-        self.cost = self.position = self.reductions = 0
-        self.elements: dict[tuple[Any, ...], str] = {}  # an array's operands -> "x0[i]"
-        self.held: dict[str, _Value] = {}  # "x0[i]" -> its value so far
-        self.streams: list[tuple[str, str]] = []  # arrays read in order, and where their row begins
-        self.stores: dict[str, str] = {}
-        self.loaded: set[str] = set()
-        self.choices: set[str] = set()  # floats that are one of two others
-        self.computed: dict[tuple[Any, ...], _Value] = {}
-        for statement in statements:
-            self.statement(statement)
+        self.writes: list[str] = []  # after all reads, since a target may be an operand
+        self.heading: list[str] = []
+        self.before: list[str] = []  # the innermost loop
+        self.after: list[str] = []
+        self.folds: list[str] = []  # after each stretch of it
+        self.streams: list[str] = []  # arrays that are read in order, and where their row begins
+        self.choices: set[int] = set()  # floats that are one of two others
+        self.names: list[str] = []
+        for line in nest.lines:
+            self.names.append(self.line(line))
 
     def source(self) -> Source:
-        body = self.body + [self.store(element, value) for element, value in self.stores.items()]
-        loops = self.in_rows(body) if self.reduces else _for("i in range(start, stop)", *body)
-        lines = [f"def loop({', '.join(self.parameters)}):", *("    " + line for line in loops)]
-        text = "\n".join(lines) + "\n"
-        return Source(text, tuple(self.parameters.values()), self.functions, self.cost)
+        *outer, (low, high) = [
+            ("start", "stop") if extent is None else ("0", self.integer(extent))
+            for extent in self.nest.extents
+        ]
+        body = self.body + self.writes
+        if self.totals:
+            loops = self.in_rows(body, low, high)
+        elif self.folds:
+            stretch = _for("lane in range(count)", "i = row + lane", *body)
+            count = f"count = min({_TERMS}, {high} - row)"
+            loops = _for(f"row in range({low}, {high}, {_TERMS})", count, *stretch, *self.folds)
+        else:
+            loops = _for(f"i in range({low}, {high})", *body)
+        loops = [*self.before, *loops, *self.after]
+        for counter, (low, high) in reversed(list(zip(self.counters, outer, strict=False))):
+            loops = _for(f"{counter} in range({low}, {high})", *loops)
+        head = f"def loop({', '.join(self.parameters.values())}):"
+        text = "\n".join([head, *("    " + line for line in self.heading + loops)]) + "\n"
+        return Source(text, tuple(self.parameters), self.functions, self.cost)
 
-    def store(self, element: str, value: str) -> str:
-        """A choice that may keep an entry would become a masked store: slow on AMD's CPUs."""
-        may_keep = value in self.choices and element in self.loaded
-        return f"{element} = {f'unchanged({value}, start)' if may_keep else value}"
+    @property
+    def cost(self) -> int:
+        return sum(line.operation.cost for line in self.nest.lines)
 
-    def in_rows(self, body: list[str]) -> list[str]:
+    def in_rows(self, body: list[str], low: str, high: str) -> list[str]:
         """The entries of a row go to a lane each."""
         lanes, body = drivers.LANES, ["i = row + lane", *body]
         fetched = self.streams if len(self.streams) <= _MAX_FETCHED and _prefetch_pays() else []
-        ahead = [f"prefetch({array}, {row} + {_AHEAD})" for array, row in fetched]
+        ahead = [f"prefetch({stream} + {_AHEAD})" for stream in fetched]
         if self.cost > _MAX_COST_OF_TWINS:
-            row = _for(f"lane in range(min({lanes}, stop - row))", *body)
-            return _for(f"row in range(start, stop, {lanes})", *ahead, *row)
+            row = _for(f"lane in range(min({lanes}, {high} - row))", *body)
+            return _for(f"row in range({low}, {high}, {lanes})", *ahead, *row)
         whole_row = _for(f"lane in range({lanes})", *body)
         return [
-            *_for(f"row in range(start, stop - {lanes - 1}, {lanes})", *ahead, *whole_row),
-            f"row = stop - ((stop - start) & {lanes - 1})",
-            *_for("lane in range(stop - row)", *body),
+            *_for(f"row in range({low}, {high} - {lanes - 1}, {lanes})", *ahead, *whole_row),
+            f"row = {high} - (({high} - {low}) & {lanes - 1})",
+            *_for(f"lane in range({high} - row)", *body),
         ]
 
-    def statement(self, form: Form) -> None:
-        (value,) = self.arguments(form.children[:1], (form.dtype,))[1]()
-        if form.operation is forms.STORE:
-            element = self.element(form.children[1])
-            self.held[element], self.stores[element] = _Value(value, form.dtype), value
-            self.cost += 2
-            return
-        offset = 8 * drivers.LANES * self.reductions
-        lane = self.parameter(form.operation.name, Parameter("scratch", offset, "float64"))
-        lane += "[lane]"
-        self.reductions += 1
-        self.cost += 1
-        if form.operation is forms.SUM:
-            self.body.append(f"{lane} += {value}")
-        else:
-            self.body.append(f"{lane} = larger({value}, {lane})")
-
-    def value(self, form: Form) -> _Value:
-        if not form.children:
-            element = self.element(form)
-            if element not in self.held:
-                load = f"{element} != 0" if form.dtype == BOOL else element
-                self.held[element] = self.assign(load, form.dtype, 2)
-                self.loaded.add(element)
-            return self.held[element]
-        identity, spell = self.arguments(form.children, form.inputs)
-        key = form.operation, form.dtype, form.inputs, identity
-        if key not in self.computed:
-            operation = form.operation
+    def line(self, line: Line) -> str:
+        """Write its code, and give what stands for its value."""
+        operation, dtype, access = line.operation, line.dtype, line.access
+        values = [
+            _converted(self.names[k], self.nest.lines[k].dtype, to)
+            for k, to in zip(line.arguments, line.inputs, strict=True)
+        ]
+        if access is None and operation in _JOINS:
+            self.add_to_total(operation, *values)
+            return ""
+        if access is None:
             self.functions.update(operation.functions)
-            code = operation.code.format(*spell())
-            if form.dtype != FLOAT64 or operation.functions:  # Numba may have widened it
-                code = _cast(code, form.dtype)
-            self.computed[key] = self.assign(code, form.dtype, operation.cost)
-            if form.dtype != BOOL and operation.code.startswith("select("):
-                self.choices.add(self.computed[key].code)
-        return self.computed[key]
+            code = operation.code.format(*values)
+            if dtype.kind == "f" and operation.code.startswith("select("):
+                self.choices.add(len(self.names))
+            may_be_wider = dtype != FLOAT64 or operation.functions
+            return self.assign(_cast(code, dtype) if may_be_wider and dtype != COMPLEX else code)
+        if operation is forms.NUMBER:
+            return self.number(access.operand, dtype)
+        array = self.parameter("x", "stream", access.operand, "uint8" if dtype == BOOL else dtype)
+        if operation is forms.TAKE:
+            element = f"{array}[in_table({values[0]}, {self.integer(access.offset)})]"
+        else:
+            element = f"{array}[{self.index(access, 'i')}]"
+            if access.strides[-1] == UNIT:
+                self.streams.append(f"{array}, {self.index(access, 'row')}")
+        if operation in (forms.LOAD, forms.TAKE):
+            return self.assign(f"{element} != 0" if dtype == BOOL else element)
+        if operation is not forms.STORE:
+            self.accumulate(operation, dtype, element, values[0], access.strides[-1] == ZERO)
+        elif line.arguments[0] in self.choices:
+            # One that may keep an entry would become a masked store: slow on AMD's CPUs.
+            self.writes.append(f"{element} = unchanged({values[0]}, start)")
+        else:
+            self.writes.append(f"{element} = {values[0]}")
+        return ""
 
-    def arguments(
-        self, children: tuple[Form, ...], dtypes: tuple[np.dtype[Any], ...]
-    ) -> tuple[tuple[Any, ...], Callable[[], list[str]]]:
-        """What identifies these arguments, and a function that spells them out.
+    def add_to_total(self, kind: forms.Operation, value: str) -> None:
+        offset = 8 * drivers.LANES * self.totals
+        lanes = self.parameters[Parameter("scratch", offset, "float64")] = kind.name + str(
+            self.totals
+        )
+        self.totals += 1
+        self.writes.append(f"{lanes}[lane] = {_joined(kind, FLOAT64, lanes + '[lane]', value)}")
 
-        A number becomes a parameter only when spelled, so a shared node takes none twice.
-        """
-        found: list[_Value | int] = []
-        for child in children:
-            is_number = child.operation in (forms.NUMBER, forms.TYPED_NUMBER)
-            found.append(self.take() if is_number else self.value(child))
+    def accumulate(
+        self, kind: forms.Operation, dtype: DType, element: str, value: str, is_innermost: bool
+    ) -> None:
+        own = f"t{len(self.names)}"
+        if not is_innermost:
+            self.writes.append(f"{element} = {_joined(kind, dtype, element, value)}")
+        elif dtype == FLOAT64 and kind in _FOLDS:
+            self.heading.append(f"{own} = on_stack({_TERMS})")
+            self.writes.append(f"floats_at({own})[lane] = {value}")
+            folded = f"{_FOLDS[kind]}({own}, count)"
+            self.folds.append(f"{element} = {_joined(kind, dtype, element, folded)}")
+        else:
+            self.before.append(f"{own} = {element}")
+            self.writes.append(f"{own} = {_joined(kind, dtype, own, value)}")
+            self.after.append(f"{element} = {own}")
 
-        def spell() -> list[str]:
-            values = [self.number(item) if isinstance(item, int) else item for item in found]
-            pairs = zip(values, dtypes, strict=True)
-            return [v.code if v.dtype == to else _cast(v.code, to) for v, to in pairs]
+    def index(self, access: Access, innermost: str) -> str:
+        terms = [] if access.offset == ZERO else [self.integer(access.offset)]
+        for stride, counter in zip(access.strides, [*self.counters[:-1], innermost], strict=True):
+            if stride != ZERO:
+                terms.append(counter if stride == UNIT else f"{self.integer(stride)} * {counter}")
+        return " + ".join(terms) or "0"
 
-        if self.share_numbers:
-            return tuple(self.pattern[f] if isinstance(f, int) else f for f in found), spell
-        return tuple(found), spell
+    def number(self, operand: int, dtype: DType) -> str:
+        if dtype != COMPLEX:
+            return self.parameter("a", "scalar", operand, dtype)
+        parts = (self.parameter("a", "scalar", operand + k, FLOAT64) for k in range(2))
+        return "complex({}, {})".format(*parts)
 
-    def element(self, leaf: Form) -> str:
-        buffer, *place = (self.take() for _ in range(leaf.width))
-        key = tuple(self.pattern[position] for position in (buffer, *place))
-        if key not in self.elements:
-            # Numba cannot store through a pointer to bool.
-            dtype = "uint8" if leaf.dtype == BOOL else leaf.dtype.name
-            array = self.parameter("x", self.slot("pointer", buffer, dtype))
-            numbers = [self.parameter("k", self.slot("scalar", p, "int64")) for p in place]
-            index = ("i", "{} + i", "{} + {} * i")[len(place)].format(*numbers)
-            self.elements[key] = f"{array}[{index}]"
-            if len(place) < 2:
-                self.streams.append((array, " + ".join([*numbers, "row"])))
-        return self.elements[key]
+    def integer(self, operand: int) -> str:
+        return self.parameter("k", "scalar", operand, "int64")
 
-    def number(self, position: int) -> _Value:
-        return _Value(self.parameter("a", self.slot("scalar", position, "float64")), FLOAT64)
+    def parameter(self, prefix: str, source: Any, operand: int, dtype: DType | str) -> str:
+        parameter = Parameter(source, self.first_slot + operand, str(dtype))
+        if parameter not in self.parameters:
+            count = sum(name.startswith(prefix) for name in self.parameters.values())
+            self.parameters[parameter] = f"{prefix}{count}"
+        return self.parameters[parameter]
 
-    def take(self) -> int:
-        self.position += 1
-        return self.position - 1
-
-    def slot(self, source: Any, position: int, dtype: str) -> Parameter:
-        return Parameter(source, self.first_slot + position, dtype)
-
-    def parameter(self, prefix: str, parameter: Parameter) -> str:
-        name = prefix + str(sum(name.startswith(prefix) for name in self.parameters))
-        self.parameters[name] = parameter
-        return name
-
-    def assign(self, code: str, dtype: np.dtype[Any], cost: int) -> _Value:
+    def assign(self, code: str) -> str:
         name = f"v{len(self.body)}"
         self.body.append(f"{name} = {code}")
-        self.cost += cost
-        return _Value(name, dtype)
+        return name
 
 
 @functools.cache
@@ -196,9 +185,25 @@ def _prefetch_pays() -> bool:
     return not llvm.get_host_cpu_name().startswith("znver")
 
 
+def _joined(kind: forms.Operation, dtype: DType, total: str, value: str) -> str:
+    if kind is forms.MAX and dtype == FLOAT64:
+        return f"larger({value}, {total})"
+    return _JOINS[kind].format(total, value)
+
+
 def _for(head: str, *body: str) -> list[str]:
     return [f"for {head}:", *("    " + line for line in body)]
 
 
-def _cast(code: str, dtype: np.dtype[Any]) -> str:
+def _converted(code: str, dtype: DType, to: DType) -> str:
+    if dtype == to:
+        return code
+    if dtype == COMPLEX:
+        return f"({code} != 0)" if to == BOOL else _cast(f"{code}.real", to)
+    return _cast(code, to)
+
+
+def _cast(code: str, dtype: DType) -> str:
+    if dtype == COMPLEX:
+        return f"complex(float64({code}), 0.0)"
     return f"{'bool' if dtype == BOOL else dtype.name}({code})"

@@ -26,6 +26,7 @@ from opdsl.kernels.fused.exact_sums import MAXIMUM, WIDTH, add_to, raise_to
 LANES = 64
 EXACT = 0  # as a block length: add every term exactly, for ranks that are not cut at block edges
 MAX_REDUCTIONS = 32
+_LONG = 1024
 _LANE_WORDS, _TOTAL_WORDS = MAX_REDUCTIONS * LANES, MAX_REDUCTIONS * WIDTH
 
 # The slot of the frame at which each driver's operands begin.
@@ -35,7 +36,9 @@ PLAIN_OPERANDS, REDUCING_OPERANDS = 2, 5
 def plain(frame: int, part: int, parts: int) -> int:
     """The frame: loop, length, operands."""
     loop, length = words_at(frame)[0], words_at(frame)[1]
-    share = (length // parts + 63) & -64
+    share = (length + parts - 1) // parts
+    if share > _LONG:  # so that each part begins on a cache line
+        share = (share + 63) & -64
     stop = length if part == parts - 1 else min(length, share * (part + 1))
     return call(loop, frame, min(length, share * part), stop, 0)
 

@@ -13,10 +13,9 @@ from typing import Any
 import numpy as np
 
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.compiler.abi import Parameter
-from opdsl.kernels.compiler.linker import entry_point
-from opdsl.kernels.compiler.primitives import bits_of, float_of, on_stack, words_at
-from opdsl.kernels.runtime.launch import launcher
+from opdsl.kernels.compiler.abi import PAYLOAD
+from opdsl.kernels.compiler.primitives import bits_of, boxed, call_c, float_of, on_stack, words_at
+from opdsl.kernels.runtime.launch import built_in
 
 _LIMBS = 68
 _PLUS_INFINITY, _MINUS_INFINITY, _NAN, MAXIMUM = range(_LIMBS, _LIMBS + 4)
@@ -87,23 +86,15 @@ def _value_of(total: Any) -> float:
     return sign * float(kept | (dropped != 0)) * scale * rest
 
 
-def _round(totals: Array, values: Array) -> None:
-    for k in range(len(values)):
-        values[k] = _value_of(words_at(totals.ctypes.data + 8 * WIDTH * k))
+def _rounded(bound: int, arguments: int, _: int) -> int:
+    totals, row = words_at(arguments)[0], call_c("PyLong_AsLongLong", words_at(arguments)[1])
+    return boxed(_value_of(words_at(words_at(totals + PAYLOAD)[0] + 8 * WIDTH * row)))
 
 
 @functools.cache
-def _rounder() -> Callable[..., int]:
-    # Every reduction ends here, so skip a Kernel's look at the types of its arguments.
-    parameters = Parameter("array", 1, "int64", 2), Parameter("array", 2, "float64", 1)
-    return launcher(entry_point(_round, parameters))
-
-
-def rounded(totals: Array) -> list[float]:
-    """The nearest float to each total."""
-    values = np.empty(len(totals))
-    _rounder()(0, totals, values)
-    return values.tolist()
+def rounder() -> Callable[[Array, int], float]:
+    """A function of contiguous totals and a row, that gives the nearest float to that total."""
+    return built_in(_rounded)
 
 
 def merge(source: Any, target: Any) -> None:

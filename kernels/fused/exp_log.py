@@ -12,8 +12,8 @@ import numpy as np
 from opdsl.kernels.compiler.primitives import bits_of, float_of, multiply_add, select
 
 __all__ = [
-    "exp", "expm1", "floor_divide", "log", "log1p", "log2", "log10", "logaddexp", "remainder",
-    "tanh",
+    "exp", "expit", "expm1", "floor_divide", "log", "log1p", "log2", "log10", "logaddexp",
+    "modulus", "quotient", "remainder", "tanh",
 ]  # fmt: skip
 
 _LN2 = math.log(2)
@@ -32,6 +32,10 @@ _ATANH_SERIES = tuple(2 / k for k in range(21, 1, -2))
 def exp(x: float) -> float:
     k, growth = _reduce_exp(x)
     return _times_power_of_two(1.0 + growth, k)
+
+
+def expit(x: float) -> float:
+    return 1.0 / (1.0 + exp(-x))
 
 
 def expm1(x: float) -> float:
@@ -71,6 +75,25 @@ def log1p(x: float) -> float:
 
 def logaddexp(a: float, b: float) -> float:
     return select(a == b, a + _LN2, select(a > b, a, b) + log1p(exp(-abs(a - b))))
+
+
+def modulus(z: complex) -> float:
+    """Scaled by the larger part, so that no square overflows."""
+    a, b = abs(z.real), abs(z.imag)
+    large, small = select(a > b, a, b), select(a > b, b, a)
+    ratio = select(large == small, 1.0, small / large)
+    is_infinite = (a == math.inf) | (b == math.inf)
+    return select(is_infinite, math.inf, large * math.sqrt(multiply_add(ratio, ratio, 1.0)))
+
+
+def quotient(a: complex, b: complex) -> complex:
+    """Smith's method. Numba's own raises for a divisor of zero."""
+    swap = abs(b.real) < abs(b.imag)
+    c, d = select(swap, b.imag, b.real), select(swap, -b.real, b.imag)
+    x, y = select(swap, a.imag, a.real), select(swap, -a.real, a.imag)
+    ratio = select(d == 0.0, 0.0, d / c)
+    scale = c + d * ratio
+    return complex((x + y * ratio) / scale, (y - x * ratio) / scale)
 
 
 def remainder(a: float, b: float) -> float:

@@ -1,17 +1,15 @@
-"""The expression tree, without its operands.
-
-Forms are interned, so equal trees are one object and compare by identity. An expression is a form
-and a flat tuple of operands, which the leaves take from left to right.
-"""
+"""What a fused loop computes, without its operands and lengths. Equal nests share machine code."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+DType = np.dtype[Any]
 FLOAT64, FLOAT32, BOOL = np.dtype(np.float64), np.dtype(np.float32), np.dtype(np.bool_)
-DTYPES = (FLOAT64, FLOAT32, BOOL)
+INT64, INT32, COMPLEX = np.dtype(np.int64), np.dtype(np.int32), np.dtype(np.complex128)
+DTYPES = (FLOAT64, FLOAT32, BOOL, INT64, INT32, COMPLEX)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,46 +22,47 @@ class Operation:
     functions: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
 
 
-# Leaves, and the operands that each takes.
-WHOLE = Operation("whole")  # buffer
-WINDOW = Operation("window")  # buffer, offset
-STRIDED = Operation("strided")  # buffer, offset, stride
-NUMBER = Operation("number")  # float; like a Python number in NumPy, it adapts to its partner
-TYPED_NUMBER = Operation("typed number")  # float, from a NumPy scalar
-_LEAF_WIDTHS = {WHOLE: 1, WINDOW: 2, STRIDED: 3, NUMBER: 1, TYPED_NUMBER: 1}
+LOAD = Operation("load", cost=2)
+NUMBER = Operation("number", cost=0)  # a complex one takes two operands
+TAKE = Operation("take", cost=6)  # from a table, at the argument; `offset` gives its length
+STORE = Operation("store", cost=2)
+# With an access, these join the argument into that entry. Without, into a total of all entries.
+SUM, MAX, PRODUCT = Operation("sum"), Operation("max"), Operation("product")
 
-# Statements.
-STORE = Operation("store")  # value, target
-SUM = Operation("sum")
-MAX = Operation("max")
+ZERO, UNIT = -1, -2  # as an offset or a stride: the number itself, known when compiling
 
 
-class Form:
-    """`inputs` are the types to which the children are cast; `width` counts operands."""
+class Access(NamedTuple):
+    """An array, by its place among the operands. Its offset and strides are operands too."""
 
-    __slots__ = ("children", "dtype", "inputs", "nodes", "operation", "sliced", "width")
-
-    def __init__(
-        self,
-        operation: Operation,
-        dtype: np.dtype[Any],
-        children: tuple["Form", ...],
-        inputs: tuple[np.dtype[Any], ...],
-    ) -> None:
-        self.operation, self.dtype, self.children, self.inputs = operation, dtype, children, inputs
-        self.width: int = _LEAF_WIDTHS.get(operation) or sum(child.width for child in children)
-        self.nodes: int = 1 + sum(child.nodes for child in children)
-        self.sliced: bool = operation in (WINDOW, STRIDED) or any(c.sliced for c in children)
+    operand: int
+    offset: int = ZERO
+    strides: tuple[int, ...] = ()
 
 
-_interned: dict[tuple[Any, ...], Form] = {}
+class Line(NamedTuple):
+    """`arguments` are earlier lines, which are cast to `inputs`."""
+
+    operation: Operation
+    dtype: DType
+    arguments: tuple[int, ...] = ()
+    inputs: tuple[DType, ...] = ()
+    access: Access | None = None
 
 
-def form_of(
-    operation: Operation,
-    dtype: np.dtype[Any],
-    children: tuple[Form, ...] = (),
-    inputs: tuple[np.dtype[Any], ...] = (),
-) -> Form:
-    key = operation, dtype, children, inputs
-    return _interned.get(key) or _interned.setdefault(key, Form(*key))
+class Nest(NamedTuple):
+    """Loops, outermost first, around lines that see the entries as they were before the loop.
+
+    `extents` has the operand with each loop's length. A driver gives the range of the one that has
+    none. Two arrays may be one, if they are accessed alike.
+    """
+
+    extents: tuple[int | None, ...]
+    lines: tuple[Line, ...]
+
+    @property
+    def totals(self) -> list[Operation]:
+        lines = self.lines
+        return [
+            line.operation for line in lines if line.operation in (SUM, MAX) and not line.access
+        ]

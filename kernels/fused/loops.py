@@ -1,4 +1,4 @@
-"""Fused loops, ready to run: found by their statements and by which operands coincide."""
+"""Fused loops, ready to launch."""
 
 import functools
 import math
@@ -7,83 +7,67 @@ from typing import Any
 
 import numpy as np
 
-from opdsl.kernels.buffer import Array
 from opdsl.kernels.compiler import abi, primitives
 from opdsl.kernels.compiler.linker import entry_point
-from opdsl.kernels.counters import tally
-from opdsl.kernels.fused import codegen, drivers, forms
-from opdsl.kernels.fused.exact_sums import WIDTH
-from opdsl.kernels.fused.forms import Form
+from opdsl.kernels.compiler.primitives import select
+from opdsl.kernels.fused import codegen, drivers
+from opdsl.kernels.fused.forms import LOAD, STORE, UNIT, ZERO, Access, DType, Line, Nest, Operation
 from opdsl.kernels.runtime import thread_pool
-from opdsl.kernels.runtime.launch import coincidence_finder, launcher
+from opdsl.kernels.runtime.launch import launcher
 
 # What one loop takes. Compile time grows faster than its length.
-MAX_OPERANDS = abi.MAX_FRAME - drivers.REDUCING_OPERANDS
-MAX_NODES = 400
+MAX_OPERANDS = abi.MAX_FRAME - drivers.REDUCING_OPERANDS - 8
+MAX_LINES = 400
 MAX_REDUCTIONS = drivers.MAX_REDUCTIONS
 
-_MAX_REMEMBERED = 10_000
 _GRAIN = 100_000  # the work, in additions, that pays for a thread
 _COST_OF_AN_ARRAY = 10  # the additions that fit into the wait for one entry
-_NAMES: dict[str, Any] = {"math": math, "np": np, "float32": np.float32, "float64": np.float64}
-_NAMES |= {p: getattr(primitives, p) for p in ("select", "larger", "unchanged", "prefetch")}
+_PRIMITIVES = "select larger unchanged prefetch on_stack floats_at sum_of largest_of"
 
 
-class Loop:
-    __slots__ = ("empty_totals", "grain", "launch", "maxima", "reductions")
+def in_table(index: int, length: int) -> int:
+    """A negative index counts from the end. Indices were checked; even so none strays."""
+    return max(0, min(select(index < 0, index + length, index), length - 1))
 
-    def __init__(self, statements: tuple[Form, ...], pattern: bytes) -> None:
-        source = codegen.generate(statements, pattern)
+
+_NAMES: dict[str, Any] = {"math": math, "np": np, "in_table": in_table}
+_NAMES |= {name: getattr(np, name) for name in ("float32", "float64", "int32", "int64")}
+_NAMES |= {name: getattr(primitives, name) for name in _PRIMITIVES.split()}
+
+_entries: dict[Nest, int] = {}
+
+
+def launcher_for(nest: Nest, subject: Any) -> Callable[..., int]:
+    """A function of `(parts, *arguments of the driver, *operands)`."""
+    if nest not in _entries:
+        source = codegen.generate(nest)
         namespace: dict[str, Any] = {**_NAMES, **source.functions}
         exec(source.text, namespace)
-        kinds = [s.operation for s in statements if s.operation is not forms.STORE]
-        self.reductions = len(kinds)
-        self.maxima = sum(1 << k for k, kind in enumerate(kinds) if kind is forms.MAX)
-        self.empty_totals = np.zeros((self.reductions, WIDTH), np.int64)
-        self.grain = _GRAIN // source.cost
-        driver = _driver(drivers.reducing if kinds else drivers.plain)
-        arrays = sum(parameter.source == "pointer" for parameter in source.parameters)
+        arrays = sum(parameter.source == "stream" for parameter in source.parameters)
         wide = source.cost > _COST_OF_AN_ARRAY * arrays
-        entry = entry_point(namespace["loop"], source.parameters, wide)
-        self.launch = launcher(driver, entry, subject=(statements, pattern))
+        _entries[nest] = entry_point(namespace["loop"], source.parameters, wide)
+    driver = _driver(drivers.reducing if nest.totals else drivers.plain)
+    return launcher(driver, _entries[nest], subject)
 
 
-_loops: dict[tuple[tuple[Form, ...], bytes], Loop] = {}
+def compile_alone(operation: Operation, dtypes: tuple[DType, ...]) -> None:
+    """The loop of one operation on vectors. `dtypes` are those of its arguments and its result."""
+    *inputs, result = dtypes
+    count = len(inputs)
+    lines = [Line(LOAD, dtype, access=Access(k, ZERO, (UNIT,))) for k, dtype in enumerate(inputs)]
+    lines.append(Line(operation, result, tuple(range(count)), tuple(inputs)))
+    lines.append(Line(STORE, result, (count,), (result,), Access(count, ZERO, (UNIT,))))
+    launcher_for(Nest((None,), tuple(lines)), None)
 
 
-def run(statements: tuple[Form, ...], operands: tuple[Any, ...], length: int) -> None:
-    """One pass over this rank's entries, of statements that only store."""
-    key = statements, coincidence_finder()(operands)
-    loop = _loops.get(key) or _prepared(*key)
-    tally.passes += 1
-    parts = 0 if length < loop.grain else thread_pool.parts_for(length // loop.grain)
-    loop.launch(parts, length, operands)
+def is_linked(nest: Nest) -> bool:
+    return nest in _entries
 
 
-def reduce(
-    statements: tuple[Form, ...], operands: tuple[Any, ...], length: int, runs: Array
-) -> tuple[Array, bool]:
-    """One pass over `runs` (see `sweep.reducing`).
-
-    Gives this rank's total for each reduction, and whether any of them is a maximum.
-    """
-    key = statements, coincidence_finder()(operands)
-    loop = _loops.get(key) or _prepared(*key)
-    tally.passes += 1
-    parts = 0 if length < loop.grain else thread_pool.parts_for(length // loop.grain)
-    totals = loop.empty_totals.copy()
-    loop.launch(parts, runs, totals, loop.maxima, loop.reductions, operands)
-    return totals, loop.maxima != 0
-
-
-def source_for(statements: tuple[Form, ...], operands: tuple[Any, ...]) -> str:
-    return codegen.generate(statements, coincidence_finder()(operands)).text
-
-
-def _prepared(statements: tuple[Form, ...], pattern: bytes) -> Loop:
-    if len(_loops) >= _MAX_REMEMBERED:  # patterns vary with the numbers; the machine code stays
-        _loops.clear()
-    return _loops.setdefault((statements, pattern), Loop(statements, pattern))
+def parts_for(nest: Nest, entries: int) -> int:
+    """0 for a loop so short that it keeps the interpreter lock."""
+    grain = _GRAIN // sum(line.operation.cost for line in nest.lines)
+    return 0 if entries < grain else thread_pool.parts_for(entries // max(grain, 1))
 
 
 @functools.cache

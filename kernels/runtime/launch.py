@@ -17,13 +17,13 @@ from opdsl.kernels.buffer import Buffer
 from opdsl.kernels.compiler import abi
 from opdsl.kernels.compiler.abi import FAILED, MAX_FRAME, PAYLOAD, TUPLE_ITEMS, TYPE, Parameter
 from opdsl.kernels.compiler.linker import entry_point, keep_forever
-from opdsl.kernels.compiler.primitives import bytes_at, call, call_c, on_stack, words_at
+from opdsl.kernels.compiler.primitives import call, call_c, on_stack, words_at
 from opdsl.kernels.errors import KernelError
 from opdsl.kernels.runtime import thread_pool
 from opdsl.kernels.runtime.thread_pool import RUN
 
 # Words of the context that is bound to each built-in: addresses differ between processes.
-_ENTRY, _BOUND, _POOL, _SWITCH, _DETOUR, _ERROR, _FLOAT, _INT, _TUPLE, _BUFFER = range(10)
+_DETOUR, _ERROR, _FLOAT, _SCALAR, _INT, _TUPLE, _BUFFER, _ENTRY, _BOUND, _POOL, _SWITCH = range(11)
 _FASTCALL = 0x80
 _PART_OF_PARTS = abi.words(3)[1:]
 _A_VECTOR = np.empty(0)
@@ -38,7 +38,7 @@ _is_watched, _never = keep_forever((np.zeros(1, np.int64), np.zeros(1, np.int64)
 
 def _word_of(argument: int, context: Any) -> int:
     kind = words_at(argument + TYPE)[0]
-    if kind == context[_FLOAT] or kind == context[_BUFFER]:
+    if kind == context[_BUFFER] or kind == context[_FLOAT] or kind == context[_SCALAR]:
         return words_at(argument + PAYLOAD)[0]  # type: ignore[no-any-return]
     return call_c("PyLong_AsLongLong", argument) if kind == context[_INT] else argument
 
@@ -74,21 +74,6 @@ def _launch(bound: int, arguments: int, count: int) -> int:
     return call_c("PyLong_FromLongLong", result)
 
 
-def _coincidences(bound: int, arguments: int, _: int) -> int:
-    context = words_at(words_at(bound + PAYLOAD)[0])
-    operands = words_at(arguments)[0]
-    items, count = words_at(operands + TUPLE_ITEMS), words_at(operands + PAYLOAD)[0]
-    values, pattern = words_at(on_stack(MAX_FRAME)), on_stack(MAX_FRAME)
-    for k in range(count):
-        values[k] = _word_of(items[k], context)
-        kind = words_at(items[k] + TYPE)[0]
-        first = 0
-        while values[first] != values[k] or words_at(items[first] + TYPE)[0] != kind:
-            first += 1
-        bytes_at(pattern)[k] = first
-    return call_c("PyBytes_FromStringAndSize", pattern, count)
-
-
 class _MethodDefinition(ctypes.Structure):
     _fields_ = (
         ("name", ctypes.c_char_p),
@@ -104,8 +89,13 @@ def _definition(function: Any) -> int:
     return ctypes.addressof(keep_forever(_MethodDefinition(b"kernel", address, _FASTCALL, None)))
 
 
+_new_function = ctypes.PYFUNCTYPE(
+    ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p
+)(("PyCFunction_NewEx", ctypes.pythonapi))
+
+
 class _Context(np.ndarray[Any, Any]):
-    detour: Any  # kept alive here, since the words hold only its address
+    kept: Any  # alive, since the words hold only addresses
 
 
 class _Detour:
@@ -138,18 +128,16 @@ def unwatch(watcher: Watcher) -> None:
     _is_watched[0] = len(_watchers)
 
 
-def _built_in(
-    function: Any, entry: int = 0, bound: int = 0, detour: _Detour | None = None
+def built_in(
+    function: Any, *objects: Any, words: tuple[int, ...] = (), kept: Any = None
 ) -> Callable[..., Any]:
-    objects = [id(kind) for kind in (detour, KernelError, float, int, tuple, Buffer)]
-    switch = (_is_watched if detour else _never).ctypes.data
-    context = np.array([entry, bound, thread_pool.ADDRESS, switch, *objects], np.int64).view(
-        _Context
-    )
-    context.detour = detour
-    create = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p)
-    new_function = create(("PyCFunction_NewEx", ctypes.pythonapi))
-    made: Callable[..., Any] = new_function(_definition(function), context, None)
+    """A compiled `function(context, arguments, count)` of Python's C API, as a built-in function.
+
+    Its context is an array with the addresses of `objects`, and then `words`.
+    """
+    context = np.array([*map(id, objects), *words], np.int64).view(_Context)
+    context.kept = objects, kept
+    made: Callable[..., Any] = _new_function(_definition(function), context, None)
     return made
 
 
@@ -157,19 +145,16 @@ def launcher(entry: int, bound: int = 0, subject: Any = None) -> Callable[..., i
     """A function `(parts, *arguments)` that runs `entry(frame, part, parts)` for each part.
 
     The frame holds `bound` and then the arguments, with tuples spread out. Nothing is checked: each
-    must be exactly a float, an int, a Buffer or an ndarray. With 0 parts, one runs under the
-    interpreter lock.
+    must be exactly a float, a float64, an int, a Buffer or an ndarray. With 0 parts, one runs under
+    the interpreter lock.
 
-    Watchers see only the launches that have a `subject`: the function that was compiled, or a fused
-    loop's statements and pattern.
+    Watchers see only the launches that have a `subject`: the function that was compiled, or the
+    bytes that a fused loop moves.
     """
-    return _built_in(_launch, entry, bound, subject and _Detour(entry, bound, subject))
-
-
-@functools.cache
-def coincidence_finder() -> Callable[[tuple[Any, ...]], bytes]:
-    """A function that gives, for each operand, the position of the first that is the same."""
-    return _built_in(_coincidences)
+    detour = None if subject is None else _Detour(entry, bound, subject)
+    switch = (_is_watched if detour else _never).ctypes.data
+    kinds = KernelError, float, np.float64, int, tuple, Buffer
+    return built_in(_launch, detour, *kinds, words=(entry, bound, thread_pool.ADDRESS, switch))
 
 
 class Kernel:

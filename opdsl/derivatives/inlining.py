@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from opdsl.derivatives.graph import Kind, Node, as_float, call, placed
+from opdsl.derivatives.algebra import Term, as_float, call
 from opdsl.graph import operations as op
+from opdsl.graph.nodes import Step, placed
 from opdsl.kernels.compiler.fingerprint import python_function, rebuilt
 from opdsl.kernels.errors import UnsupportedError
 from opdsl.kernels.fused.forms import BOOL, FLOAT64
@@ -26,18 +27,20 @@ _RENAMED |= {f"a{f}": f"arc{f}" for f in ("sinh", "cosh", "tanh")}
 class _Undecided(BaseException):
     """The function branched on a test that has no answer yet."""
 
-    def __init__(self, test: Node) -> None:
+    def __init__(self, test: Term) -> None:
         self.test = test
 
 
-def inlined(node: Node) -> Node:
+def inlined(node: Term) -> Term:
     """An expression with the value of this call of a user's function."""
     assert isinstance(node.kind, op.Elementwise)
     (original,) = node.kind.functions.values()
-    arguments = [placed(a, a.layout, FLOAT64) if a.layout else as_float(a) for a in node.arguments]
+    arguments = [
+        placed(a, a.sort.on(a.space, FLOAT64)) if a.space else as_float(a) for a in node.arguments
+    ]
     branches, function = 0, _on_entries(original)
 
-    def explore(answers: dict[Node, bool]) -> Node:
+    def explore(answers: dict[Term, bool]) -> Term:
         nonlocal branches
         try:
             result = function(*[_Entry(argument, answers) for argument in arguments])
@@ -58,14 +61,14 @@ def inlined(node: Node) -> Node:
             f"differentiated: {error}. Keep to arithmetic, the functions that od has too, `if`, "
             "and loops of a fixed length, or give the gradient of f as grad="
         ) from None
-    return placed(result, node.layout, node.dtype) if node.layout else result
+    return placed(result, node.sort) if node.space else result
 
 
 def _applied(ufunc: np.ufunc, *arguments: Any) -> "_Entry":
     answers = next(a.answers for a in arguments if type(a) is _Entry)
     nodes = [a.node if type(a) is _Entry else float(a) for a in arguments]
     if ufunc not in (np.bitwise_and, np.bitwise_or, np.bitwise_xor):
-        nodes = [as_float(node) if isinstance(node, Node) else node for node in nodes]
+        nodes = [as_float(node) if isinstance(node, Term) else node for node in nodes]
     if ufunc is np.power and nodes[1] in op.POWERS:
         return _Entry(call(op.POWERS[nodes[1]], nodes[0]), answers)
     if ufunc not in op.BY_UFUNC:
@@ -84,7 +87,7 @@ def _both_ways(ufunc: np.ufunc) -> tuple[Any, Any]:
 class _Entry:
     """A float inside the function. `answers` says which way each branch goes in this run."""
 
-    def __init__(self, node: Node, answers: dict[Node, bool]) -> None:
+    def __init__(self, node: Term, answers: dict[Term, bool]) -> None:
         self.node, self.answers = node, answers
 
     __add__, __radd__ = _both_ways(np.add)
@@ -100,7 +103,7 @@ class _Entry:
     __neg__, __pos__, __abs__ = map(_operator, (np.negative, np.positive, np.absolute))
 
     def __bool__(self) -> bool:
-        if self.node.kind is Kind.LITERAL:
+        if self.node.kind is Step.LITERAL:
             return bool(self.node.detail)
         test = self.node if self.node.dtype == BOOL else call(np.not_equal, self.node, 0.0)
         if test not in self.answers:

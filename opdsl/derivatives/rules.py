@@ -5,12 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from opdsl.derivatives.graph import GATED, ROOT, Node, call
+from opdsl.derivatives.algebra import GATED, Term, call
 from opdsl.graph import operations as op
 from opdsl.graph.operations import Elementwise
-from opdsl.kernels.fused.forms import FLOAT32, FLOAT64
 
-Slope = Callable[..., Node | float]
+Slope = Callable[..., Term | float]
 
 _EXP = op.BY_UFUNC[np.exp]
 # An operation of its own, since the quotient's slope would be infinity times zero in the tails.
@@ -24,24 +23,24 @@ LOGISTIC = Elementwise(
 )
 
 
-def _unless_zero(test: Node, value: Node) -> Node:
-    return call(op.WHERE, call(np.equal, test, 0.0), 0.0, value)
+def _unless_zero(test: Term, value: Term, instead: float = 0.0) -> Term:
+    return call(op.WHERE, call(np.equal, test, 0.0), instead, value)
 
 
-def _share(loses: Node, a: Node, b: Node) -> Node:
+def _share(loses: Term, a: Term, b: Term) -> Term:
     """How much of a maximum or minimum is due to one argument. A tie is shared evenly."""
     return call(op.WHERE, loses, 0.0, call(op.WHERE, call(np.equal, a, b), 0.5, 1.0))
 
 
-def _choice(loses: Callable[[Node, Node], Node]) -> tuple[Slope, Slope]:
+def _choice(loses: Callable[[Term, Term], Term]) -> tuple[Slope, Slope]:
     return lambda y, a, b: _share(loses(a, b), a, b), lambda y, a, b: _share(loses(b, a), a, b)
 
 
-def _or_nan(test: np.ufunc) -> Callable[[Node, Node], Node]:
+def _or_nan(test: np.ufunc) -> Callable[[Term, Term], Term]:
     return lambda a, b: call(op.OR, call(test, a, b), call(np.isnan, a))
 
 
-def _over_squares(top: Node, a: Node, b: Node) -> Node:
+def _over_squares(top: Term, a: Term, b: Term) -> Term:
     length = call(np.hypot, a, b)
     return top / length / length
 
@@ -54,9 +53,10 @@ _UFUNCS: dict[np.ufunc, tuple[Slope | None, ...]] = {
     np.remainder: (lambda y, a, b: 1.0, lambda y, a, b: -call(np.floor_divide, a, b)),
     np.power: (
         lambda y, a, b: call(GATED, b, call(np.power, a, b - 1.0)),
-        lambda y, a, b: call(GATED, y, call(np.log, a)),
+        lambda y, a, b: call(GATED, y, call(np.log, _unless_zero(a, a, 1.0))),
     ),
     np.negative: (lambda y, a: -1.0,),
+    np.conjugate: (lambda y, a: 1.0,),
     np.positive: (lambda y, a: 1.0,),
     np.absolute: (lambda y, a: call(np.sign, a),),
     np.fabs: (lambda y, a: call(np.sign, a),),
@@ -95,21 +95,24 @@ _UFUNCS: dict[np.ufunc, tuple[Slope | None, ...]] = {
     **dict.fromkeys((np.sign, np.floor, np.ceil, np.trunc, np.rint), (None,)),
 }
 
-# One slope for each argument; None where it is zero wherever it exists.
-SLOPES: dict[Elementwise, tuple[Slope | None, ...]] = {
-    **{op.BY_UFUNC[ufunc]: slopes for ufunc, slopes in _UFUNCS.items()},
-    op.CASTS[FLOAT64]: (lambda y, a: 1.0,),
-    op.CASTS[FLOAT32]: (lambda y, a: 1.0,),
-    op.POWERS[3]: (lambda y, a: 3.0 * (a * a),),
-    op.POWERS[4]: (lambda y, a: 4.0 * call(op.POWERS[3], a),),
-    GATED: (lambda y, gate, a: a, lambda y, gate, a: gate),
-    ROOT: (lambda y, a: _unless_zero(a, 0.5 / y),),
-    LOGISTIC: (lambda y, a: y * (1.0 - y),),
+# By the operation's name, one slope for each argument; None where it is zero wherever it exists.
+SLOPES: dict[str, tuple[Slope | None, ...]] = {
+    **{ufunc.__name__: slopes for ufunc, slopes in _UFUNCS.items()},
+    "astype": (lambda y, a: 1.0,),
+    "imag": (None,),
+    "power 3": (lambda y, a: 3.0 * (a * a),),
+    "power 4": (lambda y, a: 4.0 * call(op.POWERS[3], a),),
+    "gated": (lambda y, gate, a: a, lambda y, gate, a: gate),
+    "root": (lambda y, a: _unless_zero(a, 0.5 / y),),
+    "logistic": (lambda y, a: y * (1.0 - y),),
+    "expit": (lambda y, a: y * (1.0 - y),),
+    "erf": (lambda y, a: 2 / math.sqrt(math.pi) * call(np.exp, -(a * a)),),
+    "erfc": (lambda y, a: -2 / math.sqrt(math.pi) * call(np.exp, -(a * a)),),
 }
 
 # The arguments that an operation may leave out. Where it does their slope is 0, and then nothing
 # that is computed from them, not even NaN, may reach the derivative.
-OPTIONAL = {
-    (GATED, 1),
-    *[(op.BY_UFUNC[f], k) for f in (np.maximum, np.minimum, np.fmax, np.fmin) for k in (0, 1)],
-}
+OPTIONAL = {("gated", 1), *[(f, k) for f in ("maximum", "minimum", "fmax", "fmin") for k in (0, 1)]}
+
+# Finite where their slope is not. A factor of zero in the data must not turn that into NaN.
+STEEP = {"sqrt", "cbrt", "power", "arcsin", "arccos", "arccosh"}

@@ -4,36 +4,13 @@ Where that cannot be told from the arguments, the answer is None.
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.fused import forms
-from opdsl.kernels.fused.forms import Form
 from opdsl.kernels.products.sparse_products import WINDOW, is_dense
-
-_Stream = tuple[
-    int, int, bool, bool
-]  # a buffer's operand, its entries' size, is sliced, is written
-
-
-def of_loop(statements: tuple[Form, ...], pattern: bytes, arguments: tuple[Any, ...]) -> int | None:
-    """`arguments` are those of the loop's launcher."""
-    extent, operands = arguments[1], arguments[-1]
-    length = extent if isinstance(extent, int) else sum(b - a for a, b, *_ in extent.tolist())
-    if (streams := _streams(statements, pattern)) is None:
-        return None
-    total = 0
-    reached: dict[Any, int] = {}  # windows on one buffer, such as x[1:] and x[:-1], share entries
-    for start, key in sorted(
-        (operands[operand + 1] if is_sliced else 0, (pattern[operand], size, is_written))
-        for operand, size, is_sliced, is_written in streams
-    ):
-        total += key[1] * (start + length - max(start, reached.get(key, 0)))
-        reached[key] = start + length
-    return total
 
 
 def of_function(function: Any, arguments: tuple[Any, ...]) -> int | None:
@@ -46,31 +23,6 @@ def of_function(function: Any, arguments: tuple[Any, ...]) -> int | None:
 def name_of(function: Any) -> str:
     module = function.__module__.rpartition(".")[2]
     return f"{module}.{function.__name__.lstrip('_')}"
-
-
-@functools.lru_cache(maxsize=1024)
-def _streams(statements: tuple[Form, ...], pattern: bytes) -> list[_Stream] | None:
-    """None with a stride, which fetches whole cache lines for some of their entries."""
-    streams, written, position = [], set(), 0
-    for statement in statements:
-        for is_target, side in enumerate(statement.children):
-            for leaf in _leaves(side):
-                if leaf.operation is forms.STRIDED:
-                    return None
-                entries = pattern[position : position + leaf.width]
-                if leaf.operation in (forms.WHOLE, forms.WINDOW) and entries not in written:
-                    streams.append((position, leaf.dtype.itemsize, leaf.sliced, bool(is_target)))
-                if is_target:  # later statements find the value in a register
-                    written.add(entries)
-                position += leaf.width
-    return streams
-
-
-def _leaves(form: Form) -> Iterator[Form]:
-    if not form.children:
-        yield form
-    for child in form.children:
-        yield from _leaves(child)
 
 
 def _all_of(*arguments: Any) -> int:

@@ -2,10 +2,15 @@
 
 from typing import Any, NamedTuple
 
-from opdsl.graph.expressions import STORED, Term, assignment
+from opdsl.graph.handles import is_array
+from opdsl.graph.nests import Loop
+from opdsl.graph.nodes import Step
+from opdsl.graph.operations import CASTS
+from opdsl.graph.schedule import Pass, Schedule
+from opdsl.graph.traces import trace_for
 from opdsl.kernels.counters import tally
 from opdsl.kernels.errors import OperandError
-from opdsl.kernels.fused.loops import source_for
+from opdsl.kernels.fused import codegen
 
 
 class Counters(NamedTuple):
@@ -19,19 +24,29 @@ class Counters(NamedTuple):
     """Times that entries moved between ranks, because the layouts of operands differed."""
     compilations: int
     """Kernels compiled; not those found in the cache."""
+    gathers: int = 0
+    """Split arrays collected on every rank without being asked for. One rank counts them too."""
 
     def __sub__(self, earlier: "Counters") -> "Counters":
         return Counters(*(now - then for now, then in zip(self, earlier, strict=True)))
 
 
 def counters() -> Counters:
-    """A snapshot of `passes`, `allreduces`, `redistributions` and `compilations`."""
-    return Counters(tally.passes, tally.allreduces, tally.transfers, tally.compilations)
+    """A snapshot of `passes`, `allreduces`, `redistributions`, `compilations` and `gathers`."""
+    return Counters(
+        tally.passes, tally.allreduces, tally.transfers, tally.compilations, tally.gathers
+    )
 
 
 def explain(expression: Any) -> str:
-    """The loop that assigning this expression to a vector runs, as Python source."""
-    if not isinstance(expression, Term):
+    """The loops that compute an expression, as Python source. For a function under `od.jit`, the
+    passes and messages of its last call."""
+    if hasattr(expression, "explanation"):
+        return expression.explanation()  # type: ignore[no-any-return]
+    if not is_array(expression):
         raise OperandError(f"od.explain takes a vector expression, not {type(expression).__name__}")
-    form = expression._form
-    return source_for((assignment(form, STORED[form.dtype]),), (*expression._operands, object()))
+    node = trace_for((expression,)).enter(expression)
+    if node.kind is Step.INPUT:
+        node = node.graph.elementwise(CASTS[node.dtype], node)
+    passes = [task for task in Schedule([node]).tasks if isinstance(task, Pass)]
+    return "\n".join(codegen.generate(Loop(made).nest).text for made in passes)

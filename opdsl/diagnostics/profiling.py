@@ -41,7 +41,7 @@ class _Recorder(collective_hooks.Watcher):
     ) -> None:
         if isinstance(subject, tuple):
             key: _Key = "kernel", "loop", call_sites.caller()
-            moved = byte_counts.of_loop(subject[0], subject[1], arguments)
+            (moved,) = subject
         else:
             key = "kernel", byte_counts.name_of(subject), None
             moved = byte_counts.of_function(subject, arguments)

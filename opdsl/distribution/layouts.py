@@ -1,5 +1,6 @@
 """Which rank holds which entries of a vector."""
 
+import functools
 import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 from opdsl.distribution.pieces import Piece, Ranges, default_edges
 from opdsl.kernels.buffer import Array, Buffer
-from opdsl.kernels.fused.forms import DTYPES
+from opdsl.kernels.runtime.pools import Pool, pool_for, taker
 from opdsl.mpi.comm import Communicator
 
 _MAX_REMEMBERED_SLICES = 64
@@ -38,7 +39,8 @@ class Layout:
             for start, stop, *rest in piece.runs(comm.rank, self.replicated)
         ]
         self.runs = np.array(runs, np.int64).reshape(-1, 5)
-        self._spares: dict[Any, list[Array]] = {dtype: [] for dtype in DTYPES}
+        self.spaces: dict[Any, Any] = {}
+        self._pools: dict[Any, Pool] = {}
         self._slices: dict[range, tuple[Layout, int]] = {}
 
     def __repr__(self) -> str:
@@ -50,8 +52,17 @@ class Layout:
 
     def indices(self) -> Array:
         """The index in the whole vector of each entry of `x.local`."""
-        rank = self.comm.rank
+        return self.held_by(self.comm.rank)
+
+    def held_by(self, rank: int) -> Array:
         return np.concatenate([whole.start + p.indices(rank) for p, whole, _ in self.spans()])
+
+    def owned_by(self, rank: int) -> Array:
+        """The entries that a rank supplies to others."""
+        return np.concatenate([
+            whole.start + (np.arange(*p.owned[:, rank]) if type(p) is Ranges else p.indices(rank))
+            for p, whole, _ in self.spans()
+        ])  # fmt: skip
 
     def spans(self) -> Iterator[tuple[Piece, slice, slice]]:
         """Each piece, with its place in the whole vector and in this rank's part."""
@@ -62,12 +73,10 @@ class Layout:
             start, local_start = stop, local_stop
 
     def allocate(self, dtype: np.dtype[Any]) -> Buffer:
-        """Storage for this rank's part, reusing what vectors of this layout have let go."""
-        return Buffer(self.local_size, dtype, self._spares[dtype])
-
-    def release_spares(self) -> None:
-        for spares in self._spares.values():
-            spares.clear()
+        """Storage for this rank's part, reusing what dead vectors have let go."""
+        if (pool := self._pools.get(dtype)) is None:
+            pool = self._pools[dtype] = pool_for(self.local_size, np.dtype(dtype))
+        return taker()(pool)
 
     def take(self, whole: Array, dtype: np.dtype[Any]) -> Buffer:
         """A copy of this rank's part of a whole array."""
@@ -90,7 +99,22 @@ class Layout:
         piece, whole, _ = next(span for span in self.spans() if index < span[1].stop)
         return piece.owner(index - whole.start)
 
-    @property
+    @functools.cached_property
+    def is_partition(self) -> bool:
+        """Whether the ranks hold one stretch each, in their order, and no entry twice."""
+        piece = self.pieces[0]
+        if len(self.pieces) > 1 or not isinstance(piece, Ranges):
+            return False
+        held = piece.held[:, piece.held[0] < piece.held[1]]
+        return bool((held[0, 1:] == held[1, :-1]).all())
+
+    @functools.cached_property
+    def edges(self) -> Array:
+        """Of a partition: where each rank's stretch begins, and the end."""
+        counts = [self.pieces[0].count(rank) for rank in range(self.comm.size)]
+        return np.append(0, np.cumsum(counts))
+
+    @functools.cached_property
     def contiguous_start(self) -> int | None:
         """Where this rank's part begins, if every rank's is one stretch of the whole vector."""
         piece = self.pieces[0]

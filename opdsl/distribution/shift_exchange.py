@@ -12,7 +12,8 @@ import numpy as np
 
 from opdsl.distribution.layouts import Layout
 from opdsl.distribution.pieces import Ranges
-from opdsl.kernels.buffer import Array, Buffer
+from opdsl.kernels.buffer import BORROWED, Array, Buffer
+from opdsl.kernels.runtime.pools import address
 
 
 class Route(NamedTuple):
@@ -40,11 +41,8 @@ def route(old: Ranges, new: Ranges, rank: int) -> Route:
     return Route(list(sent.items()), list(received.items()), kept, new_start - old_start)
 
 
-def shifted(buffer: Buffer, offset: int, old: Layout, new: Layout) -> tuple[Buffer, int | None]:
-    """This rank's part under `new`, from that under `old`, which begins at `offset`. Collective.
-
-    Gives storage to read and where the part begins in it; None if the storage is the part's own.
-    """
+def shifted(buffer: Buffer, offset: int, old: Layout, new: Layout) -> Buffer:
+    """This rank's part under `new`, from that under `old`, which begins at `offset`. Collective."""
     way = route(old.stretches, new.stretches, old.comm.rank)
     array, kept, size = buffer.array, way.kept, new.local_size
     part, start = array[offset : offset + old.local_size], offset + way.shift
@@ -60,25 +58,29 @@ def shifted(buffer: Buffer, offset: int, old: Layout, new: Layout) -> tuple[Buff
         [(peer, arrival(place)) for peer, place in way.received],
     )
     if size and not len(arrived):
-        return buffer, start
+        return Buffer(array[start : start + size], BORROWED, {"lender": buffer})
     outside = max(0, -start), max(0, start + size - len(array))
-    if size > len(arrived) and outside == (len(before), len(after)) and array.base is not None:
+    if size > len(arrived) and outside == (len(before), len(after)) and _has_slack(buffer):
         margins = _in_use.get(id(buffer))
         if margins is None:
             margins = _in_use[id(buffer)] = _Margins(buffer)
         if margins.take(before, after):
-            return margins.widened(), margins.first + start
+            window = margins.array[margins.first + start :][:size]
+            return Buffer(window, BORROWED, {"lender": margins})
     copy = new.allocate(array.dtype)
     copy.array[: kept.start], copy.array[kept.stop :] = before, after
     copy.array[kept] = array[start + kept.start : start + kept.stop]
-    return copy, None
+    return copy
 
 
-class _Margins(list[Array]):
+def _has_slack(buffer: Buffer) -> bool:
+    return buffer.array.base is not None and buffer.unseen != BORROWED
+
+
+class _Margins:
     """The slack around a buffer's entries, while an expression reads some of it.
 
-    It counts as a holder of the buffer, which is therefore not written meanwhile. A widened buffer
-    holds it in turn, as its list of spares.
+    It counts as a holder of the buffer, which is therefore not written meanwhile.
     """
 
     __slots__ = ("__weakref__", "array", "buffer", "first", "high", "low")
@@ -86,7 +88,7 @@ class _Margins(list[Array]):
     def __init__(self, buffer: Buffer) -> None:
         own = buffer.array
         raw: Array = own.base  # type: ignore[assignment]
-        self.first, skip = divmod(_address(own) - _address(raw), own.itemsize)
+        self.first, skip = divmod(address(own) - address(raw), own.itemsize)
         count = (raw.nbytes - skip) // own.itemsize
         self.array, self.buffer = np.ndarray(count, own.dtype, raw.data, skip), buffer
         self.low, self.high = self.first, self.first + len(own)  # what may be read so far
@@ -108,14 +110,5 @@ class _Margins(list[Array]):
         self.low, self.high = min(low, self.low), max(high, self.high)
         return True
 
-    def widened(self) -> Buffer:
-        self.append(self.array)
-        return Buffer(len(self.array), self.array.dtype, self)
-
 
 _in_use: weakref.WeakValueDictionary[int, _Margins] = weakref.WeakValueDictionary()
-
-
-def _address(array: Array) -> int:
-    address: int = array.__array_interface__["data"][0]
-    return address

@@ -1,271 +1,291 @@
-"""Building expressions: operands are checked, brought to one layout and joined into a form.
+"""Building expressions: operands are checked, brought together and joined into a node.
 
-A `Term` is the state that a vector and an expression have in common. Its operands hold references
-to storage, and storage that something else refers to is never written in place: so a term keeps
-its value whatever is assigned later.
+A pending array holds the storage that it was made from, and storage that something else holds is
+never written in place: so it keeps its value whatever is assigned later.
 """
 
 import functools
 import numbers
-from collections.abc import Iterable
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from opdsl.distribution import shift_exchange
+from opdsl.distribution import moves, spaces
 from opdsl.distribution.layouts import Layout
-from opdsl.distribution.redistribute import transfer
-from opdsl.graph import fusion
-from opdsl.graph.fusion import Operands
-from opdsl.graph.operations import Elementwise
+from opdsl.distribution.spaces import Space
+from opdsl.graph import alignment, nodes, shortcuts
+from opdsl.graph import operations as op
+from opdsl.graph.handles import Handle, Symbol, holding, is_array, stored
+from opdsl.graph.nodes import FLOAT, INTEGER, Routine, Sort, Step, number_sort, sort_of
+from opdsl.graph.operations import Elementwise, supported
 from opdsl.graph.pending import Pending, known, when_known
+from opdsl.graph.traces import Plain, Scalar, current, evaluated, local_part, trace_for
 from opdsl.kernels.buffer import Array, Buffer
-from opdsl.kernels.counters import tally
-from opdsl.kernels.errors import OperandError, ShapeError
-from opdsl.kernels.fused import forms
-from opdsl.kernels.fused.forms import BOOL, FLOAT32, FLOAT64, Form, form_of
+from opdsl.kernels.errors import OperandError, OverflowingError, ShapeError
+from opdsl.kernels.fused.forms import BOOL, COMPLEX, FLOAT64, DType
 
-# A larger expression is cut by evaluating an operand.
-_MAX_WIDTH, _MAX_NODES = 64, 160
-# Past this size an expression is evaluated before it is extended, if other work was done since it
-# was built. That keeps `x = x - t * g` in a loop to a few kernels and a few old copies of g.
-_SMALL_WIDTH, _SMALL_NODES = 8, 18
+__all__ = ["evaluated", "stored"]
 
-NUMBER = form_of(forms.NUMBER, FLOAT64)
-STORED = {dtype: form_of(forms.WHOLE, dtype) for dtype in forms.DTYPES}
-
-
-class Handle:
-    """Plain and traced vectors have the same slots, so that a write can turn one into the other."""
-
-    __slots__ = ("_built", "_form", "_layout", "_operands", "_traced")
-    _form: Form
-    _operands: Operands
-    _layout: Layout
-    _built: int
-    _traced: Any
-
-
-class Term(Handle):
-    __slots__ = ()
-    _result_type: ClassVar[type[Any]]
-
-
-class Traced(Handle):
-    """A value inside a function that is being differentiated. See `opdsl.derivatives`."""
-
-    __slots__ = ()
-
-    def _take_over(self, function: Any, *arguments: Any) -> Any:
-        """Do what this function of the language does, for arguments that include this value."""
-        raise NotImplementedError
-
-
-def first_traced(values: Iterable[Any]) -> Traced | None:
-    for value in values:
-        if isinstance(value, Traced):
-            return value
-    return None
-
-
-def term(form: Form, operands: Operands, layout: Layout) -> Any:
-    """A new vector. No other may have this very tuple, or its references would go uncounted."""
-    made = Term._result_type()
-    made._form, made._operands, made._layout = form, operands, layout
-    made._built = tally.passes + tally.clock
-    return made
-
-
-def stored(buffer: Buffer, layout: Layout) -> Any:
-    return term(STORED[buffer.array.dtype], (buffer,), layout)
-
-
-def snapshot(vector: Term) -> Any:
-    """An independent vector with the present value of this one. Nothing is copied yet."""
-    return term(vector._form, (*vector._operands,), vector._layout)
-
-
-def _is_small(form: Form) -> bool:
-    return form.width <= _SMALL_WIDTH and form.nodes <= _SMALL_NODES
+_PYTHON_NUMBER = {"f": float, "i": int, "b": int, "c": complex}
 
 
 def apply(operation: Elementwise, *arguments: Any) -> Any:
-    """The expression of an operation. For short vectors this is the whole cost, so the usual case
-    goes first: a small form seen before, of floats and vectors of one layout."""
-    children: tuple[Form, ...] = ()
-    operands: Operands = ()
-    layout = None
-    for argument in arguments:
-        if type(argument) is float or type(argument) is int:
-            children += (NUMBER,)
-            operands += (float(argument),)
-        elif isinstance(argument, Term) and (layout is None or argument._layout is layout):
-            layout = argument._layout
-            children += (argument._form,)
-            operands = (*operands, *argument._operands)
-        else:
-            break
-    else:
-        if layout is not None and (form := operation.small_forms.get(children)):
-            return term(form, operands, layout)
-    return _apply_to_any(operation, arguments)
+    """The expression of an operation, on operands of any kind."""
+    trace = trace_for(arguments)
+    if trace is None:
+        return _apply_without_arrays(operation, arguments)
+    operands = [x if isinstance(x, Handle.array_type) else operand(x, trace) for x in arguments]
+    arrays = [x for x in operands if isinstance(x, Handle.array_type)]
+    if len(arrays) + sum([isinstance(x, Scalar | Symbol) for x in operands]) < len(operands):
+        operands = _with_arrays(operands, arrays, trace)
+        arrays = list(filter(is_array, operands))
+    if not arrays:
+        symbols = [x for x in operands if isinstance(x, Symbol)]
+        if not symbols:
+            return _apply_without_arrays(operation, tuple([x.value for x in operands]))
+        return symbols[0]._home.on_symbols(operation, *arguments)
+    given, is_shifted = operands, False
+    if arrays[0]._node.space.comm.size > 1 and not trace.moves_lazily:
+        is_shifted = alignment.begin(trace, operands)
+        space = spaces.common([x._node.space for x in arrays])
+        operands = [alignment.at_hand(trace, x, space) if is_array(x) else x for x in operands]
+    if type(trace) is Plain:
+        trace.pause()
+        trace = current.trace
+    entered: list[Any] = [x if type(x) is Scalar else trace.enter(x) for x in operands]
+    entered = [trace.input(*x) if type(x) is Scalar else x for x in entered]
+    node = trace.graph.elementwise(operation, *entered)
+    if node.kind is operation and not node.detail[0]:
+        return _unfused(trace, operation, node.sort, operands)
+    is_checked = node.dtype.kind != "f" and _check_integers(node, operands)
+    if (
+        type(trace) is Plain
+        and not is_checked
+        and all(map(_is, given, operands))
+        and not any(
+            n.kind is Step.VIEW and moves.slack(n.arguments[0].space, n.detail) > 1 for n in entered
+        )
+    ):
+        operation.ready[tuple(entered)] = node
+    result = trace.array(node)
+    if is_shifted:
+        alignment.remember(trace, result, operation, given)
+    return result
 
 
-def _apply_to_any(operation: Elementwise, arguments: tuple[Any, ...]) -> Any:
-    if (traced := first_traced(arguments)) is not None:
-        return traced._take_over(apply, operation, *arguments)
-    vectors = [argument for argument in arguments if isinstance(argument, Term)]
-    if not vectors:
-        return _apply_without_vectors(operation, arguments)
-    layout = common_layout(vectors)
-    _cut_if_large(vectors)
-    children, owned = zip(*[operand(argument, layout) for argument in arguments], strict=True)
-    form = node(operation, children)
-    if _is_small(form):
-        operation.small_forms[children] = form
-    return term(form, tuple([item for own in owned for item in own]), layout)
+class Recorders(dict[Elementwise, Callable[..., Any]]):
+    """`apply` of each operation, by way of the short cut."""
+
+    def __missing__(self, operation: Elementwise) -> Callable[..., Any]:
+        self[operation] = shortcuts.recorder(operation.ready, functools.partial(apply, operation))
+        return self[operation]
 
 
-@functools.cache
-def node(operation: Elementwise, children: tuple[Form, ...]) -> Form:
-    return operation.form(children)
+record = Recorders()
 
 
-@functools.cache
-def assignment(value: Form, target: Form) -> Form:
-    return form_of(forms.STORE, target.dtype, (value, target))
+def power(base: Any, exponent: Any) -> Any:
+    """base ** exponent."""
+    if (
+        type(exponent) is int
+        and exponent in op.POWERS
+        and type(base) is Handle.array_type
+        and base._node.dtype is FLOAT64
+    ):
+        return record[op.POWERS[exponent]](base)
+    if is_array(base) and base._node.dtype != BOOL:
+        exponent = (
+            exponent._home.exponent(exponent) if isinstance(exponent, Symbol) else known(exponent)
+        )
+        kind = base._node.dtype.kind
+        is_whole = type(exponent) is int and exponent > 0
+        if type(exponent) in (int, float) and exponent in op.POWERS and (kind == "f" or is_whole):
+            return record[op.POWERS[exponent]](base)
+    elif isinstance(base, Symbol) and not isinstance(exponent, Handle) and not np.ndim(exponent):
+        return base**exponent
+    return record[op.POWER](base, exponent)
 
 
-def operand(value: Any, layout: Layout) -> tuple[Form, Operands]:
-    """Any operand as a form and its operands, on this layout."""
-    if isinstance(value, Term):
-        value = on_layout(value, layout)
-        return value._form, value._operands
+def operand(value: Any, trace: Any) -> Any:
+    """One of our arrays, a symbol of an open trace, a Scalar, or a NumPy array."""
+    if type(value) is float:
+        return Scalar(value, FLOAT)
+    if type(value) is int:
+        float(value)
+        return Scalar(value, INTEGER)
+    if isinstance(value, Symbol) and not (
+        value._home.captures or trace is value._home or value._home is current.trace
+    ):
+        value = value._home.value_of(value, "")
+    if isinstance(value, Handle):
+        return value
     value = known(value)
     if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value[()]
-    if isinstance(value, bool) or (isinstance(value, np.generic) and value.dtype.kind in "biuf"):
-        return form_of(forms.TYPED_NUMBER, _number_type(np.dtype(type(value)))), (float(value),)
+        return operand(value[()], trace)
+    if isinstance(value, bool) or (isinstance(value, np.generic) and value.dtype.kind in "biufc"):
+        dtype = supported(np.dtype(type(value)))
+        return Scalar(_PYTHON_NUMBER[dtype.kind](value), number_sort(dtype))
+    if isinstance(value, numbers.Integral):
+        return Scalar(int(value), INTEGER)
     if isinstance(value, numbers.Real):
-        return NUMBER, (float(value),)
-    array, dtype = as_array(value)
-    if len(array) != layout.size:
-        raise ShapeError(f"a vector of {layout.size} entries met an array of {len(array)}")
-    return STORED[dtype], (layout.take(array, dtype),)
+        return Scalar(float(value), FLOAT)
+    if isinstance(value, complex):
+        return Scalar(complex(value), number_sort(COMPLEX, True))
+    return as_numbers(value)
 
 
-def as_array(data: Any) -> tuple[Array, np.dtype[Any]]:
-    """Data as a one-dimensional real array, not copied, and the type to store it in."""
+def as_numbers(data: Any) -> Array:
+    """Data as a NumPy array of numbers, not copied."""
     if isinstance(data, np.ndarray) and np.any(getattr(data, "mask", False)):
-        raise OperandError("a vector cannot take masked entries; fill them with array.filled(...)")
+        raise OperandError("an array cannot take masked entries; fill them with array.filled(...)")
     try:
         array = np.asarray(data)
     except ValueError as error:
-        raise ShapeError(f"a vector needs one-dimensional data: {error}") from None
-    if array.dtype.kind not in "biuf":
+        raise ShapeError(f"an array needs rectangular data: {error}") from None
+    if array.dtype.kind not in "biufc":
         given = f"{array.dtype} data" if array.ndim else type(data).__name__
-        raise OperandError(f"a vector takes real numbers or booleans, not {given}")
+        raise OperandError(f"an array takes numbers or booleans, not {given}")
+    return array
+
+
+def as_array(data: Any) -> tuple[Array, DType]:
+    """Data as a one-dimensional real array, not copied, and the type that a vector stores it in."""
+    try:
+        array = as_numbers(data)
+    except ShapeError as error:
+        raise ShapeError(f"a vector needs one-dimensional data; {error}") from None
+    if array.dtype.kind == "c":
+        raise OperandError(f"a vector takes real numbers, not {array.dtype}; use od.array")
     if array.ndim != 1:
         raise ShapeError(f"a vector needs one-dimensional data, not the shape {array.shape}")
-    return array, _number_type(array.dtype) if array.dtype.kind in "bf" else FLOAT64
+    return array, supported(array.dtype) if array.dtype.kind in "bf" else FLOAT64
 
 
-def common_layout(vectors: list[Term]) -> Layout:
-    """The first that is split, if any: a replicated vector can join it without communication."""
-    layouts = [vector._layout for vector in vectors]
-    for layout in layouts[1:]:
-        check_alike(layouts[0], layout)
-    return next((layout for layout in layouts if not layout.replicated), layouts[0])
+def spread(array: Array, space: Space, is_legacy: bool) -> Any:
+    """A copy of a NumPy array, which every rank has whole."""
+    is_legacy &= array.ndim == 1
+    dtype = FLOAT64 if is_legacy and array.dtype.kind in "iu" else supported(array.dtype)
+    return holding(space.take(array, dtype), sort_of(space, dtype, is_legacy))
 
 
-def check_alike(layout: Layout, other: Layout) -> None:
-    if layout.size != other.size:
-        raise ShapeError(f"vectors of {layout.size} and {other.size} entries cannot be combined")
-    if layout.comm is not other.comm:
-        raise ShapeError(
-            f"vectors on different communicators ({layout.comm}, {other.comm}) cannot be combined"
-        )
+def placed(x: Any, sort: Sort) -> Any:
+    """An array or a number, broadcast, cast and moved. It is a new array, but nothing is copied."""
+    trace = trace_for((x,)) or current.trace
+    if is_array(x):
+        if (
+            type(x._home) is Buffer
+            and (x._node.space, x._node.dtype) == (sort.space, sort.dtype)
+            and type(trace) is Plain
+        ):
+            return holding(x._home, sort)
+        nodes.check_fits(x._node.space.shape, sort.space.shape)
+        spaces.check_communicators(sort.space, x._node.space)
+        if sort.space.comm.size > 1 and not trace.moves_lazily:
+            alignment.begin(trace, (x,))
+            x = alignment.at_hand(trace, x, sort.space)
+    return trace.array(nodes.placed(trace.enter(x), sort))
 
 
-def on_layout(vector: Term, layout: Layout) -> Any:
-    """The vector's value on another layout. Collective where entries must move."""
-    old = vector._layout
-    if old is layout:
-        return vector
-    check_alike(old, layout)
-    if old.placement == layout.placement:
-        return term(vector._form, (*vector._operands,), layout)
-    dtype = vector._form.dtype
-    if old.is_whole and (start := layout.contiguous_start) is not None:
-        return term(form_of(forms.WINDOW, dtype), (evaluated(vector), start), layout)
-    tally.transfers += not old.is_whole
-    if old.stretches and layout.stretches:
-        buffer, start = shift_exchange.shifted(*_storage(vector), old, layout)
-        if start is None:
-            return stored(buffer, layout)
-        return term(form_of(forms.WINDOW, dtype), (buffer, start), layout)
-    buffer = layout.allocate(dtype)
-    transfer(entries(vector), old, buffer.array, layout)
-    return stored(buffer, layout)
+def on_space(x: Handle, space: Space, dtype: DType | None = None) -> Any:
+    """The array itself if it lies there already, and every rank can read it. Collective."""
+    sort = x._node.sort
+    is_there = sort.space is space and (dtype is None or dtype == sort.dtype)
+    if is_there and (not x._path or x._path.is_local):
+        return x
+    return placed(x, sort.on(space, dtype))
 
 
-def evaluated(vector: Term) -> Buffer:
-    """Storage with the vector's value. An expression keeps it, and lets its operands go."""
-    form, layout = vector._form, vector._layout
-    if form.operation is forms.WHOLE:
-        buffer: Buffer = vector._operands[0]
-        return buffer
-    buffer = layout.allocate(form.dtype)
-    fusion.store(assignment(form, STORED[form.dtype]), (*vector._operands, buffer), layout)
-    if type(vector) is Term._result_type:  # not a view, which must go on following its base
-        vector._form, vector._operands = STORED[form.dtype], (buffer,)
-    return buffer
+def on_layout(vector: Handle, layout: Layout) -> Any:
+    """A vector's value on another layout. Collective where entries must move."""
+    space = vector._node.space
+    if space.shape != (layout.size,):
+        raise spaces.mismatch(space.shape, (layout.size,))
+    return on_space(vector, space if space.layout is layout else spaces.line(layout))
 
 
-def entries(vector: Term) -> Array:
+def readable(x: Handle) -> Any:
+    """The array, or the value of a view that needs a message. Collective for such a view."""
+    return on_space(x, x._node.space)
+
+
+def snapshot(x: Handle) -> Any:
+    """An independent array with the present value of this one. Nothing is copied yet."""
+    return placed(x, x._node.sort)
+
+
+def entries(x: Handle) -> Array:
     """This rank's part, contiguous, to read at once."""
-    buffer, start = _storage(vector)
-    return buffer.array[start : start + vector._layout.local_size]
+    return local_part(readable(x) if x._path else x)
 
 
-def _storage(vector: Term) -> tuple[Buffer, int]:
-    """Where the entries lie, up to date, and the place of the first."""
-    if vector._form.operation is forms.WINDOW:
-        buffer, start = vector._operands
-    else:
-        buffer, start = evaluated(vector), 0
-    fusion.run_waiting_loops()
-    return buffer, start
+def _is(a: Any, b: Any) -> bool:
+    return a is b
 
 
-def _cut_if_large(vectors: list[Term]) -> None:
-    now = tally.passes + tally.clock
-    for vector in vectors:
-        if not _is_small(vector._form) and vector._built != now:
-            evaluated(vector)
-    while (
-        sum([vector._form.width for vector in vectors]) >= _MAX_WIDTH
-        or sum([vector._form.nodes for vector in vectors]) >= _MAX_NODES
-    ):
-        largest = max(vectors, key=lambda vector: vector._form.nodes)
-        if not largest._form.children:
-            return
-        evaluated(largest)
+def _with_arrays(operands: list[Any], arrays: list[Handle], trace: Any) -> list[Any]:
+    """NumPy's arrays are put where the result will be."""
+    comm = arrays[0]._node.space.comm if arrays else trace.comm
+    theirs = [x for x in operands if isinstance(x, np.ndarray)]
+    own = [x._node.space for x in arrays]
+    for x in theirs:
+        if own and x.ndim == len(own[0].shape) == 1 and 1 != len(x) != own[0].size != 1:
+            raise ShapeError(f"a vector of {own[0].size} entries met an array of {len(x)}")
+    space = spaces.common([*own, *[spaces.replicated(comm, x.shape) for x in theirs]])
+    is_legacy = all(x._node.sort.is_legacy for x in arrays)
+    return [
+        spread(x, space.for_operand(x.shape), is_legacy) if isinstance(x, np.ndarray) else x
+        for x in operands
+    ]
 
 
-def _apply_without_vectors(operation: Elementwise, arguments: tuple[Any, ...]) -> Any:
+def _check_integers(node: nodes.Node, operands: list[Any]) -> bool:
+    """Whether there were Python integers that must fit an array's type."""
+    pairs = zip(operands, node.detail[1], strict=True) if len(node.detail) == 2 else ()
+    found = [(x.value, to) for x, to in pairs if type(x) is Scalar and to.kind == "i"]
+    for value, dtype in found:
+        if not np.iinfo(dtype).min <= value <= np.iinfo(dtype).max:
+            raise OverflowingError(f"the integer {value} is out of bounds for {dtype}")
+    return bool(found)
+
+
+def _unfused(trace: Any, operation: Elementwise, sort: Sort, operands: list[Any]) -> Any:
+    """NumPy's own loop, on each rank's part."""
+    sorts = tuple([x.sort if type(x) is Scalar else x._node.sort for x in operands])
+    parts = [
+        on_space(x, sort.space.for_operand(x._node.space.shape)) if is_array(x) else x
+        for x in operands
+    ]
+    leading = (
+        operation.on_numbers,
+        tuple([(s.kind if not s.space else None) for s in sorts]),
+        sort.space.comm,
+    )
+    return trace.call(Routine(operation.name, _on_parts, leading, strided=True), sort, *parts)
+
+
+def _on_parts(function: Any, kinds: tuple[Any, ...], comm: Any, *arrays: Any) -> None:
+    *operands, out = arrays
+    typed = [
+        x if kind is None or isinstance(kind, type) else kind.type(x)
+        for x, kind in zip(operands, kinds, strict=True)
+    ]
+    with comm.together(), np.errstate(all="ignore"):
+        try:
+            out[...] = function(*typed)
+        except ValueError as error:
+            raise ShapeError(str(error)) from None
+
+
+def _apply_without_arrays(operation: Elementwise, arguments: tuple[Any, ...]) -> Any:
     def on_numbers(*values: Any) -> Any:
         with np.errstate(all="ignore"):  # as in a loop, which warns of nothing
             result = np.asarray(operation.on_numbers(*values))
         return result if result.ndim else result.item()
 
     for argument in arguments:
-        if not isinstance(argument, numbers.Real | np.bool_ | np.ndarray | Pending):
-            as_array(argument)
-    if not all(isinstance(argument, numbers.Real | np.bool_) for argument in arguments):
+        if not isinstance(argument, numbers.Number | np.bool_ | np.ndarray | Pending):
+            as_numbers(argument)
+    if not all(isinstance(argument, numbers.Number | np.bool_) for argument in arguments):
         return on_numbers(*map(known, arguments))  # an array cannot wait: it may change
     return when_known(on_numbers, *arguments)
-
-
-def _number_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    return BOOL if dtype.kind == "b" else FLOAT32 if np.can_cast(dtype, FLOAT32) else FLOAT64

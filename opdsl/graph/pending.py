@@ -8,7 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from opdsl.distribution.spaces import Space
+from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import InputError
+from opdsl.kernels.fused import exact_sums, forms
 
 _UNKNOWN: Any = object()
 
@@ -119,6 +122,50 @@ class Pending:
 
 
 numbers.Real.register(Pending)
+
+_Total = tuple[Pending, Callable[[float], Any], Space, bool]  # the last: whether it is a maximum
+
+
+class Awaited:
+    """The totals of a `fuse()` block. Their loops may run at any moment, and on one rank alone.
+    Only `merge` communicates, and what it sends depends on the program alone."""
+
+    __slots__ = ("unmerged", "waiting")
+
+    def __init__(self) -> None:
+        self.waiting: list[_Total] = []
+        self.unmerged: list[tuple[Array, list[_Total]]] = []
+
+    def add(self, space: Space, join: forms.Operation, then: Any, run: Any, finish: Any) -> Pending:
+        number = Pending(run if space.replicated else finish)
+        self.waiting.append((number, then, space, join is forms.MAX))
+        return number
+
+    def receive(self, rows: Array) -> None:
+        """This rank's share of each total that waits."""
+        totals, self.waiting, value = self.waiting, [], exact_sums.rounder()
+        self.unmerged.append((rows, totals))
+        for k, (number, then, space, _) in enumerate(totals):
+            if space.replicated:
+                number.settle(then(value(rows, k)))
+
+    def merge(self) -> None:
+        if not self.unmerged:
+            return
+        parts, self.unmerged, value = self.unmerged, [], exact_sums.rounder()
+        rows, totals = parts[0]
+        if len(parts) > 1:
+            rows = np.concatenate([rows for rows, _ in parts])
+            totals = [total for _, some in parts for total in some]
+        groups: dict[Any, list[int]] = {}
+        for k, (_, _, space, _) in enumerate(totals):
+            if not space.replicated:
+                groups.setdefault(space.comm, []).append(k)
+        for comm, chosen in groups.items():
+            own = rows if len(chosen) == len(rows) else rows[chosen]
+            comm.merge(own, any(totals[k][3] for k in chosen))
+            for row, k in enumerate(chosen):
+                totals[k][0].settle(totals[k][1](value(own, row)))
 
 
 def known(value: Any) -> Any:

@@ -1,135 +1,129 @@
-"""Writing to a vector without changing the value of anything else.
+"""Writing to an array without changing the value of anything else.
 
-A write goes in place unless the storage's reference count shows another holder: a kept expression,
-or a vector that shares it. Then the vector moves to fresh storage and leaves the old to them.
+A write gives the array a new node. Whether that takes the old storage is settled when it runs: it
+does, unless a kept expression or another array still holds that.
 """
 
-import functools
-from sys import getrefcount
+from collections.abc import Sequence
 from typing import Any
 
-from opdsl.distribution.layouts import Layout
-from opdsl.graph import fusion
-from opdsl.graph.expressions import (
-    STORED,
-    Term,
-    Traced,
-    assignment,
-    evaluated,
-    on_layout,
-    operand,
-    snapshot,
-    term,
-)
-from opdsl.graph.fusion import Operands, current
+import numpy as np
+
+from opdsl.distribution import index_maps
+from opdsl.distribution.index_maps import IndexMap
+from opdsl.distribution.spaces import Space
+from opdsl.graph import alignment, nodes
+from opdsl.graph.expressions import operand, placed, snapshot, spread
+from opdsl.graph.handles import Handle, base_of, is_array, view
+from opdsl.graph.nodes import Routine, Sort
+from opdsl.graph.traces import Plain, Scalar, current, loosen, trace_for
 from opdsl.kernels.buffer import Buffer
-from opdsl.kernels.fused import forms, loops
-from opdsl.kernels.fused.forms import Form
+from opdsl.kernels.errors import InputError, OperandError, OverflowingError, ShapeError
 
 
-def assign(target: Term, value: Any, disposable: bool = False) -> None:
-    """`target[:] = value`. Nothing else refers to a `disposable` value."""
-    layout = target._layout
+def assign(target: Handle, value: Any, is_temporary: bool = False) -> None:
+    """`target[...] = value`. Probably nothing else refers to a value that `is_temporary`."""
+    trace = current.trace
     if (
-        type(value) is Term._result_type
-        and value._layout is layout
-        and getrefcount(target._operands[0]) == 2
-        and current.batch is None
-        and (statements := _plain_stores(value._form, target._form))
-    ):  # the usual case, in few steps: they are most of the cost for short vectors
-        loops.run(statements, value._operands + target._operands, layout.local_size)
+        type(value) is type(target) is Handle.array_type
+        and value._home is trace
+        and type(target._home) is Buffer
+        and value._node.sort is target._node.sort
+    ):
+        trace.rebind(target, value._node)  # the usual case, in few steps
         return
-    whole = STORED[target._form.dtype]
-    if type(value) is not Term._result_type or value._layout is not layout:
-        if isinstance(value, Traced):
-            value._take_over(assign, target, ..., value)
-            return
-        value, disposable = _as_source(value, layout, disposable)
-    form, operands = value._form, value._operands
-    if form is whole:
-        target._form, target._operands = whole, (*operands,)
+    trace, base, path = trace_for((target, value)), base_of(target), target._path
+    _check_writable(base)
+    sort, steps = target._node.sort, path.steps if path else ()
+    if is_array(value) and value._path and value._base is base and value._path.steps == steps:
+        return  # the last step of `x[1:] += y`
+    given, value = value, as_value(value, sort, trace)
+    if not steps and type(trace) is Plain and type(value._home) is Buffer:
+        trace.forget_shifts()
+        base._node, base._home = base._node.sort.node, value._home
         return
-    in_place, reads = target._form is whole, 0
-    if in_place and (holders := _other_holders(target)):
-        reads = operands.count(target._operands[0])
-        in_place = (
-            holders == reads and not form.sliced and (disposable or form.dtype == whole.dtype)
-        )
-    storage = target._operands if in_place else (layout.allocate(whole.dtype),)
-    fusion.store(assignment(form, whole), operands + storage, layout)
-    if not in_place:
-        target._form, target._operands = whole, storage
-    elif reads:  # its operand is gone, but its value is now the target's
-        value._form, value._operands = whole, (*storage,)
+    node = trace.enter(_written(trace, base, steps, value))
+    if (
+        is_temporary
+        and steps
+        and path.is_local
+        and given is not value
+        and _is_like(given, sort)
+        and given._home is trace
+        and type(trace) is Plain
+    ):
+        given._node = path.read(node)  # it no longer needs the old entries
+    del value
+    if is_temporary:
+        loosen(given)
+    trace.rebind(base, nodes.placed(node, base._node.sort))
 
 
-def assign_slice(
-    base: Term, leaf: Form, place: Operands, layout: Layout, value: Any, disposable: bool = False
-) -> None:
-    """Write to the entries of `base` that a leaf with this offset and stride reads."""
-    if isinstance(value, Term) and value._form.children and base._operands[0] in value._operands:
-        kept_as_is = disposable or (value._layout is layout and value._form.dtype == leaf.dtype)
-        if not kept_as_is:  # cheaper than moving the whole base out of its way
-            evaluated(value)
-    value, _ = _as_source(value, layout, disposable)
-    size, own = layout.local_size, id(base._operands[0])
-    read = [where for buffer, where in fusion.accesses(value._operands) if buffer == own]
-    if value._form is leaf and read == [place]:  # the last step of `x[1:] += y`
-        return
-    if any(where != place and fusion.overlap(where, size, place, size) for where in read):
-        if value._form.operation is forms.WHOLE:  # `x[::-1] = x`: evaluating would copy nothing
-            _move_to_a_copy(value)
-        else:
-            evaluated(value)
-    reads = value._operands.count(base._operands[0])
-    if _other_holders(base) > reads:
-        _move_to_a_copy(base)
-        reads = 0
-    fusion.store(assignment(value._form, leaf), (*value._operands, *base._operands, *place), layout)
-    if reads:
-        value._form, value._operands = leaf, (*base._operands, *place)
+def change(target: Handle, routine: Routine, *operands: Any) -> None:
+    """Run a routine that writes to some entries of an array or a view."""
+    _check_writable(base_of(target))
+    array = snapshot(target) if target._path else target
+    trace_for((array, *operands)).change(routine, array, *operands)
+    if array is not target:
+        assign(target, array)
 
 
-def exclusive(vector: Term) -> Buffer:
-    """The vector's storage, up to date and shared with nothing, to be written directly."""
-    evaluated(vector)
-    if _other_holders(vector):
-        _move_to_a_copy(vector)
-    fusion.run_waiting_loops()
-    buffer: Buffer = vector._operands[0]
-    return buffer
+def as_value(value: Any, sort: Sort, trace: Any) -> Any:
+    """What is assigned, as a new array of this sort."""
+    value, shape = operand(value, trace), sort.space.shape
+    if isinstance(value, np.ndarray):
+        if value.ndim == len(shape) == 1 and len(value) not in (1, shape[0]):
+            raise ShapeError(f"a vector of {shape[0]} entries met an array of {len(value)}")
+        value = value.reshape(_trimmed(value.shape, shape))
+        nodes.check_fits(value.shape, shape)
+        value = spread(value, sort.space.for_operand(value.shape), False)
+    elif is_array(value) and len(own := value._node.space.shape) > len(shape):
+        value = view(value, index_maps.with_unit_axes(own, _trimmed(own, shape)))  # type: ignore[arg-type]
+    kind = (value.sort if type(value) is Scalar else value._node).dtype.kind
+    if kind == "c" and sort.dtype.kind in "if":
+        raise OperandError(f"an array of {sort.dtype} cannot hold complex numbers; take .real")
+    if type(value) is Scalar:
+        value = checked(value, sort)
+    if is_array(value):
+        return placed(value, sort)
+    return trace.array(nodes.placed(trace.enter(value), sort))
 
 
-@functools.cache
-def _plain_stores(value: Form, target: Form) -> tuple[Form, ...]:
-    """The statement, if this is a computed value going into a stored vector."""
-    return (
-        (assignment(value, target),) if value.children and target.operation is forms.WHOLE else ()
-    )
+def checked(number: Scalar, sort: Sort) -> Scalar:
+    """A number that an array of this sort can hold."""
+    if sort.dtype.kind != "i":
+        return number
+    try:
+        return Scalar(int(sort.dtype.type(number.value)), nodes.INTEGER)
+    except OverflowError as error:
+        raise OverflowingError(str(error)) from None
+    except ValueError as error:
+        raise InputError(str(error)) from None
 
 
-def _as_source(value: Any, layout: Layout, disposable: bool) -> tuple[Any, bool]:
-    """A term on the layout that may be turned into its own result, and if it is ours alone."""
-    if not isinstance(value, Term):
-        return term(*operand(value, layout), layout), True
-    if value._layout is not layout:
-        moved = on_layout(value, layout)
-        if disposable:
-            value._operands = ()
-        return moved, True
-    return (value, disposable) if value._form.children else (snapshot(value), True)
+def _check_writable(base: Handle) -> None:
+    if base.is_read_only:
+        raise InputError("a part of a complex array cannot be written; assign to z.real or z.imag")
 
 
-def _other_holders(vector: Term) -> int:
-    """References to its storage, apart from its own and those of statements that come first."""
-    batch = current.batch
-    waiting = batch.references(vector._operands[0]) if batch else 0
-    return getrefcount(vector._operands[0]) - 2 - waiting
+def _is_like(value: Any, sort: Sort) -> bool:
+    return is_array(value) and not value._path and value._node.sort is sort
 
 
-def _move_to_a_copy(vector: Term) -> None:
-    whole, layout = vector._form, vector._layout
-    assert whole.operation is forms.WHOLE
-    buffer = layout.allocate(whole.dtype)
-    fusion.store(assignment(whole, whole), (*vector._operands, buffer), layout)
-    vector._operands = (buffer,)
+def _trimmed(shape: tuple[int, ...], target: tuple[int, ...]) -> tuple[int, ...]:
+    """NumPy drops the leading axes of length 1 that the target lacks."""
+    while len(shape) > len(target) and shape[0] == 1:
+        shape = shape[1:]
+    return shape
+
+
+def _written(trace: Any, array: Handle, steps: Sequence[IndexMap | Space], value: Handle) -> Any:
+    """The array, with a new value for its view along these steps."""
+    if not steps:
+        return value
+    step, *rest = steps
+    if rest:
+        value = _written(trace, alignment.stepped(trace, array, step), rest, value)
+    if isinstance(step, Space):
+        return alignment.stepped(trace, value, array._node.space)
+    return trace.array(nodes.updated(trace.enter(array), step, trace.enter(value)))

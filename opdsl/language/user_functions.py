@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from opdsl.graph.expressions import STORED, Handle, apply, assignment
+from opdsl.graph.expressions import apply
+from opdsl.graph.handles import Handle
 from opdsl.graph.operations import Elementwise, common_type
 from opdsl.graph.pending import known
+from opdsl.graph.traces import Plain
 from opdsl.kernels.compiler.fingerprint import (
     captured,
     fingerprint,
@@ -22,8 +24,9 @@ from opdsl.kernels.compiler.fingerprint import (
 )
 from opdsl.kernels.errors import CompileError, OperandError
 from opdsl.kernels.fused.forms import BOOL, FLOAT64
-from opdsl.kernels.fused.loops import Loop
+from opdsl.kernels.fused.loops import compile_alone
 from opdsl.language.scalar_numpy import STAND_INS
+from opdsl.mpi import call_sites
 
 _RANDOM = "no seed reaches compiled code, so draw random numbers outside it, and pass them in"
 _MAX_PARAMETERS = 32  # so that the inner product of two calls on strided slices fits one loop
@@ -64,14 +67,20 @@ class elementwise:
         values = bound.arguments.values()
         if not any(isinstance(value, Handle) for value in values):
             return self._on_numbers(*map(known, values))
+        result = apply(self.operation(), *values)
+        if type(trace := result._home) is Plain:
+            trace.sites[f"{self.py_func.__name__} at {call_sites.caller()}"] = 0
+        return result
+
+    def operation(self) -> Elementwise:
         # Compiling freezes the globals that the function reads, so look whether they changed.
         now = captured(self.py_func)
         if len(now) != len(self._captured) or any(map(_may_differ, now, self._captured)):
             key = fingerprint(self.py_func)
             if key not in self._operations:
-                self._operations[key] = self._compile(len(values), key)
+                self._operations[key] = self._compile(len(self._signature.parameters), key)
             self._operation, self._captured = self._operations[key], now
-        return apply(self._operation, *values)
+        return self._operation
 
     def _on_numbers(self, *arguments: Any) -> Any:
         function = _positional(self.py_func)
@@ -99,12 +108,11 @@ class elementwise:
 
         code = f"{name}({', '.join(f'{{{k}}}' for k in range(arity))})"
         operation = Elementwise(
-            label, code, 20, {name: function}, typing=typing, on_numbers=self._on_numbers
+            label, code, 20, {name: function}, typing=typing, on_numbers=self._on_numbers, may_fail=True
         )
         # Try it alone, so that a failure is reported here and not in the middle of a fused block.
-        form = operation.form((STORED[FLOAT64],) * arity)
         try:
-            Loop((assignment(form, STORED[form.dtype]),), bytes(range(arity + 1)))
+            compile_alone(operation, typing([FLOAT64] * arity))
         except CompileError as error:
             place = f"{function.__code__.co_filename}, line {function.__code__.co_firstlineno}"
             raise CompileError(

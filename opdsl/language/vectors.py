@@ -1,229 +1,361 @@
-"""The vector as its user sees it: operators, indexing, and ways to get at the entries."""
+"""The array as its user sees it: operators, indexing, and ways to get at the entries."""
 
 import operator
+import sys
 from collections.abc import Callable, Iterator
+from sys import getrefcount
 from typing import Any
 
 import numpy as np
 
-from opdsl.distribution import layouts
+from opdsl.distribution import spaces
 from opdsl.distribution.layouts import Layout
-from opdsl.distribution.redistribute import transfer
 from opdsl.graph import operations as op
-from opdsl.graph import writes
-from opdsl.graph.expressions import (
-    NUMBER,
-    STORED,
-    Term,
-    Traced,
-    apply,
-    entries,
-    evaluated,
-    first_traced,
-    snapshot,
-    stored,
-)
-from opdsl.graph.fusion import Operands, run_waiting_loops, start_and_step
-from opdsl.graph.pending import known
+from opdsl.graph import shortcuts, writes
+from opdsl.graph.expressions import apply, entries, placed, power, record, snapshot, spread
+from opdsl.graph.handles import Handle, base_of
+from opdsl.graph.nodes import Node
+from opdsl.graph.traces import Plain, exclusive, local_part, loosen, trace_for
 from opdsl.kernels.buffer import Array
-from opdsl.kernels.errors import InputError, OperandError, RangeError, UnsupportedError
-from opdsl.kernels.fused import forms
-from opdsl.kernels.fused.forms import BOOL, form_of
+from opdsl.kernels.errors import InputError, OperandError, UnsupportedError
+from opdsl.kernels.fused.forms import BOOL, COMPLEX, DType
+from opdsl.language import dispatch, indexing, products, views
+from opdsl.language.basics import (
+    FROM_NUMPY,
+    IN_A_CALL,
+    IN_AN_OPERATOR,
+    OURS,
+    checked_dtype,
+    whole,
+)  # fmt: skip
+from opdsl.mpi.comm import world
 
 Operator = Callable[["Vector", Any], "Vector"]
 _ALL = slice(None)
-_apply: Callable[..., "Vector"] = apply  # given a vector, it gives one
+
+
+class _Shortcut:
+    """A method that is replaced by its short cut when it is first used: that needs the linker."""
+
+    def __init__(self, make: Callable[[], Callable[..., Any]]) -> None:
+        self._make = make
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._owner, self._name = owner, name
+
+    def __get__(self, x: Any, owner: type) -> Any:
+        method = shortcuts.as_method(self._make())
+        setattr(self._owner, self._name, method)
+        return method.__get__(x, owner)
+
+
+def _shortcut(ready: dict[Any, Any], method: Any, is_reflected: bool = False) -> Any:
+    return _Shortcut(lambda: shortcuts.recorder(ready, method, is_reflected))
 
 
 def _operator(operation: op.Elementwise) -> Operator:
-    """`apply`, with its first case written out once more: it halves the cost of an operator."""
-    seen = operation.small_forms.get
+    def method(self: "Vector", other: Any) -> Any:
+        return NotImplemented if _defers(other) else apply(operation, self, other)
 
-    def method(self: "Vector", other: Any) -> "Vector":
-        if type(other) is Vector and other._layout is self._layout:
-            form, operands = seen((self._form, other._form)), other._operands
-        elif type(other) is float:
-            form, operands = seen((self._form, NUMBER)), (other,)
-        else:
-            form = None
-        if form is None:
-            return _apply(operation, self, other)
-        result = Vector()
-        result._form = form
-        result._operands = self._operands + operands
-        result._layout = self._layout
-        return result
-
-    return method
+    return _shortcut(operation.ready, method)  # type: ignore[no-any-return]
 
 
 def _reflected(operation: op.Elementwise) -> Operator:
-    seen = operation.small_forms.get
-
-    def method(self: "Vector", other: Any) -> "Vector":
-        if type(other) is not float or (form := seen((NUMBER, self._form))) is None:
-            return _apply(operation, other, self)
-        result = Vector()
-        result._form = form
-        result._operands = (other,) + self._operands  # noqa: RUF005  (faster than unpacking)
-        result._layout = self._layout
-        return result
-
-    return method
+    return _shortcut(operation.ready, lambda self, other: apply(operation, other, self), True)  # type: ignore[no-any-return]
 
 
-def _arithmetic(operation: op.Elementwise) -> tuple[Operator, Operator, Operator]:
-    forward = _operator(operation)
-    return forward, _reflected(operation), _in_place(forward)
+def _defers(other: Any) -> bool:
+    return getattr(type(other), "__array_ufunc__", True) is None
+
+
+def _arithmetic(name: str, operation: op.Elementwise) -> tuple[Operator, Operator, Operator]:
+    return _operator(operation), _reflected(operation), _in_place(getattr(operator, name))
 
 
 def _in_place(forward: Operator) -> Operator:
     def method(self: "Vector", other: Any) -> "Vector":
-        value = forward(self, other)
-        if self._form.dtype == BOOL != value.dtype:
-            raise OperandError(f"a mask cannot hold the {value.dtype} result of this operator")
-        self._assign(value, True)
+        if getrefcount(other) <= IN_AN_OPERATOR:
+            loosen(other)
+        value, dtype = forward(self, other), self._node.dtype
+        if value._node.dtype != dtype and not np.can_cast(value.dtype, dtype, "same_kind"):
+            name = "a mask" if dtype == BOOL else f"an array of {dtype}"
+            raise OperandError(f"{name} cannot hold the {value.dtype} result of this operator")
+        if value._node.space.shape != self._node.space.shape:
+            raise spaces.mismatch(value.shape, self.shape)
+        writes.assign(self, value, True)
         return self
 
     return method
 
 
 def _unary(operation: op.Elementwise) -> Callable[["Vector"], "Vector"]:
-    return lambda self: apply(operation, self)
+    return _shortcut(operation.ready, lambda self: apply(operation, self))  # type: ignore[no-any-return]
 
 
-def power(base: Any, exponent: Any) -> Any:
-    """base ** exponent."""
-    if isinstance(base, Term) and base._form.dtype != BOOL:
-        exponent = known(exponent)
-        if type(exponent) in (int, float) and exponent in op.POWERS:
-            return apply(op.POWERS[exponent], base)
-    return apply(op.POWER, base, exponent)
+def _method(function: Any) -> Callable[..., Any]:
+    """The method that is NumPy's function of this name."""
+
+    def method(self: "Vector", *arguments: Any, **options: Any) -> Any:
+        if getrefcount(self) <= IN_A_CALL:
+            loosen(self)
+        if function in OURS and dispatch.takes(OURS[function], len(arguments) + 1, tuple(options)):
+            return OURS[function](self, *arguments, **options)
+        return dispatch.gathering(function, function.__name__, (self, *arguments), options)
+
+    return method
 
 
-class Vector(Term):
-    """A vector, or an expression that is computed when it is assigned, reduced or looked at.
+class Vector(Handle):
+    """An array of any shape, or an expression that is computed when its value is needed.
 
-    The two are used alike, and the value is always the one that NumPy would give.
-    Make one with `od.vector`.
+    The two are used alike, and the value is always the one that NumPy would give. Make one with
+    `od.array` or `od.vector`.
     """
 
     __slots__ = ()
 
-    __add__, __radd__, __iadd__ = _arithmetic(op.ADD)
-    __sub__, __rsub__, __isub__ = _arithmetic(op.SUBTRACT)
-    __mul__, __rmul__, __imul__ = _arithmetic(op.MULTIPLY)
-    __truediv__, __rtruediv__, __itruediv__ = _arithmetic(op.DIVIDE)
-    __floordiv__, __rfloordiv__, __ifloordiv__ = _arithmetic(op.FLOOR_DIVIDE)
-    __mod__, __rmod__, __imod__ = _arithmetic(op.REMAINDER)
-    __and__, __rand__, __iand__ = _arithmetic(op.AND)
-    __or__, __ror__, __ior__ = _arithmetic(op.OR)
-    __xor__, __rxor__, __ixor__ = _arithmetic(op.XOR)
-    __rpow__, __ipow__ = _reflected(op.POWER), _in_place(power)
+    __add__, __radd__, __iadd__ = _arithmetic("add", op.ADD)
+    __sub__, __rsub__, __isub__ = _arithmetic("sub", op.SUBTRACT)
+    __mul__, __rmul__, __imul__ = _arithmetic("mul", op.MULTIPLY)
+    __truediv__, __rtruediv__, __itruediv__ = _arithmetic("truediv", op.DIVIDE)
+    __floordiv__, __rfloordiv__, __ifloordiv__ = _arithmetic("floordiv", op.FLOOR_DIVIDE)
+    __mod__, __rmod__, __imod__ = _arithmetic("mod", op.REMAINDER)
+    __and__, __rand__, __iand__ = _arithmetic("and_", op.AND)
+    __or__, __ror__, __ior__ = _arithmetic("or_", op.OR)
+    __xor__, __rxor__, __ixor__ = _arithmetic("xor", op.XOR)
+    __lshift__, __rlshift__, __ilshift__ = _arithmetic("lshift", op.for_ufunc(np.left_shift))
+    __rshift__, __rrshift__, __irshift__ = _arithmetic("rshift", op.for_ufunc(np.right_shift))
+    __rpow__, __ipow__ = _reflected(op.POWER), _in_place(operator.pow)
     __lt__, __le__ = _operator(op.LESS), _operator(op.LESS_EQUAL)
     __gt__, __ge__ = _operator(op.GREATER), _operator(op.GREATER_EQUAL)
     __eq__, __ne__ = _operator(op.EQUAL), _operator(op.NOT_EQUAL)  # type: ignore[assignment]
     __neg__, __pos__ = _unary(op.NEGATIVE), _unary(op.POSITIVE)
     __abs__, __invert__ = _unary(op.ABSOLUTE), _unary(op.INVERT)
-    _assign = writes.assign
+
+    sum, prod, mean, var, std = map(_method, (np.sum, np.prod, np.mean, np.var, np.std))
+    min, max, argmin, argmax = map(_method, (np.min, np.max, np.argmin, np.argmax))
+    any, all, dot, trace, round = map(_method, (np.any, np.all, np.dot, np.trace, np.round))
+    cumsum, cumprod, argsort = map(_method, (np.cumsum, np.cumprod, np.argsort))
+    argpartition, searchsorted = map(_method, (np.argpartition, np.searchsorted))
+    clip, take, put, nonzero, repeat = map(
+        _method, (np.clip, np.take, np.put, np.nonzero, np.repeat)
+    )
+    ravel, squeeze, swapaxes, diagonal = map(
+        _method, (np.ravel, np.squeeze, np.swapaxes, np.diagonal)
+    )
 
     def __pow__(self, exponent: Any) -> "Vector":
         result: Vector = power(self, exponent)
         return result
 
+    def __divmod__(self, other: Any) -> tuple["Vector", "Vector"]:
+        return self // other, self % other
+
+    def __matmul__(self, other: Any) -> Any:
+        if not isinstance(other, Vector):
+            return NotImplemented if _defers(other) else dispatch.matmul(self, other)
+        shape = self._node.space.shape
+        if len(shape) != 1 or other._node.space.shape != shape:
+            return products.recorder()(self, other)
+        if getrefcount(self) <= IN_AN_OPERATOR:
+            loosen(self)
+        if getrefcount(other) <= IN_AN_OPERATOR:
+            loosen(other)
+        return products.inner_product(self, other)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        return dispatch.matmul(other, self)
+
     @property
     def layout(self) -> Layout:
-        return self._layout
+        """How the array is dealt along its `split` axis."""
+        layout: Layout = self._node.space.layout
+        return layout
 
     @property
-    def dtype(self) -> np.dtype[Any]:
-        return self._form.dtype
+    def split(self) -> int | None:
+        """The axis along which the ranks share the array; None if each has all of it."""
+        space = self._node.space
+        return None if space.replicated else int(space.axis)
 
     @property
-    def shape(self) -> tuple[int]:
-        return (self._layout.size,)
+    def dtype(self) -> DType:
+        return self._node.dtype
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        shape: tuple[int, ...] = self._node.space.shape
+        return shape
 
     @property
     def size(self) -> int:
-        return self._layout.size
+        size: int = self._node.space.size
+        return size
 
     @property
     def ndim(self) -> int:
-        return 1
+        return len(self._node.space.shape)
+
+    @property
+    def itemsize(self) -> int:
+        return self.dtype.itemsize
+
+    @property
+    def nbytes(self) -> int:
+        return self.size * self.itemsize
+
+    @property
+    def T(self) -> "Vector":
+        return self.transpose()
+
+    @property
+    def mT(self) -> "Vector":
+        return views.swapaxes(self, -1, -2)  # type: ignore[no-any-return]
+
+    @property
+    def real(self) -> "Vector":
+        return _Part.of(self, op.REAL) if self.dtype == COMPLEX else self
+
+    @real.setter
+    def real(self, value: Any) -> None:
+        self[...] = apply(op.COMPLEX_OF, value, self.imag) if self.dtype == COMPLEX else value
+
+    @property
+    def imag(self) -> "Vector":
+        return _Part.of(self, op.IMAGINARY)
+
+    @imag.setter
+    def imag(self, value: Any) -> None:
+        self[...] = apply(op.COMPLEX_OF, self.real, value)
 
     @property
     def local(self) -> Array:
-        """This rank's part, not copied. It may be written, until the vector is next used."""
-        return writes.exclusive(self).array
+        """This rank's part, not copied. It may be written, until the array is next used."""
+        buffer, shape = exclusive(self, ".local"), self._node.space.local_shape
+        return buffer.array if len(shape) == 1 else buffer.array.reshape(shape)
 
     def gather(self) -> Array:
-        """The whole vector as a new NumPy array, on every rank. Collective."""
-        layout = self._layout
-        if layout.is_whole:
-            return entries(self).copy()
-        whole = np.empty(layout.size, self.dtype)
-        transfer(entries(self), layout, whole, layouts.replicated(layout.comm, layout.size))
-        return whole
+        """The whole array as a new NumPy array, on every rank. Collective."""
+        return whole(self, ".gather()")
 
-    def copy(self) -> "Vector":
-        """A new vector with this value, computed now."""
+    def tolist(self) -> Any:
+        return whole(self, ".tolist()").tolist()
+
+    def item(self, *index: Any) -> Any:
+        if not index and self.size != 1:
+            raise InputError(f"an array of shape {self.shape} is no single number")
+        entry = self[index] if index[1:] else views.flat(self)[index[0] if index else 0]
+        return entry.item() if hasattr(entry, "item") else entry
+
+    def copy(self, order: str = "C") -> "Vector":
+        """A new array with this value, computed now. They share storage until one is written."""
         return self.astype(self.dtype)
 
-    def astype(self, dtype: Any) -> "Vector":
-        result: Vector = apply(op.CASTS[checked_dtype(dtype)], self)
-        evaluated(result)
+    def astype(self, dtype: Any, *, copy: bool = True) -> "Vector":
+        sort = self._node.sort
+        if not copy and dtype == sort.dtype:
+            return self
+        result: Vector = placed(self, sort.on(sort.space, checked_dtype(dtype)))
+        if type(result._home) is Plain:
+            result._home.rebind(result, result._node)
         return result
 
-    def __len__(self) -> int:
-        return self._layout.size
+    def conj(self) -> "Vector":
+        return apply(op.CONJUGATE, self) if self.dtype == COMPLEX else self
 
-    def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, slice) or key is ...:
-            return self._view(self._range(key))
-        index, layout = self._index(key), self._layout
-        value = entries(self)[layout.position(index)].item() if layout.holds(index) else None
-        if layout.is_whole:
-            return value
-        return layout.comm.broadcast(value, layout.owner(index))
+    conjugate = conj
+
+    def reshape(self, *shape: Any, order: str = "C") -> "Vector":
+        return views.reshape(self, shape[0] if len(shape) == 1 else shape, order)  # type: ignore[no-any-return]
+
+    def transpose(self, *axes: Any) -> "Vector":
+        is_one = len(axes) == 1 and not isinstance(axes[0], int)
+        return views.transpose(self, axes[0] if is_one else axes or None)  # type: ignore[no-any-return]
+
+    def flatten(self, order: str = "C") -> "Vector":
+        return snapshot(views.ravel(self, order))  # type: ignore[no-any-return]
+
+    def fill(self, value: Any) -> None:
+        writes.assign(self, value)
+
+    def sort(self, axis: int = -1, kind: Any = None) -> None:
+        writes.assign(self, OURS[np.sort](self, axis))
+
+    def partition(self, kth: Any, axis: int = -1) -> None:
+        writes.assign(self, OURS[np.partition](self, kth, axis))
+
+    def __len__(self) -> int:
+        if not (shape := self._node.space.shape):
+            raise OperandError("an array of no dimensions has no length")
+        return shape[0]  # type: ignore[no-any-return]
+
+    __getitem__: Callable[["Vector", Any], Any] = _Shortcut(lambda: shortcuts.viewer(indexing.get))  # type: ignore[assignment]
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        if type(key) is slice and key == _ALL:
-            self._assign(value)
-        elif isinstance(key, slice) or key is ...:
-            self._view(self._range(key))._assign(value)
-        elif (traced := first_traced((key, value))) is not None:
-            traced._take_over(writes.assign, self, key, value)
-        elif _is_mask(key) and np.ndim(known(value)) == 0:
-            self._assign(apply(op.WHERE, key, value, self), True)
+        is_temporary = getrefcount(value) <= IN_AN_OPERATOR
+        if (type(key) is slice and key == _ALL and self._node.space.shape) or key is ...:
+            writes.assign(self, value, is_temporary)
         else:
-            index, number = self._index(key), checked_number(value)
-            if self._layout.holds(index):
-                self.local[self._layout.position(index)] = number
+            indexing.put(self, key, value, is_temporary)
 
     def __iter__(self) -> Iterator[Any]:
-        values: list[Any] = self.gather().tolist()
-        return iter(values)
+        if self.ndim != 1 or (trace_for((self,)).captures and not self._node.sort.is_legacy):
+            return map(self.__getitem__, range(len(self)))  # type: ignore[arg-type]
+        array = whole(self, "iterating")
+        return iter(array.tolist() if self._node.sort.is_legacy else array)
+
+    def __contains__(self, value: Any) -> bool:
+        return bool((self == value).any())
 
     def __bool__(self) -> bool:
+        if self.size == 1 and not self._node.sort.is_legacy:
+            return bool(self.item())
         raise InputError(
             "a vector has no truth value; use od.any(...) or od.all(...), and & | ~ for masks"
         )
 
+    def __float__(self) -> float:
+        return float(self._number())
+
+    def __int__(self) -> int:
+        return int(self._number())
+
+    def __complex__(self) -> complex:
+        return complex(self._number())
+
+    def __index__(self) -> int:
+        return operator.index(self._number())
+
+    def _number(self) -> Any:
+        if self.ndim:
+            raise OperandError(f"an array of shape {self.shape} is no single number")
+        return self[()]
+
+    def __format__(self, specification: str) -> str:
+        return format(str(self) if self.ndim else self._number(), specification)
+
     def __repr__(self) -> str:
         """Never communicates, so one rank may call it alone."""
-        layout = self._layout
-        if layout.is_whole:
-            shown = np.array2string(entries(snapshot(self)), separator=", ", prefix="vector(")
-            return f"vector({shown}{', dtype=float32' * (self.dtype == forms.FLOAT32)})"
+        sort, path, trace = self._node.sort, self._path, trace_for((self,))
+        name = "vector" if sort.is_legacy else "array"
+        size = f"{self.size}" if self.ndim == 1 else f"shape {self.shape},"
+        if type(trace) is not Plain or base_of(self)._home.__class__.__name__ == "Tape":
+            return f"<traced {name} of {size} {self.dtype}>"
+        if sort.space.is_whole and (not path or path.is_local):
+            shown = np.array2string(local_part(self), separator=", ", prefix=name + "(")
+            return f"{name}({shown}{f', dtype={self.dtype}' * (self.itemsize == 4)})"
         return (
-            f"<vector of {layout.size} {self.dtype} on {layout.comm}, {layout.local_size} here; "
+            f"<{name} of {size} {self.dtype} on {sort.space.comm}, {sort.space.local_size} here; "
             ".gather() gives the entries>"
         )
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         if copy is False:
-            raise InputError("a vector becomes an array only as a copy; .local is not one")
-        return np.asarray(self.gather(), dtype)
+            raise InputError("our array becomes NumPy's only as a copy; .local is not one")
+        # SciPy hands `A @ x` over to x only if NumPy makes an opaque object of it.
+        if sys._getframe(1).f_code.co_name == "_matmul_dispatch" and trace_for((self,)).captures:
+            return np.empty((), object)
+        return np.asarray(whole(self, "converting to an array"), dtype)
 
     def __copy__(self) -> "Vector":
         return self.copy()
@@ -232,171 +364,77 @@ class Vector(Term):
         return self.copy()
 
     def __reduce__(self) -> Any:
-        from opdsl.language.creation import vector
-
-        if self._layout.comm.size > 1:
-            raise UnsupportedError("a vector on several ranks cannot be pickled; use x.gather()")
-        return vector, (self.gather(),)
+        if self._node.space.comm.size > 1:
+            raise UnsupportedError("an array on several ranks cannot be pickled; use x.gather()")
+        return unpickled, (1, self.gather(), self.split, self._node.sort.is_legacy)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        return numpy_protocol.call_ufunc(ufunc, method, inputs, options)
+        if (
+            not options
+            and method == "__call__"
+            and (operation := dispatch.FUSED.get(ufunc))
+            and all(isinstance(x, _SIMPLE) for x in inputs)
+        ):
+            return record[operation](*inputs)
+        return dispatch.call_ufunc(ufunc, method, inputs, options)
 
     def __array_function__(self, function: Any, _: Any, arguments: Any, options: Any) -> Any:
-        return numpy_protocol.call_function(function, arguments, options)
-
-    def __matmul__(self, other: Any) -> Any:
-        return numpy_protocol.matmul(self, other)
-
-    def __rmatmul__(self, other: Any) -> Any:
-        return numpy_protocol.matmul(other, self)
-
-    def dot(self, other: Any) -> Any:
-        return self @ other
-
-    def sum(self) -> float:
-        return reductions.sum(self)
-
-    def min(self) -> float:
-        return reductions.min(self)
-
-    def max(self) -> float:
-        return reductions.max(self)
-
-    def any(self) -> bool:
-        return reductions.any(self)
-
-    def all(self) -> bool:
-        return reductions.all(self)
-
-    def _view(self, chosen: range) -> "Vector":
-        evaluated(self)
-        return View.of(self, chosen)
-
-    def _range(self, key: Any) -> range:
-        try:
-            return range(self._layout.size)[_ALL if key is ... else key]
-        except TypeError:
-            raise OperandError(f"the bounds of a slice must be integers: {key}") from None
-        except ValueError:
-            raise InputError("the step of a slice cannot be 0") from None
-
-    def _index(self, key: Any) -> int:
-        try:
-            index, size = operator.index(key), self._layout.size
-        except TypeError:
-            raise OperandError(
-                f"a vector is indexed by an integer or a slice, not by {type(key).__name__}; "
-                "for a mask use od.where(mask, a, b), or index x.gather()"
-            ) from None
-        if not -size <= index < size:
-            raise RangeError(f"index {index} is outside a vector of {size} entries")
-        return index % size
+        for x in arguments:
+            if getrefcount(x) <= FROM_NUMPY:
+                loosen(x)
+        return dispatch.call_function(function, arguments, options)
 
 
 class View(Vector):
-    """A slice. It refers to the vector, not to its storage, and so follows it when that moves."""
+    """Some entries of an array, or all of them in another arrangement."""
 
-    __slots__ = ("_base", "_chosen", "_place")
-    _base: Vector
-    _chosen: range
-    _place: tuple[int, ...]
-
-    @staticmethod
-    def of(base: Vector, chosen: range) -> "View":
-        if len(chosen) < 2:
-            chosen = range(chosen.start, chosen.start + len(chosen))
-        if chosen.step != 1 and not base._layout.is_regular(chosen):
-            return _IrregularView(base, chosen)
-        view = View()
-        view._base, view._chosen = base, chosen
-        view._layout, offset = base._layout.sliced(chosen)
-        view._place = (offset,) if chosen.step == 1 else (offset, chosen.step)
-        view._form = form_of(forms.WINDOW if chosen.step == 1 else forms.STRIDED, base.dtype)
-        return view
+    __slots__ = ("_base", "_path")
+    _home = None
 
     @property
-    def _operands(self) -> Operands:  # type: ignore[override]
-        return self._base._operands + self._place
+    def _node(self) -> Node:  # type: ignore[override]
+        node: Node = self._path.sort.node
+        return node
 
     @property
     def local(self) -> Array:
-        start, step = start_and_step(self._place)
-        return self._base.local[start::step][: self._layout.local_size]
-
-    def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, slice) or key is ...:
-            return self._view(self._range(key))
-        return self._base[self._chosen[self._index(key)]]
-
-    def _assign(self, value: Any, disposable: bool = False) -> None:
-        if isinstance(value, Traced):
-            value._take_over(writes.assign, self, ..., value)
-        else:
-            writes.assign_slice(
-                self._base, self._form, self._place, self._layout, value, disposable
-            )
-
-    def _view(self, chosen: range) -> Vector:
-        start, step = self._chosen.start, self._chosen.step
-        within = range(start + step * chosen.start, start + step * chosen.stop, step * chosen.step)
-        return View.of(self._base, within)
-
-
-class _IrregularView(View):
-    """A slice whose entries are not evenly spaced in a rank's part, so loops work on a copy."""
-
-    __slots__ = ("_positions",)
-
-    def __init__(self, base: Vector, chosen: range) -> None:
-        self._base, self._chosen, self._form = base, chosen, STORED[base.dtype]
-        self._layout, _ = base._layout.sliced(chosen)
-        self._positions = base._layout.positions(chosen)
-
-    @property
-    def _operands(self) -> Operands:  # type: ignore[override]
-        (whole,), copy = self._base._operands, self._layout.allocate(self.dtype)
-        run_waiting_loops()
-        whole.array.take(self._positions, out=copy.array)
-        return (copy,)
-
-    @property
-    def local(self) -> Array:
-        """A copy, which cannot be written."""
+        """Where this rank's entries are not evenly spaced, a copy that cannot be written."""
+        path = self._path
+        if path.is_local and (path.window or not path.steps):
+            exclusive(self._base, ".local")
+            return local_part(self, strided=True) if path.steps else self._base.local
+        if path.is_local and len(path.steps) == 1:
+            return self._base.local.reshape(self._node.space.local_shape)  # type: ignore[no-any-return]
         part = entries(self).copy()
         part.flags.writeable = False
         return part
 
-    def _assign(self, value: Any, disposable: bool = False) -> None:
-        if isinstance(value, Traced):
-            value._take_over(writes.assign, self, ..., value)
-        else:
-            new = stored(self._layout.allocate(self.dtype), self._layout)
-            new._assign(value, disposable)
-            self._base.local[self._positions] = entries(new)
+
+class _Part(Vector):
+    """The real or the imaginary part. NumPy's is a view, so a write to ours must not be lost."""
+
+    __slots__ = ()
+    is_read_only = True
+
+    @staticmethod
+    def of(x: Vector, operation: op.Elementwise) -> Vector:
+        part: Vector = apply(operation, x)
+        part.__class__ = _Part
+        return part
 
 
-Term._result_type = Vector
+Handle.array_type, Handle.view_type = Vector, View
+_SIMPLE = Vector, float, int
 
 
-def checked_dtype(dtype: Any) -> np.dtype[Any]:
-    try:
-        return STORED[np.dtype(dtype)].dtype
-    except (TypeError, KeyError):
-        raise OperandError(f"a vector holds float64, float32 or bool, not {dtype!r}") from None
-
-
-def _is_mask(key: Any) -> bool:
-    return isinstance(key, Vector | np.ndarray) and key.dtype == BOOL and key.ndim == 1
-
-
-def checked_number(value: Any) -> float:
-    if isinstance(value, str) or np.ndim(value := known(value)) or not np.isrealobj(value):
-        raise OperandError(f"one entry takes a real number, not {type(value).__name__}")
-    try:
-        return float(value)
-    except TypeError:
-        raise OperandError(f"one entry takes a real number, not {value!r}") from None
-
-
-# Last, since they build on this module; its methods use them only when called.
-from opdsl.language import numpy_protocol, reductions  # noqa: E402
+def unpickled(version: int, data: Array, split: int | None, is_legacy: bool) -> Any:
+    """Pickles name this function, and carry the version of their arguments."""
+    if version != 1:
+        raise UnsupportedError(f"this array was pickled by a later opdsl, in format {version}")
+    comm = world()
+    space = (
+        spaces.replicated(comm, data.shape)
+        if split is None
+        else spaces.split(comm, data.shape, split)
+    )
+    return spread(data, space, is_legacy)

@@ -5,14 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from opdsl.distribution import layouts
-from opdsl.graph.expressions import entries, on_layout, stored
+from opdsl.distribution import layouts, spaces
+from opdsl.graph.expressions import on_space
+from opdsl.graph.nodes import Routine
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import InputError, ShapeError
 from opdsl.kernels.fused.forms import FLOAT64
 from opdsl.kernels.ldl import LDL, ordering
 from opdsl.kernels.products.sparse import SparseBlock
 from opdsl.language import creation
+from opdsl.language.basics import call
+from opdsl.language.joining import stack
 from opdsl.language.vectors import Vector
 from opdsl.matrices.symmetric import symmetric
 from opdsl.mpi.comm import Communicator
@@ -30,6 +33,15 @@ def factorize(S: Any, *, comm: Any = None) -> "Factor":
     """
     Q = symmetric(S, comm, "S")
     return Factor(Q.to_scipy().astype(FLOAT64), Q.comm)
+
+
+def _solved(factor: Any, b: Any, gathers: int = 0) -> Any:
+    routine = Routine("solve", Factor.solve_into, adjoint=_adjoint, gathers=gathers)
+    return call(routine, b._node.sort, factor, b)
+
+
+def _adjoint(position: int, slope: Any, x: Any, factor: Any, b: Any) -> Any:
+    return _solved(factor, on_space(slope, x._node.space, FLOAT64))
 
 
 class Factor:
@@ -63,12 +75,13 @@ class Factor:
     def solve(self, b: Any) -> Vector:
         """The x with S x = b, in the layout of b. Collective: each rank gets all of b."""
         b, n = creation.as_vector(b, self.layout.comm), self.shape[0]
-        if len(b) != n:
-            raise ShapeError(f"S is {n} x {n} but b has {len(b)} entries")
-        whole = on_layout(b if b.dtype == FLOAT64 else b.astype(FLOAT64), self.layout)
-        x = self.layout.allocate(FLOAT64)
-        self.solve_into(entries(whole), x.array)
-        return on_layout(stored(x, self.layout), b.layout)  # type: ignore[no-any-return]
+        if b.ndim == 2:
+            return stack([self.solve(column) for column in b.T], 1)  # type: ignore[no-any-return]
+        if b.shape != (n,):
+            raise ShapeError(f"S is {n} x {n} but b has {b.size} entries")
+        own, whole = b._node.space, spaces.line(self.layout)
+        x = _solved(self, on_space(b, whole, FLOAT64), gathers=int(not own.replicated))
+        return on_space(x, own)  # type: ignore[no-any-return]
 
     def solve_into(self, b: Array, out: Array) -> None:
         """For whole vectors of float64, contiguous and apart. It sends no message."""

@@ -1,15 +1,16 @@
 """A matrix whose parts lie on the ranks, and its products with vectors."""
 
-import contextlib
-from collections.abc import Iterator
-from contextvars import ContextVar
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from opdsl.distribution.scattered import Scattered
-from opdsl.graph.expressions import Term, Traced, as_array, entries, on_layout, stored
+from opdsl.distribution.spaces import space_of
+from opdsl.graph.expressions import as_numbers, on_space, spread, stored
+from opdsl.graph.fusion import is_reproducible
+from opdsl.graph.handles import Symbol
+from opdsl.graph.traces import current
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.counters import tally
 from opdsl.kernels.errors import InputError, RangeError, ShapeError
@@ -21,6 +22,7 @@ from opdsl.kernels.products.tiles import SMALL_MATRIX, TiledBlock, for_products
 from opdsl.kernels.runtime.launch import Bound
 from opdsl.language import reductions
 from opdsl.language.elementwise import isfinite
+from opdsl.language.products import Linear, check_length
 from opdsl.language.vectors import Vector
 from opdsl.matrices.algebra import LinearMap, Transposed, composed, is_map
 from opdsl.matrices.overlap_zones import Overlap
@@ -29,21 +31,9 @@ from opdsl.matrices.redistribute import all_gathered
 from opdsl.matrices.shared_rows import HaloBlock, SharedRows
 from opdsl.mpi.comm import Communicator
 
-__all__ = ["LocalMatrix", "Matrix", "Transposed", "reproducible_products"]
+__all__ = ["LocalMatrix", "Matrix", "Transposed"]
 
 LocalMatrix = DenseBlock | SparseBlock
-
-_all_reproducible = ContextVar("all_reproducible", default=False)
-
-
-@contextlib.contextmanager
-def reproducible_products(wanted: bool) -> Iterator[None]:
-    """If wanted, all products in the block are reproducible, those in a user's function too."""
-    token = _all_reproducible.set(wanted or _all_reproducible.get())
-    try:
-        yield
-    finally:
-        _all_reproducible.reset(token)
 
 
 class Matrix(LinearMap):
@@ -98,26 +88,44 @@ class Matrix(LinearMap):
     def __matmul__(self, x: Any) -> Vector:
         if is_map(x):
             return composed(self, x)  # type: ignore[return-value]
-        if not self.reproducible and _all_reproducible.get():
-            return self._reproducible_twin.__matmul__(x)
-        if isinstance(x, Traced):
-            return x._take_over(Matrix, self, x, False)  # type: ignore[no-any-return]
-        local, dtype = self._operand(x, transposed=False)
-        result = self.row_layout.allocate(FLOAT64)
-        self.product_into(local, result.array, transposed=False)
-        return _as_type(stored(result, self.row_layout), dtype)
+        return self._times(x, transposed=False)
 
     def __rmatmul__(self, r: Any) -> Vector:
         if is_map(r):
             return composed(r, self)  # type: ignore[return-value]
-        if not self.reproducible and _all_reproducible.get():
-            return self._reproducible_twin.__rmatmul__(r)
-        if isinstance(r, Traced):
-            return r._take_over(Matrix, self, r, True)  # type: ignore[no-any-return]
-        local, dtype = self._operand(r, transposed=True)
-        result = self.column_layout.allocate(FLOAT64)
-        self.product_into(local, result.array, transposed=True)
-        return _as_type(stored(result, self.column_layout), dtype)
+        if np.ndim(r) == 2:
+            return self._times(np.transpose(r), transposed=True).T
+        return self._times(r, transposed=True)
+
+    def _times(self, x: Any, transposed: bool) -> Vector:
+        """The product with a vector, or with the columns of an array."""
+        if not self.reproducible and is_reproducible.get():
+            return self._reproducible_twin._times(x, transposed)
+        inner, outer = (self.column_layout, self.row_layout)[:: -1 if transposed else 1]
+        if isinstance(x, Symbol):
+            raise ShapeError("a matrix is multiplied by a vector, not by a number")
+        x = x if isinstance(x, Vector) else as_numbers(x)
+        shape, dtype = x.shape, x.dtype
+        if not 0 < len(shape) < 3:
+            raise ShapeError(
+                f"a matrix is multiplied by a vector or by columns, not by shape {shape}"
+            )
+        check_length(self.shape, shape[0], transposed)
+        source, target = space_of(inner, shape), space_of(outer, (outer.size, *shape[1:]))
+        x = x if isinstance(x, Vector) else spread(x, source, True)
+        if dtype.kind == "c":
+            return self._times(x.real, transposed) + 1j * self._times(x.imag, transposed)
+        bound = None
+        if current.trace.repeats and not shape[1:]:
+            with current.trace.outside():
+                bound = self.bound_product(transposed)
+        product = Linear(_multiply, transposed, bound, self.allreduces_of_product(transposed))
+        result: Vector = product.applied(self, x, source, target, FLOAT64)
+        return (
+            result
+            if self.dtype == FLOAT64
+            else on_space(result, target, np.result_type(self.dtype, x.dtype))
+        )
 
     def product_into(self, x: Array, out: Array, transposed: bool) -> None:
         """out = A x or A'x, on this rank's entries and with all messages. Collective.
@@ -339,23 +347,9 @@ class Matrix(LinearMap):
         found = np.flatnonzero(self.plan.columns.owners[indices] == self.comm.rank)
         return found, np.searchsorted(own, indices[found])
 
-    def _operand(self, x: Any, transposed: bool) -> tuple[Array, np.dtype[Any]]:
-        """This rank's entries of x as float64, and the type of the product."""
-        layout = self.row_layout if transposed else self.column_layout
-        if not isinstance(x, Term):
-            array, dtype = as_array(x)
-            self._check_length(len(array), transposed)
-            x = stored(layout.take(array, dtype), layout)
-        self._check_length(len(x), transposed)
-        dtype = np.result_type(self.dtype, x.dtype)
-        return entries(on_layout(_as_type(x, FLOAT64), layout)), dtype
 
-    def _check_length(self, length: int, transposed: bool) -> None:
-        needed, other = self.shape if transposed else self.shape[::-1]
-        if length != needed:
-            hint = f"; did you mean {'A' if transposed else 'A.T'} @ x?" if length == other else ""
-            side = "rows" if transposed else "columns"
-            raise ShapeError(f"A has {needed} {side} but the vector has {length} entries{hint}")
+def _multiply(transposed: bool, A: Matrix, x: Array, out: Array) -> None:
+    A.product_into(x, out, transposed)
 
 
 def _sum_columns(block: LocalMatrix, r: Array | None, out: Array) -> None:

@@ -11,7 +11,7 @@ from opdsl.graph.expressions import stored
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import InputError
 from opdsl.kernels.fused.forms import FLOAT64
-from opdsl.language import elementwise, reductions
+from opdsl.language import elementwise, products, reductions
 from opdsl.language.vectors import Vector
 
 TOLERANCE = 1e-5  # which leaves room for a map that works in float32
@@ -38,7 +38,7 @@ def check_adjoint(A: Any, tol: float) -> None:
     x, y = noise(A.column_layout, 1), noise(A.row_layout, 2)
     image, pulled = _linear_image(A, x, tol), finite(A.T @ y, A.T, y)
     # The terms have random signs, so a wrong entry shows against their 2-norm and not their sum.
-    one, another = reductions.dot(y, image), reductions.dot(x, pulled)
+    one, another = products.dot(y, image), products.dot(x, pulled)
     if not abs(one - another) <= tol * (reductions.norm(y * image) + reductions.norm(x * pulled)):
         raise InputError(
             f"the adjoint of {A!r} is wrong: for random x and y, y @ (A @ x) is {one:.9g} but "

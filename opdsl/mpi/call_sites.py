@@ -1,16 +1,18 @@
 """Finding the line of a program, or of a solver, on whose behalf the language is working."""
 
 import contextlib
+import dis
 import functools
 import linecache
 import os
 import sys
 import threading
-from types import FrameType
+from types import CodeType, FrameType
 from typing import NamedTuple
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _ABOVE_THE_LANGUAGE = ("solvers", "problems", "frontends", "structured", "preconditioning")
+_ENDS_OF_STATEMENTS = "STORE", "POP_TOP", "JUMP", "RETURN", "YIELD", "FOR_ITER"
 _LANGUAGE, _LIBRARY, _USER = range(3)
 
 
@@ -67,6 +69,22 @@ def _innermost(frame: FrameType, level: int) -> tuple[FrameType, FrameType]:
 
 def _place(frame: FrameType) -> Place:
     return Place(frame.f_code.co_filename, frame.f_lineno)
+
+
+def instruction() -> tuple[CodeType, int]:
+    """The innermost instruction outside the language."""
+    frame = _innermost(sys._getframe(), _LIBRARY)[1]
+    return frame.f_code, frame.f_lasti
+
+
+@functools.lru_cache(maxsize=4096)
+def continues(earlier: tuple[CodeType, int], later: tuple[CodeType, int]) -> bool:
+    """Whether the second instruction follows the first within one statement."""
+    code = later[0]
+    if earlier[0] is not code or earlier[1] >= later[1]:
+        return False
+    between = (i.opname for i in dis.get_instructions(code) if earlier[1] <= i.offset < later[1])
+    return not any(word in name for name in between for word in _ENDS_OF_STATEMENTS)
 
 
 @functools.cache

@@ -5,59 +5,93 @@ from unittest import mock
 
 import numpy as np
 
+from opdsl.derivatives import tapes
+from opdsl.graph import operations, traces
 from opdsl.kernels.buffer import Buffer
 from opdsl.kernels.fused import forms, loops
-from opdsl.kernels.fused.forms import FLOAT64, form_of
+from opdsl.kernels.fused.forms import FLOAT64, UNIT, ZERO, Access, Line, Nest
 
-_compiled_reduce = loops.reduce
+_compiled = loops.launcher_for
+_JOINS = {forms.SUM: np.add, forms.MAX: np.maximum, forms.PRODUCT: np.multiply}
+_FUNCTIONS = {own.name: own.on_numbers for own in operations.POWERS.values()}
+_FUNCTIONS |= {"astype": np.asarray, "complex": lambda a, b: np.vectorize(complex, "D")(a, b)}
 
 
-def _entries(leaf, operands, length):
-    array = next(operands).array
-    start, step = (next(operands) if leaf.width > k else default for k, default in ((1, 0), (2, 1)))
-    positions = start + step * np.arange(length)
+def _function(operation):
+    named = _FUNCTIONS.get(operation.name) or getattr(np, operation.name, None)
+    return named or operation.on_numbers
+
+
+def _positions(access, operands, counters):
+    numbers = {ZERO: 0, UNIT: 1}
+    offset, *strides = (
+        numbers[k] if k < 0 else operands[k] for k in (access.offset, *access.strides)
+    )
+    positions = offset + sum(stride * i for stride, i in zip(strides, counters, strict=True))
     assert (positions >= 0).all()
-    return array, positions
+    return positions
 
 
-def _value(form, operands, length):
-    operation = form.operation
-    if operation in (forms.NUMBER, forms.TYPED_NUMBER):
-        return form.dtype.type(next(operands))
-    if not form.children:
-        array, positions = _entries(form, operands, length)
-        return array[positions]
-    pairs = zip(form.children, form.inputs, strict=True)
-    arguments = [np.asarray(_value(child, operands, length), dtype) for child, dtype in pairs]
-    function = getattr(operation, "on_numbers", None) or getattr(np, operation.name)
-    with np.errstate(all="ignore"):
-        return np.asarray(function(*arguments), form.dtype)
-
-
-def _run(statements, operands, length):
-    """Gives the terms of each reduction."""
-    operands, terms = iter(operands), []
-    for statement in statements:
-        value = _value(statement.children[0], operands, length)
-        if statement.operation is forms.STORE:
-            array, positions = _entries(statement.children[1], operands, length)
-            array[positions] = value
+def _run(nest, length, operands):
+    """Gives the terms of each total."""
+    counters = np.indices([length if k is None else operands[k] for k in nest.extents])
+    values, terms = [], []
+    for operation, dtype, earlier, inputs, access in nest.lines:
+        pairs = zip(earlier, inputs, strict=True)
+        arguments = [
+            np.asarray(values[k].real if to.kind in "fi" else values[k], to) for k, to in pairs
+        ]
+        source, value = access and operands[access.operand], None
+        if operation is forms.NUMBER:
+            value = complex(source, operands[access.operand + 1]) if dtype.kind == "c" else source
+        elif operation is forms.TAKE:
+            value = source.array[arguments[0]]
+        elif operation is forms.LOAD:
+            value = source.array[_positions(access, operands, counters)]
+        elif operation is forms.STORE:
+            source.array[_positions(access, operands, counters)] = arguments[0]
+        elif access:
+            _JOINS[operation].at(source.array, _positions(access, operands, counters), arguments[0])
+        elif operation in _JOINS:
+            terms.append(np.broadcast_to(arguments[0], counters.shape[1:]))
         else:
-            terms.append((statement.operation, value))
+            value = _function(operation)(*arguments)
+        values.append(value if value is None else np.asarray(value, dtype))
     return terms
 
 
-def _reduce(statements, operands, length, runs):
-    terms, rows = _run(statements, operands, length), []
-    for kind, value in terms:
-        buffer = Buffer(length, FLOAT64, [])
-        buffer.array[:] = value
-        statement = form_of(kind, FLOAT64, (form_of(forms.WHOLE, FLOAT64),))
-        rows.append(_compiled_reduce((statement,), (buffer,), length, runs)[0])
-    return np.concatenate(rows), any(kind is forms.MAX for kind, _ in terms)
+def _launcher(nest, subject):
+    def launch(parts, *arguments):
+        *head, geometry = arguments
+        with np.errstate(all="ignore"):
+            if not nest.totals:
+                return _run(nest, head[0], [*head[1:], *geometry])
+            runs, rows = head[:2]
+            terms = _run(nest, int(runs[:, 1].max(initial=0)), [*head[4:], *geometry])
+            for k, (join, some) in enumerate(zip(nest.totals, terms, strict=True)):
+                others = tuple(axis for axis, n in enumerate(nest.extents) if n is not None)
+                line = _JOINS[join].reduce(
+                    some, others, initial=-np.inf if join is forms.MAX else 0
+                )
+                load = Line(forms.LOAD, FLOAT64, access=Access(0, ZERO, (UNIT,)))
+                total = _compiled(
+                    Nest((None,), (load, Line(join, FLOAT64, (0,), (FLOAT64,)))), None
+                )
+                total(0, runs, rows[k : k + 1], int(join is forms.MAX), 1, Buffer(line.copy()))
+
+    return launch
+
+
+def _forget():
+    traces.forget_plans()
+    tapes._graphs.cache_clear()
 
 
 @contextlib.contextmanager
 def interpreted():
-    with mock.patch.multiple(loops, run=_run, reduce=_reduce):
-        yield
+    _forget()
+    try:
+        with mock.patch.multiple(loops, launcher_for=_launcher, is_linked=lambda nest: True):
+            yield
+    finally:
+        _forget()

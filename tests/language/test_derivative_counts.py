@@ -38,13 +38,13 @@ def test_nothing_is_computed_until_it_is_read():
 def test_products_are_shared(monkeypatch):
     A = od.matrix(RNG.normal(size=(5, 8)))
     x, calls = od.vector(RNG.normal(size=8)), []
-    multiply = od.Matrix._operand
+    multiply = od.Matrix.product_into
 
-    def counted(self, x, transposed):
+    def counted(self, x, out, transposed):
         calls.append("A.T" if transposed else "A")
-        return multiply(self, x, transposed)
+        return multiply(self, x, out, transposed)
 
-    monkeypatch.setattr(od.Matrix, "_operand", counted)
+    monkeypatch.setattr(od.Matrix, "product_into", counted)
     point = differentiate(lambda x: od.sum(od.logaddexp(0, A @ x)) + od.sum(A @ x), x)
     assert point.value and calls == ["A"]
     assert len(point.gradient) and calls == ["A", "A.T"]

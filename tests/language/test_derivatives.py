@@ -165,13 +165,18 @@ def test_a_plain_vector_takes_traced_values_and_keeps_them(without_compiling):
     assert gradient(f) == [0, *(2 * (1 + X[1:]))]
     assert type(work) is od.Vector and list(tail) == list(1 + X[1:])
 
-    def stale(x):
+    def through_an_earlier_view(x):
         work[:] = x
         return od.sum(tail * 2.0)
 
-    with pytest.raises(od.Error, match="take it again"):
-        gradient(stale)
-    assert list(work) == [1, *(1 + X[1:])]
+    def failing(x):
+        work[:] = 3 * x
+        raise KeyError
+
+    assert gradient(through_an_earlier_view) == [0, 2, 2, 2, 2, 2]
+    with pytest.raises(KeyError):
+        gradient(failing)
+    assert list(work) == list(X)
 
 
 def test_branches_and_closures_are_followed():
@@ -257,7 +262,7 @@ def _into_an_array(x):
         (lambda x: x.local.sum(), "local"),
         (lambda x: np.asarray(x).sum(), "array"),
         (lambda x: sum(x), "iterating"),
-        (lambda x: np.cumsum(x)[-1], "cumsum"),
+        (lambda x: np.unwrap(x)[-1], "unwrap"),
         (_into_an_array, "NumPy array"),
         (lambda x: x * x, "scalar, not a vector"),
         (lambda x: None, "scalar, not a NoneType"),

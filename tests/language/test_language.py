@@ -118,7 +118,8 @@ def test_numpys_functions_build_expressions():
     assert all(isinstance(expression, od.Vector) for expression in built)
     assert (od.counters() - before).passes == 0
     assert (np.sum(x), np.dot(x, x), x @ x, np.ones(2) @ x, [1, 1] @ x) == (5, 17, 17, 5, 5)
-    assert list(np.cumsum(x)) == [1, 5]
+    with pytest.warns(UserWarning, match="cumsum collects"):
+        assert np.cumsum(x).flags.writeable and list(np.cumsum(x)) == [1, 5]
     assert np.add(x, 1.0, out=x) is x
     array = np.ones(2)
     array += x
@@ -127,15 +128,20 @@ def test_numpys_functions_build_expressions():
 
 def test_numpy_never_writes_to_a_gathered_copy_in_silence():
     x = od.vector([1.0, 4.0])
-    for write in (
-        lambda: np.copyto(x, 0),
-        lambda: np.copyto(dst=x, src=0),
-        lambda: np.add.at(x, [0], 1),
-        lambda: np.cumsum(x, out=x),
-        lambda: np.nan_to_num(x, copy=False),
+    for write, expected in (
+        (lambda: np.copyto(x, 0), [0, 0]),
+        (lambda: np.copyto(dst=x, src=2), [2, 2]),
+        (lambda: np.add.at(x, [0], 1), [3, 2]),
+        (lambda: np.cumsum(x, out=x), [3, 5]),
+        (lambda: np.clip(x, 0, 4, x), [3, 4]),
     ):
+        write()
+        assert list(x) == expected
+    with pytest.warns(UserWarning, match="collects"):
         with pytest.raises(od.Error, match="cannot write"):
-            write()
+            np.nan_to_num(x, copy=False)
+        with pytest.raises(ValueError, match="read-only"):
+            np.flip(x)[:1] = 7
     with pytest.raises(TypeError, match="int64"):
         np.add(x, 0.5, out=np.zeros(2, np.int64))
 
@@ -199,7 +205,7 @@ def test_print_is_the_built_in_on_one_rank(capsys):
         ("x[1:] = x", ValueError, "3 and 2 entries"),
         ("x += np.ones(4)", ValueError, "3 entries met an array of 4"),
         ("od.dot(x, x[1:])", ValueError, "3 and 2 entries"),
-        ("x + np.ones((3, 1))", ValueError, r"shape \(3, 1\)"),
+        ("x + np.ones((3, 2))", ValueError, r"shape \(3, 2\)"),
         ("od.vector([[1], [2, 3]])", ValueError, "one-dimensional"),
         ("od.vector(3.0)", ValueError, "one-dimensional"),
         ("od.vector([1j])", TypeError, "complex"),
@@ -212,7 +218,7 @@ def test_print_is_the_built_in_on_one_rank(capsys):
         ("od.full_like(x, 'a')", TypeError, "real number"),
         ("x + 'a'", TypeError, "str"),
         ("x[:] = None", TypeError, "NoneType"),
-        ("x * 1j", TypeError, "complex"),
+        ("x *= 1j", TypeError, "complex"),
         ("x & x", TypeError, "takes masks"),
         ("-(x > 0)", TypeError, "multiply the mask"),
         ("m = x > 0; m += 1.5", TypeError, "mask cannot hold"),
@@ -220,7 +226,7 @@ def test_print_is_the_built_in_on_one_rank(capsys):
         ("x[3]", IndexError, "index 3"),
         ("x[1:][-3] = 0", IndexError, "index -3"),
         ("x[1.0]", TypeError, "float"),
-        ("x[x > 0]", TypeError, "od.where"),
+        ("x[x]", IndexError, "float64"),
         ("x[::0]", ValueError, "step"),
         ("x[0] = x", TypeError, "real number"),
         ("od.max(x[:0])", ValueError, "empty"),

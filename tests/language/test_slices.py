@@ -90,7 +90,7 @@ def shifts_send_only_their_edges():
 
     # The entries that stay are read where they lie, and a kept expression keeps its edges too.
     steps = x[1:] - x[:-1]
-    assert all(np.shares_memory(b.array, steps._operands[0].array) for b in steps._operands[::2])
+    assert all(np.shares_memory(b.array, x._home.array) for b in steps._home.values)
     if rank == 0:
         x.local[:] = 0
     changed = x.gather()

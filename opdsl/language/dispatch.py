@@ -1,0 +1,236 @@
+"""NumPy's functions on our arrays: ours where we have them, else NumPy's on gathered copies."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from opdsl.distribution import spaces
+from opdsl.graph import operations as op
+from opdsl.graph.expressions import spread
+from opdsl.graph.handles import Handle, Symbol, is_array
+from opdsl.graph.traces import trace_for
+from opdsl.kernels.errors import UnsupportedError
+from opdsl.kernels.fused import forms
+from opdsl.language import elementwise, products, reductions
+from opdsl.language.basics import OURS, after, collected, into
+
+
+def as_numpys(function: Callable[..., Any], theirs: Any) -> Callable[..., Any]:
+    """The reduction, giving NumPy's scalar in place of a Python number."""
+
+    @functools.wraps(function)
+    def reduction(x: Any, *arguments: Any, **options: Any) -> Any:
+        result = function(x, *arguments, **options)
+        if is_array(result) or isinstance(result, np.ndarray) or not is_array(x):
+            return result
+        if type(result) is reductions.Count and x._node.sort.is_legacy:
+            return result
+        dtype = options.get("dtype") or _scalar_dtype(theirs, x._node.dtype)
+        return after(np.dtype(dtype).type, result)
+
+    return reduction
+
+
+@functools.cache
+def _scalar_dtype(function: Any, dtype: Any) -> Any:
+    return np.result_type(function(np.ones(1, dtype)))
+
+
+def product_as_numpys(function: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def product(a: Any, b: Any, *arguments: Any, **options: Any) -> Any:
+        result = function(a, b, *arguments, **options)
+        if is_array(result) or isinstance(result, np.ndarray):
+            return result
+        dtypes = [x.dtype if hasattr(x, "dtype") else np.asarray(x).dtype for x in (a, b)]
+        dtype = op.supported(np.result_type(*dtypes), _are_legacy((a, b)))
+        return after(dtype.type, result)
+
+    return product
+
+
+_NAMES = "sum prod mean var std min max argmin argmax any all count_nonzero"
+for _name in _NAMES.split():
+    OURS[getattr(np, _name)] = as_numpys(getattr(reductions, _name), getattr(np, _name))
+OURS |= {np.amax: OURS[np.max], np.amin: OURS[np.min], np.dot: product_as_numpys(products.dot)}
+OURS |= {f: product_as_numpys(OURS[f]) for f in (np.vdot, np.inner, np.matmul)}
+OURS |= {np.ndim: lambda a: a.ndim, np.shape: lambda a: a.shape}
+OURS[np.size] = lambda a, axis=None: a.size if axis is None else a.shape[axis]
+
+# With vectors of the first release alone, any other gives a whole NumPy array, as it did then.
+FUSED = {ufunc: own for ufunc, own in op.BY_UFUNC.items() if ufunc is not np.power}
+_RELEASED = {np.where: 3, np.clip: 3, np.concatenate: 1, np.copy: 1}
+_RELEASED |= dict.fromkeys((np.zeros_like, np.ones_like, np.empty_like), 1)
+_GIVE_NUMBERS = {getattr(np, name) for name in [*_NAMES.split(), "amax", "amin"]}
+_GIVE_NUMBERS |= {np.linalg.norm, np.ndim, np.shape, np.size, np.vdot}
+_WRITERS = {np.copyto, np.put, np.putmask, np.place, np.put_along_axis, np.fill_diagonal}
+
+
+def call_ufunc(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, Any]) -> Any:
+    if method == "__call__" and ufunc is np.matmul and options.keys() <= {"out"}:
+        return into(options.get("out"), matmul(*inputs))
+    writes_ours = (
+        is_array(inputs[0]) if method == "at" else any(map(is_array, options.get("out", ())))
+    )
+    if not writes_ours and _are_legacy(inputs) and not _was_ours(ufunc, method, inputs, options):
+        return gathering(getattr(ufunc, method), ufunc.__name__, inputs, options)
+    ours: Any = elementwise.METHODS.get(method)
+    is_served = ufunc.nout == 1 and ufunc.signature is None and _KEYWORDS[method] >= options.keys()
+    if method == "reduce" and is_served and ufunc in elementwise._REDUCTIONS:
+        return as_numpys(functools.partial(ours, ufunc), ufunc.reduce)(*inputs, **options)
+    if ours and is_served and method != "reduce" and (method == "__call__" or ufunc.nin == 2):
+        return ours(ufunc, *inputs, **options)
+    return gathering(getattr(ufunc, method), ufunc.__name__, inputs, options)
+
+
+_KEYWORDS = {
+    "__call__": {"out", "where", "dtype"},
+    "outer": {"out", "where", "dtype"},
+    "reduce": {"axis", "out", "keepdims"},
+    "accumulate": {"axis", "dtype"},
+    "at": set(),
+    "reduceat": set(),
+}
+
+
+def call_function(function: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    ours = OURS.get(function)
+    if (
+        ours
+        and takes(ours, len(arguments), tuple(options))
+        and (
+            not _are_legacy((arguments, options)) or _stays_ours(function, ours, arguments, options)
+        )
+    ):
+        return ours(*arguments, **options)
+    return gathering(function, function.__name__, arguments, options)
+
+
+def matmul(left: Any, right: Any) -> Any:
+    """`@` with one of our arrays on a side."""
+    theirs = right if isinstance(left, Handle) else left
+    if (
+        not isinstance(theirs, Handle)
+        and not hasattr(theirs, "row_layout")
+        and np.ndim(theirs) > 1
+        and _are_legacy((left, right))
+    ):
+        return gathering(
+            np.matmul if isinstance(theirs, np.ndarray) else lambda a, b: a @ b,
+            "@",
+            (left, right),
+            {},
+        )
+    return products.matmul(left, right)
+
+
+def gathering(function: Any, name: str, arguments: Any, options: dict[str, Any]) -> Any:
+    """NumPy's own, on copies that it cannot write to. What it makes of split arrays is split
+    again."""
+    arrays = list(_arrays_in((arguments, options)))
+    out = options.get("out")
+    if is_array(out := out[0] if isinstance(out, tuple) and len(out) == 1 else out):
+        return into(
+            out,
+            gathering(function, name, arguments, {k: v for k, v in options.items() if k != "out"}),
+        )
+    trace = trace_for(arrays)
+    if (
+        trace
+        and trace.captures
+        and any(x.dtype.kind == "f" and trace_for((x,)) is trace for x in arrays)
+    ):
+        raise UnsupportedError(
+            f"numpy.{name} has no derivative here; write f with the operations of the language, or "
+            "give its gradient as grad="
+        )
+
+    def copied(x: Any) -> Any:
+        if isinstance(x, Symbol):
+            return x._home.value_of(x, f"numpy.{name}")
+        array = collected(x, f"numpy.{name}")
+        array.flags.writeable = False
+        return array
+
+    try:
+        result = function(*_mapped(copied, arguments, Handle), **_mapped(copied, options, Handle))
+    except ValueError as error:
+        if "read-only" not in str(error):
+            raise
+        raise UnsupportedError(
+            f"numpy.{name} cannot write to our arrays; assign with x[:] = ..."
+        ) from None
+    split = [x._node.space for x in filter(is_array, arrays) if not x._node.space.replicated]
+    if not split or out is not None or _are_legacy(arrays):
+        return result
+
+    def own(array: Any) -> Any:
+        if (
+            type(array) is not np.ndarray
+            or array.dtype not in forms.DTYPES
+            or not array.flags.writeable
+        ):
+            return array  # a view of a copy stays NumPy's, where a write raises
+        return spread(array, spaces.split(split[0].comm, array.shape), False)
+
+    return _mapped(own, result, np.ndarray)
+
+
+def _mapped(function: Callable[[Any], Any], value: Any, kind: type) -> Any:
+    if isinstance(value, dict):
+        return {key: _mapped(function, item, kind) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        items = [_mapped(function, item, kind) for item in value]
+        return (
+            value._make(items)
+            if hasattr(value, "_make")
+            else (list if isinstance(value, list) else tuple)(items)
+        )
+    return function(value) if isinstance(value, kind) else value
+
+
+def _arrays_in(value: Any) -> Iterator[Any]:
+    if isinstance(value, Handle):
+        yield value
+    elif isinstance(value, list | tuple | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _arrays_in(item)
+
+
+def _are_legacy(values: Any) -> bool:
+    """Whether all are vectors of the first release, and none is being differentiated."""
+    arrays = []
+    for x in _arrays_in(values):
+        if x._node.space and not x._node.sort.is_legacy:
+            return False
+        arrays.append(x)
+    return any(map(is_array, arrays)) and not trace_for(arrays).captures
+
+
+def _was_ours(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, Any]) -> bool:
+    if method == "reduce":
+        return not options.get("keepdims")
+    is_plain = method == "__call__" and options.keys() <= {"out"} and ufunc in op.BY_UFUNC
+    return is_plain and all(isinstance(x, Handle) or np.ndim(x) <= 1 for x in inputs)
+
+
+def _stays_ours(function: Any, ours: Any, arguments: Any, options: dict[str, Any]) -> bool:
+    if function in _GIVE_NUMBERS:
+        return not options.get("keepdims")
+    if function in (np.dot, np.inner):
+        return all(np.ndim(x) == 1 for x in arguments)
+    if function in _WRITERS or (_RELEASED.get(function) == len(arguments) and not options):
+        return True
+    return is_array(inspect.signature(ours).bind(*arguments, **options).arguments.get("out"))
+
+
+@functools.cache
+def takes(function: Any, count: int, keywords: tuple[str, ...]) -> bool:
+    try:
+        inspect.signature(function).bind(*range(count), **dict.fromkeys(keywords))
+    except TypeError:
+        return False
+    return True
