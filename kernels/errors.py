@@ -76,4 +76,5 @@ class KernelError(Error, RuntimeError):
         return (
             "a compiled function raised an exception: its own, or for an index past a table or an "
             "integer beyond 64 bits; return NaN for a bad argument instead"
+            + "".join(f"; it ran {call}" for call in self.args)
         )

@@ -27,8 +27,8 @@ class Derivatives:
 
     __slots__ = ("_result", "_tape", "_x")
 
-    def __init__(self, tape: Tape, x: Term, result: Term) -> None:
-        self._tape, self._x, self._result = tape, x, result
+    def __init__(self, trace: Tape, x: Term, result: Term) -> None:
+        self._tape, self._x, self._result = trace, x, result
 
     @property
     def value(self) -> float:

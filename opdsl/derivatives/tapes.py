@@ -17,7 +17,7 @@ from opdsl.derivatives.programs import Program, Progress
 from opdsl.distribution.spaces import Space
 from opdsl.graph import nodes
 from opdsl.graph import operations as op
-from opdsl.graph.expressions import apply, operand, snapshot
+from opdsl.graph.expressions import apply, operand
 from opdsl.graph.handles import Handle, Symbol, holding
 from opdsl.graph.nodes import FLOAT, Node, Sort, Step
 from opdsl.graph.pending import known
@@ -71,7 +71,7 @@ class Tape(Trace):
         self.results: list[Any] = []
         self.known: dict[Any, Node] = {}  # the inputs that are matrices, by their ids
         self.adopted: list[
-            tuple[Handle, Handle]
+            tuple[Handle, Node, Any]
         ] = []  # plain arrays written to, and their old values
 
     def input(self, value: Any, sort: Sort) -> Any:
@@ -97,8 +97,10 @@ class Tape(Trace):
         return self.input(evaluated(x) if x._node.space else x._home.value_of(x, ""), x._node.sort)
 
     def rebind(self, x: Handle, node: Node) -> None:
-        if x._home is not self and not isinstance(x._home, Tape):
-            self.adopted.append((x, snapshot(x)))
+        if x._home is not self:
+            if not self.outer and not isinstance(x._home, Tape):
+                evaluated(x)
+            self.adopted.append((x, x._node, x._home))
         x._node, x._home = node, self
 
     def array(self, node: Any) -> Any:
@@ -170,9 +172,9 @@ class Tape(Trace):
         several ranks those are computed now, since one rank alone may ask for them later."""
         self.captures = False
         while self.adopted:
-            x, before = self.adopted.pop()
+            x, node, home = self.adopted.pop()
             if failed:
-                x._node, x._home = before._node.sort.node, evaluated(before)
+                x._node, x._home = node, home
             elif self.outer or self.comm.size > 1:
                 (value,) = self.computed(x._node)
                 x._node, x._home = value._node, value._home

@@ -13,9 +13,7 @@ from opdsl.kernels.errors import OperandError
 from opdsl.kernels.fused import codegen
 
 
-class Counters(NamedTuple):
-    """What this rank has done so far. Subtract two snapshots for what lies between."""
-
+class _Counts(NamedTuple):
     passes: int
     """Fused loops run. Matrix products are not among them."""
     allreduces: int
@@ -24,18 +22,32 @@ class Counters(NamedTuple):
     """Times that entries moved between ranks, because the layouts of operands differed."""
     compilations: int
     """Kernels compiled; not those found in the cache."""
-    gathers: int = 0
-    """Split arrays collected on every rank without being asked for. One rank counts them too."""
+
+
+class Counters(_Counts):
+    """What this rank has done so far. Subtract two snapshots for what lies between."""
+
+    gathers = 0
+    """Split arrays collected on every rank without being asked for. One rank counts them too. It is
+    no item of the tuple, which programs may unpack."""
 
     def __sub__(self, earlier: "Counters") -> "Counters":
-        return Counters(*(now - then for now, then in zip(self, earlier, strict=True)))
+        change = Counters(*(now - then for now, then in zip(self, earlier, strict=True)))
+        change.gathers = self.gathers - earlier.gathers
+        return change
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, gathers={self.gathers})"
+
+    def _asdict(self) -> dict[str, int]:
+        return {**super()._asdict(), "gathers": self.gathers}
 
 
 def counters() -> Counters:
     """A snapshot of `passes`, `allreduces`, `redistributions`, `compilations` and `gathers`."""
-    return Counters(
-        tally.passes, tally.allreduces, tally.transfers, tally.compilations, tally.gathers
-    )
+    now = Counters(tally.passes, tally.allreduces, tally.transfers, tally.compilations)
+    now.gathers = tally.gathers
+    return now
 
 
 def explain(expression: Any) -> str:

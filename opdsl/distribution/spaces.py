@@ -79,16 +79,20 @@ class Space:
 def space_of(layout: Layout, shape: Shape, axis: int = 0) -> Space:
     if (space := layout.spaces.get((shape, axis))) is None:
         if layout.replicated and len(shape) > 1:
-            axis = _longest(shape)
-            layout = layouts.replicated(layout.comm, shape[axis])
+            own = layouts.replicated(layout.comm, max(shape))
+            if own is not layout or axis != _longest(shape):
+                return layout.spaces.setdefault((shape, axis), space_of(own, shape, _longest(shape)))  # type: ignore[no-any-return]
         space = layout.spaces.setdefault((shape, axis), Space(layout, shape, axis))
     return space  # type: ignore[no-any-return]
 
 
 def line(layout: Layout) -> Space:
-    return space_of(layout, (layout.size,))
+    return layout.spaces.get(None) or layout.spaces.setdefault(  # type: ignore[no-any-return]
+        None, space_of(layout, (layout.size,))
+    )
 
 
+@functools.lru_cache(maxsize=1024)
 def split(comm: Communicator, shape: Shape, axis: int | None = None) -> Space:
     if not shape:
         return replicated(comm, shape)
@@ -96,6 +100,7 @@ def split(comm: Communicator, shape: Shape, axis: int | None = None) -> Space:
     return space_of(layouts.split(comm, shape[axis]), shape, axis)
 
 
+@functools.lru_cache(maxsize=1024)
 def replicated(comm: Communicator, shape: Shape) -> Space:
     return space_of(layouts.replicated(comm, max(shape, default=1)), shape, _longest(shape))
 

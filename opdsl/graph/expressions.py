@@ -16,9 +16,10 @@ from opdsl.distribution.layouts import Layout
 from opdsl.distribution.spaces import Space
 from opdsl.graph import alignment, nodes, shortcuts
 from opdsl.graph import operations as op
+from opdsl.graph.fusion import is_reproducible
 from opdsl.graph.handles import Handle, Symbol, holding, is_array, stored
 from opdsl.graph.nodes import FLOAT, INTEGER, Routine, Sort, Step, number_sort, sort_of
-from opdsl.graph.operations import Elementwise, supported
+from opdsl.graph.operations import Elementwise, Ready, supported
 from opdsl.graph.pending import Pending, known, when_known
 from opdsl.graph.traces import Plain, Scalar, current, evaluated, local_part, trace_for
 from opdsl.kernels.buffer import Array, Buffer
@@ -27,6 +28,7 @@ from opdsl.kernels.fused.forms import BOOL, COMPLEX, FLOAT64, DType
 
 __all__ = ["evaluated", "stored"]
 
+_MAX_REMEMBERED = 4096
 _PYTHON_NUMBER = {"f": float, "i": int, "b": int, "c": complex}
 
 
@@ -35,6 +37,8 @@ def apply(operation: Elementwise, *arguments: Any) -> Any:
     trace = trace_for(arguments)
     if trace is None:
         return _apply_without_arrays(operation, arguments)
+    if type(trace) is Plain and trace.pause():
+        return record[operation](*arguments)
     operands = [x if isinstance(x, Handle.array_type) else operand(x, trace) for x in arguments]
     arrays = [x for x in operands if isinstance(x, Handle.array_type)]
     if len(arrays) + sum([isinstance(x, Scalar | Symbol) for x in operands]) < len(operands):
@@ -50,9 +54,6 @@ def apply(operation: Elementwise, *arguments: Any) -> Any:
         is_shifted = alignment.begin(trace, operands)
         space = spaces.common([x._node.space for x in arrays])
         operands = [alignment.at_hand(trace, x, space) if is_array(x) else x for x in operands]
-    if type(trace) is Plain:
-        trace.pause()
-        trace = current.trace
     entered: list[Any] = [x if type(x) is Scalar else trace.enter(x) for x in operands]
     entered = [trace.input(*x) if type(x) is Scalar else x for x in entered]
     node = trace.graph.elementwise(operation, *entered)
@@ -83,6 +84,48 @@ class Recorders(dict[Elementwise, Callable[..., Any]]):
 
 
 record = Recorders()
+
+
+_remembered: dict[Any, Callable[..., Any]] = {}
+
+
+def remembered(function: Callable[..., Any], *details: Any) -> Callable[..., Any]:
+    """`lambda *operands: function(*operands, *details)`, with a short cut for the calls that only
+    added nodes to the pending work. The details must be hashable."""
+    key = function, details, is_reproducible.get()
+    if (recorder := _remembered.get(key)) is None:
+        if len(_remembered) > _MAX_REMEMBERED:
+            _remembered.clear()
+        ready = Ready()
+        learning = functools.partial(_learning, function, details, ready)
+        recorder = _remembered[key] = shortcuts.recorder(ready, learning)
+    return recorder
+
+
+def _learning(function: Any, details: tuple[Any, ...], ready: Ready, *operands: Any) -> Any:
+    trace = trace_for(operands)
+    if type(trace) is not Plain or trace.shifts or not all(map(_is_simple, operands)):
+        return function(*operands, *details)
+    trace.pause()
+    entered: list[Any] = [trace.enter(x) if is_array(x) else x for x in operands]
+    before = trace.turn, trace.marks, len(trace.values) + sum([not is_array(x) for x in operands])
+    result = function(*operands, *details)
+    is_pending = is_array(result) and result._home is trace and not result.is_read_only
+    if is_pending and before == (trace.turn, trace.marks, len(trace.values)) and not trace.shifts:
+        numbers = [k for k, x in enumerate(operands) if not is_array(x)]
+        for k, place in zip(numbers, range(before[2] - len(numbers), before[2]), strict=True):
+            entered[k] = trace.inputs[place]
+        if len(numbers) < 2 and all(
+            trace.values[entered[k].detail] is operands[k] for k in numbers
+        ):
+            ready[tuple(entered)] = result._node
+    return result
+
+
+def _is_simple(x: Any) -> bool:
+    if type(x) is Handle.view_type:
+        return x._path.is_local and not x._path.is_shifted
+    return type(x) is Handle.array_type or type(x) is float
 
 
 def power(base: Any, exponent: Any) -> Any:
@@ -145,7 +188,7 @@ def as_numbers(data: Any) -> Array:
         raise ShapeError(f"an array needs rectangular data: {error}") from None
     if array.dtype.kind not in "biufc":
         given = f"{array.dtype} data" if array.ndim else type(data).__name__
-        raise OperandError(f"an array takes numbers or booleans, not {given}")
+        raise OperandError(f"an array takes real numbers, complex ones or booleans, not {given}")
     return array
 
 
@@ -196,6 +239,15 @@ def on_space(x: Handle, space: Space, dtype: DType | None = None) -> Any:
     return placed(x, sort.on(space, dtype))
 
 
+def lying(x: Handle, space: Space, dtype: DType | None = None) -> Any:
+    """`on_space` for the operand of a routine, to which all that a rank holds whole is alike."""
+    own = x._node.space
+    is_alike = own.comm.size == 1 and own.shape == space.shape and own.comm is space.comm
+    return (
+        x if is_alike and (dtype is None or dtype == x._node.dtype) else on_space(x, space, dtype)
+    )
+
+
 def on_layout(vector: Handle, layout: Layout) -> Any:
     """A vector's value on another layout. Collective where entries must move."""
     space = vector._node.space
@@ -206,7 +258,7 @@ def on_layout(vector: Handle, layout: Layout) -> Any:
 
 def readable(x: Handle) -> Any:
     """The array, or the value of a view that needs a message. Collective for such a view."""
-    return on_space(x, x._node.space)
+    return on_space(x, x._node.space) if x._path else x
 
 
 def snapshot(x: Handle) -> Any:

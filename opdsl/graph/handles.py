@@ -48,13 +48,14 @@ class Path:
     """The way from an array to a view of it. A step is an index map, or the space of a new shape.
 
     `strides` are those that NumPy's view would have. If `is_local`, every rank has its entries of
-    the view, evenly spaced.
+    the view, evenly spaced. `window` is its only step, if that is an index map.
     """
 
-    __slots__ = ("children", "is_local", "is_shifted", "sort", "steps", "strides")
+    __slots__ = ("children", "is_local", "is_shifted", "sort", "steps", "strides", "window")
 
     def __init__(self, root: Sort, steps: tuple[IndexMap | Space, ...], strides: list[int]) -> None:
         self.steps, self.strides, self.is_local = steps, strides, True
+        self.window: Any = steps[0] if len(steps) == 1 and type(steps[0]) is IndexMap else None
         self.children: dict[Any, Path] = {}  # by the key or the method that leads to them
         space = root.space
         for step in steps:
@@ -70,11 +71,6 @@ class Path:
             else sort_of(space, root.dtype)
         )
         self.is_shifted = self.window is not None and moves.slack(root.space, self.window) > 1
-
-    @property
-    def window(self) -> IndexMap | None:
-        """Its only step, if that is an index map."""
-        return self.steps[0] if len(self.steps) == 1 and type(self.steps[0]) is IndexMap else None
 
     def viewed(self, root: Sort, where: IndexMap) -> "Path":
         steps, strides = self.steps, where.strides(self.strides)

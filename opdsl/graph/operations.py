@@ -1,9 +1,10 @@
 """The elementwise operations: their compiled form, and the types that NumPy gives their results."""
 
 import sys
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -21,7 +22,15 @@ from opdsl.kernels.fused.forms import (
 )
 
 Typing = Callable[[list[Any]], tuple[DType, ...]]  # argument types -> their casts, then the result
-READY: list[dict[Any, Any]] = []
+
+
+class Ready(dict[Any, Any]):
+    """The results of an operation in plain code, by the nodes of its operands."""
+
+    every: ClassVar[weakref.WeakValueDictionary[int, "Ready"]] = weakref.WeakValueDictionary()
+
+    def __init__(self) -> None:
+        Ready.every[id(self)] = self
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,10 +42,7 @@ class Elementwise(Operation):
     on_numbers: Callable[..., Any]
     others: dict[str, Operation] = field(default_factory=dict)
     may_fail: bool = False
-    ready: dict[Any, Any] = field(default_factory=dict)  # results of plain code, by their operands
-
-    def __post_init__(self) -> None:
-        READY.append(self.ready)
+    ready: Ready = field(default_factory=Ready)
 
     def typed(
         self, kinds: list[Any], is_legacy: bool

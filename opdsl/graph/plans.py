@@ -1,17 +1,20 @@
 """The program that finishes the pending work of plain code, found by what the program still holds.
 
-What is held is stored, unless it is cheap and made of arrays that are held too, as `s = y - x` is.
-That stays an expression: it may never be used again, and keeps no storage alive.
+What is held is stored, unless its variable will not be read again. Nor, in `fuse()` and in our
+solvers, is what is cheap and made of arrays that are held too, as `s = y - x` is. Such a value
+stays an expression, so a wrong guess costs only time.
 """
 
 import collections
 import functools
 import math
 from collections.abc import Callable
+from sys import getrefcount
 from typing import Any
 
 import numpy as np
 
+from opdsl.graph.handles import Handle
 from opdsl.graph.instructions import Emitter
 from opdsl.graph.nodes import Node, Step, copied, in_order
 from opdsl.graph.operations import Elementwise
@@ -36,10 +39,13 @@ _programs: dict[tuple[Any, ...], Program] = {}  # by what they store, which many
 PROGRAMS: dict[tuple[Any, ...], Program] = {}
 
 
-def program_for(values: list[Any], key: tuple[Any, ...]) -> Program:
+def program_for(values: list[Any], key: tuple[Any, ...], is_lazy: bool) -> Program:
     """The key is that of `shortcuts.runner`. Marks are the nodes that must be computed, and loose
     ones are held only by an argument of the call that asks."""
     marks, loose, bits, *held = key
+    spent = functools.partial(_spent_inputs, set(held), bits)
+    loose = [*loose, *(node for node in _unread(set(held) - set(marks)) if spent(node) < 2)]
+    bits = bits if is_lazy or call_sites.caller() != call_sites.user_line() else -1
     pairs = _equal_numbers([*held, *marks], values)
     if not pairs:
         program = _shared(held, list(marks), list(loose), bits)
@@ -90,6 +96,24 @@ def _program(held: list[Node], kept: list[Node], totals: list[Node]) -> Program:
     return until_hot
 
 
+def _unread(held: set[Node]) -> list[Node]:
+    """Those that only variables hold which their function will not read again."""
+    counts: collections.Counter[int] = collections.Counter()
+    arrays = {}
+    for value in call_sites.unread_values() if held else ():
+        if isinstance(value, Handle) and not value._path and value._node in held:
+            counts[id(value)], arrays[id(value)] = counts[id(value)] + 1, value
+    value = None
+    # Apart from those: the trace's list, that of the held ones, this dictionary, and the argument.
+    return [arrays[k]._node for k, count in counts.items() if getrefcount(arrays[k]) == count + 4]
+
+
+def _spent_inputs(held: set[Node], bits: int, node: Node) -> int:
+    """How many arrays, that could be overwritten, a node would keep alive as an expression."""
+    leaves = _leaves(node, held)
+    return sum(n.kind is Step.INPUT and bool(n.space) and not bits >> n.detail & 1 for n in leaves)
+
+
 def _with(nodes: list[Node], given: dict[Node, Node]) -> list[Node]:
     return copied(nodes, nodes[0].graph, given) if nodes else []
 
@@ -120,7 +144,7 @@ def _to_store(held: list[Node], marks: set[Node], loose: set[Node], bits: int) -
     names = set(held)
     for node in in_order(held, lambda node: node.arguments):
         if node in names and (node not in loose or node in marks or node.kind is Step.INPUT):
-            inputs = None if node in marks else _cheap(node, set(stored))
+            inputs = None if node in marks or bits < 0 else _cheap(node, set(stored))
             if inputs is None or not all(bits >> leaf.detail & 1 for leaf in inputs):
                 stored[node] = None
     return list(stored)

@@ -22,7 +22,7 @@ from opdsl.kernels.runtime.launch import built_in
 
 TRACE_SLOTS = "handles", "inputs", "is_running", "limit", "loose", "marks", "values"
 MAX_WATCHED = 62  # inputs of which a key tells whether the program holds them
-_MAX_OPERANDS, _MAX_PARTS, _MAX_VALUES = 3, 8, 4096
+_MAX_OPERANDS, _MAX_PARTS, _MAX_VALUES = 16, 8, 4096
 
 
 def _offsets(slots: Any, *names: str, after: int = 0) -> list[int]:
@@ -165,7 +165,7 @@ def _record(bound: int, arguments: int, count: int) -> int:
     trace = call_c("PyObject_GetAttr", context[_CURRENT], context[_TRACE])
     if result == 0 or trace == 0:
         return 0
-    found, operands = 0, on_stack(_MAX_OPERANDS)
+    found, operands = 0, on_stack(16)
     if _at(trace, TYPE) == context[_PLAIN] and count <= _MAX_OPERANDS:
         handles, before = _at(trace, _HANDLES), _at(_at(trace, _VALUES), PAYLOAD)
         limit = call_c("PyLong_AsLongLong", _at(trace, _LIMIT))

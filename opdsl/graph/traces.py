@@ -119,7 +119,7 @@ class Plain(_Pending):
     message may depend on what is pending.
     """
 
-    __slots__ = ("awaited", "blocks", "position", "shifts", "sites")
+    __slots__ = ("awaited", "blocks", "position", "shifts", "sites", "turn")
     graph = Graph()
 
     def __init__(self) -> None:
@@ -129,7 +129,7 @@ class Plain(_Pending):
         self.marks: tuple[Node, ...] = ()  # to be computed, cheap or not
         self.loose: tuple[Node, ...] = ()  # not to be stored, held or not
         self.blocks: list[Any] = []  # of `fuse()`, that are open
-        self.awaited = Awaited()
+        self.awaited, self.turn = Awaited(), 0
         self.is_running, self.limit = False, _TOO_MANY
         # The last operation in each function, once there are enough; and calls that may raise.
         self.sites: dict[Any, int] = {}
@@ -192,7 +192,6 @@ class Plain(_Pending):
 
     def call(self, routine: Routine, sort: Sort, *operands: Any) -> Any:
         if routine.waits and sort.space:
-            self.pause()
             return Trace.call(self, routine, sort, *operands)
         if routine.allreduces or routine.gathers:
             tally.allreduces += routine.allreduces
@@ -208,6 +207,9 @@ class Plain(_Pending):
         return holding(buffer, sort)
 
     def change(self, routine: Routine, target: Handle, *operands: Any) -> None:
+        if routine.waits:
+            Trace.change(self, routine, target, *operands)
+            return
         self._stored((target, *operands))
         self.forget_shifts()
         readers = [base_of(x)._home for x in operands if isinstance(x, Handle)]  # they count
@@ -235,6 +237,7 @@ class Plain(_Pending):
 
     def flush(self) -> Any:
         """Run the pending work. Gives the total that was asked for."""
+        self.turn += 1
         try:
             result = _runner()(self)
             if self.sites:
@@ -254,10 +257,10 @@ class Plain(_Pending):
             self.flush()
         self.awaited.merge()
 
-    def pause(self) -> None:
+    def pause(self) -> bool:
         """Between two operations: run what is pending, if that is enough. A loop is cut at its top,
         so that each turn finds the same program."""
-        count = len(self.handles)
+        count, turn = len(self.handles), self.turn
         if (
             count >= (_TOO_MANY_FUSED if self.blocks else _TOO_MANY)
             or len(self.values) > _TOO_MANY_FUSED
@@ -270,6 +273,7 @@ class Plain(_Pending):
                 self.flush()
             else:
                 self.sites[site[0]] = site[1]
+        return turn != self.turn
 
     def is_same_statement(self) -> bool:
         last, self.position = self.position, call_sites.instruction()
@@ -282,9 +286,11 @@ class Plain(_Pending):
 
     def _stored(self, operands: tuple[Any, ...]) -> tuple[Any, ...]:
         """Compute the arrays among them, in one go."""
-        pending = [x for x in operands if isinstance(x, Handle) and base_of(x)._home is self]
-        if pending:
-            self.marks += tuple([base_of(x)._node for x in pending])
+        marks = self.marks
+        for x in operands:
+            if isinstance(x, Handle) and (base := x._base if x._path else x)._home is self:
+                self.marks += (base._node,)
+        if self.marks is not marks:
             self.flush()
         return operands
 
@@ -326,12 +332,12 @@ def _runner() -> Callable[[Plain], Any]:
 def _planned(values: list[Any], key: tuple[Any, ...]) -> plans.Program:
     if len(Plain.graph.nodes) > _MAX_NODES or len(plans.PROGRAMS) > _MAX_NODES // 16:
         forget_plans()
-    return plans.program_for(values, key)
+    return plans.program_for(values, key, is_lazy=bool(current.trace.awaited.waiting))
 
 
 def forget_plans() -> None:
     """Keeps memory flat where shapes keep changing. The machine code stays."""
-    for table in Plain.graph.nodes, Plain.graph.results, *operations.READY:
+    for table in Plain.graph.nodes, Plain.graph.results, *operations.Ready.every.values():
         table.clear()
     _tops.clear()
     plans.forget()
@@ -425,6 +431,8 @@ def _refuse(trace: Trace, x: Handle, use: str) -> NoReturn:
 
 def _argument(x: Any, strided: bool) -> Any:
     if isinstance(x, Handle):
+        if type(home := x._home) is Buffer and len(x._node.space.shape) == 1:
+            return home.array
         return local_part(x, strided)
     return x.value if type(x) is Scalar else x
 

@@ -13,8 +13,8 @@ from opdsl.distribution import index_maps
 from opdsl.distribution.index_maps import IndexMap
 from opdsl.distribution.spaces import Space
 from opdsl.graph import alignment, nodes
-from opdsl.graph.expressions import operand, placed, snapshot, spread
-from opdsl.graph.handles import Handle, base_of, is_array, view
+from opdsl.graph.expressions import operand, placed, remembered, snapshot, spread
+from opdsl.graph.handles import Handle, Path, base_of, is_array, path_of, view
 from opdsl.graph.nodes import Routine, Sort
 from opdsl.graph.traces import Plain, Scalar, current, loosen, trace_for
 from opdsl.kernels.buffer import Buffer
@@ -32,31 +32,28 @@ def assign(target: Handle, value: Any, is_temporary: bool = False) -> None:
     ):
         trace.rebind(target, value._node)  # the usual case, in few steps
         return
-    trace, base, path = trace_for((target, value)), base_of(target), target._path
-    _check_writable(base)
-    sort, steps = target._node.sort, path.steps if path else ()
-    if is_array(value) and value._path and value._base is base and value._path.steps == steps:
+    base, path = (target._base, target._path) if target._path else (target, path_of(target))
+    if type(value) is Handle.view_type and value._base is base and value._path.steps == path.steps:
         return  # the last step of `x[1:] += y`
-    given, value = value, as_value(value, sort, trace)
-    if not steps and type(trace) is Plain and type(value._home) is Buffer:
-        trace.forget_shifts()
-        base._node, base._home = base._node.sort.node, value._home
+    _check_writable(base)
+    new = remembered(_updated, path)(base, value)
+    node, trace = new._node, new._home
+    if type(trace) is Buffer:
+        current.trace.forget_shifts()
+        base._node, base._home = base._node.sort.node, trace
         return
-    node = trace.enter(_written(trace, base, steps, value))
-    if (
-        is_temporary
-        and steps
-        and path.is_local
-        and given is not value
-        and _is_like(given, sort)
-        and given._home is trace
-        and type(trace) is Plain
-    ):
-        given._node = path.read(node)  # it no longer needs the old entries
-    del value
-    if is_temporary:
-        loosen(given)
-    trace.rebind(base, nodes.placed(node, base._node.sort))
+    del new
+    if is_temporary and type(value) is Handle.array_type and value._home is current.trace:
+        if path.window and path.is_local and value._node.sort is path.sort and type(trace) is Plain:
+            value._node = path.read(node)  # it no longer needs the old entries
+        loosen(value)
+    trace.rebind(base, node)
+
+
+def _updated(base: Handle, value: Any, path: Path) -> Any:
+    trace = trace_for((base, value))
+    new = _written(trace, base, path.steps, as_value(value, path.sort, trace))
+    return new if new._node.sort is base._node.sort else placed(new, base._node.sort)
 
 
 def change(target: Handle, routine: Routine, *operands: Any) -> None:
@@ -104,10 +101,6 @@ def checked(number: Scalar, sort: Sort) -> Scalar:
 def _check_writable(base: Handle) -> None:
     if base.is_read_only:
         raise InputError("a part of a complex array cannot be written; assign to z.real or z.imag")
-
-
-def _is_like(value: Any, sort: Sort) -> bool:
-    return is_array(value) and not value._path and value._node.sort is sort
 
 
 def _trimmed(shape: tuple[int, ...], target: tuple[int, ...]) -> tuple[int, ...]:

@@ -15,7 +15,7 @@ from opdsl.graph import writes
 from opdsl.graph.expressions import as_numbers, on_space, operand, readable, spread
 from opdsl.graph.handles import Handle, Symbol, is_array
 from opdsl.graph.nodes import Routine, Sort, sort_of
-from opdsl.graph.pending import known, when_known
+from opdsl.graph.pending import Pending, known, when_known
 from opdsl.graph.traces import Scalar, current, evaluated, trace_for
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.counters import tally
@@ -91,6 +91,10 @@ def ours(x: Any, *others: Any) -> Any:
     return spread(array, spaces.replicated(comm, array.shape), is_legacy)
 
 
+def ndim(x: Any) -> int:
+    return x.ndim if isinstance(x, Handle) else np.ndim(x)  # type: ignore[attr-defined]
+
+
 def holds_ours(data: Any) -> bool:
     if type(data) in (list, tuple):
         return any(map(holds_ours, data))
@@ -138,7 +142,9 @@ def concrete(number: Any) -> Any:
 
 def after(function: Callable[[Any], Any], number: Any) -> Any:
     """`function(number)`, for one that may be pending or traced."""
-    return number._after(function) if isinstance(number, Symbol) else when_known(function, number)
+    if isinstance(number, Symbol):
+        return number._after(function)
+    return when_known(function, number) if type(number) is Pending else function(number)
 
 
 def into(out: Any, result: Any) -> Any:
@@ -239,6 +245,8 @@ def checked_axes(axes: Any, ndim: int) -> tuple[int, ...]:
 
 
 def checked_shape(shape: Any, least: int = 0) -> Shape:
+    if type(shape) is int and shape >= least:
+        return (shape,)
     try:
         lengths = tuple(
             map(
@@ -284,4 +292,5 @@ def _place(space: Space, places: tuple[int, ...], *operands: Any) -> None:
 
 
 def _count(space: Space, out: Array) -> None:
-    out[:] = space.layout.indices()
+    start = space.layout.contiguous_start
+    out[:] = space.layout.indices() if start is None else np.arange(start, start + len(out))

@@ -63,13 +63,15 @@ OURS[np.size] = lambda a, axis=None: a.size if axis is None else a.shape[axis]
 # With vectors of the first release alone, any other gives a whole NumPy array, as it did then.
 FUSED = {ufunc: own for ufunc, own in op.BY_UFUNC.items() if ufunc is not np.power}
 _RELEASED = {np.where: 3, np.clip: 3, np.concatenate: 1, np.copy: 1}
-_RELEASED |= dict.fromkeys((np.zeros_like, np.ones_like, np.empty_like), 1)
+_RELEASED |= dict.fromkeys((np.zeros_like, np.ones_like, np.empty_like), 1)  # type: ignore[arg-type]
 _GIVE_NUMBERS = {getattr(np, name) for name in [*_NAMES.split(), "amax", "amin"]}
-_GIVE_NUMBERS |= {np.linalg.norm, np.ndim, np.shape, np.size, np.vdot}
+_GIVE_NUMBERS |= {np.linalg.norm, np.ndim, np.shape, np.size, np.vdot, np.allclose, np.array_equal}
 _WRITERS = {np.copyto, np.put, np.putmask, np.place, np.put_along_axis, np.fill_diagonal}
 
 
 def call_ufunc(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, Any]) -> Any:
+    if method == "at" and len(inputs) == 3 and is_array(inputs[0]):
+        return elementwise.at(ufunc, *inputs)
     if method == "__call__" and ufunc is np.matmul and options.keys() <= {"out"}:
         return into(options.get("out"), matmul(*inputs))
     writes_ours = (
@@ -96,13 +98,18 @@ _KEYWORDS = {
 }
 
 
-def call_function(function: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
+def call_function(
+    function: Any, arguments: tuple[Any, ...], options: dict[str, Any], is_new: bool = False
+) -> Any:
+    """`is_new` says that an operand is no vector of the first release."""
     ours = OURS.get(function)
     if (
         ours
         and takes(ours, len(arguments), tuple(options))
         and (
-            not _are_legacy((arguments, options)) or _stays_ours(function, ours, arguments, options)
+            is_new
+            or not _are_legacy((arguments, options))
+            or _stays_ours(function, ours, arguments, options)
         )
     ):
         return ours(*arguments, **options)

@@ -124,6 +124,26 @@ def clip(x: Any, lower: Any = None, upper: Any = None, out: Any = None, **named:
     return into(out, x if upper is None else minimum(x, upper))
 
 
+@implements(np.isclose)
+def isclose(a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8, equal_nan: bool = False) -> Any:
+    x, y = ours(a, b), ours(b, a) * 1.0
+    close = (abs(x - y) <= atol + rtol * abs(y)) & isfinite(y) | (x == y)
+    return close | (isnan(x) & isnan(y)) if equal_nan else close
+
+
+@implements(np.allclose)
+def allclose(a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8, equal_nan: bool = False) -> Any:
+    return reductions.all(isclose(a, b, rtol, atol, equal_nan))
+
+
+@implements(np.array_equal)
+def array_equal(a1: Any, a2: Any, equal_nan: bool = False) -> Any:
+    if np.shape(a1) != np.shape(a2):
+        return False
+    x, y = ours(a1, a2), ours(a2, a1)
+    return reductions.all((x == y) | (isnan(x) & isnan(y)) if equal_nan else x == y)
+
+
 @implements(np.real)
 def real(val: Any) -> Any:
     return val.real if is_array(val) else np.real(val)

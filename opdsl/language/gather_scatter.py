@@ -9,10 +9,10 @@ from opdsl.distribution import layouts, spaces
 from opdsl.distribution.layouts import Layout
 from opdsl.distribution.spaces import Space
 from opdsl.graph import writes
-from opdsl.graph.expressions import on_space, readable, snapshot
-from opdsl.graph.handles import holding
+from opdsl.graph.expressions import lying, on_space, readable, remembered, snapshot
+from opdsl.graph.handles import holding, is_array
 from opdsl.graph.nodes import Routine, Step, Style, sort_of
-from opdsl.graph.traces import local_part, trace_for
+from opdsl.graph.traces import current, local_part, trace_for
 from opdsl.kernels.buffer import Array, Buffer
 from opdsl.kernels.errors import RangeError
 from opdsl.kernels.fused.forms import BOOL, FLOAT64, INT64
@@ -24,13 +24,20 @@ from opdsl.mpi.comm import Communicator
 
 def checked(indices: Any, length: int) -> Any:
     """The same indices, once all are known to lie within an axis. Collective."""
-    space = indices._node.space
+    space, home = indices._node.space, indices._home
+    if type(home) is Buffer and space.is_whole and not current.trace.repeats:
+        _check(length, space, home)
+        return indices
     routine = Routine("index check", _check, (length, space), Style.STORAGE)
     return call(routine, indices._node.sort, readable(indices))
 
 
 def taken(x: Any, indices: Any, axis: int) -> Any:
     """`x.take(indices, axis)`, for a checked vector of indices."""
+    return remembered(_taken, axis)(x, indices)
+
+
+def _taken(x: Any, indices: Any, axis: int) -> Any:
     space, sort, count = x._node.space, x._node.sort, len(indices)
     if not space.replicated and space.axis != axis:
         indices = on_space(indices, spaces.replicated(space.comm, (count,)))
@@ -47,7 +54,7 @@ def taken(x: Any, indices: Any, axis: int) -> Any:
             )
             return call(routine, sort.on(result), x, indices)
     if x.ndim > 1:
-        routine = Routine("take", _take, (axis,), strided=True, adjoint=_Taking(axis))
+        routine = Routine("take", _take, (axis,), strided=True, waits=True, adjoint=_Taking(axis))
         return call(routine, sort.on(result), x, indices)
     trace = trace_for((x, indices))
     arguments = trace.enter(x), trace.enter(indices)
@@ -71,15 +78,18 @@ def scatter(x: Any, indices: Any, values: Any, axis: int, ufunc: np.ufunc | None
         leading = axis, ufunc, space.layout
         routine = Routine("scatter", _send, leading, Style.CHANGES, adjoint=adjoint, buffers=(1,))
     else:
-        indices = on_space(indices, spaces.replicated(space.comm, (count,)))
+        indices = lying(indices, spaces.replicated(space.comm, (count,)))
         own = (
             spaces.replicated(space.comm, shape)
             if space.is_whole
             else with_axis(space, axis, (count,))
         )
         routine = Routine("scatter", _put, (axis, ufunc), Style.CHANGES, adjoint=adjoint)
-    trace = trace_for((x, indices, values))
-    writes.change(x, routine, indices, writes.as_value(values, x._node.sort.on(own), trace))
+    if is_array(values) and values.shape == shape and values.dtype == x.dtype:
+        values = lying(values, own)
+    else:
+        values = writes.as_value(values, x._node.sort.on(own), trace_for((x, indices, values)))
+    writes.change(x, routine, indices, values)
 
 
 @implements(np.flatnonzero)

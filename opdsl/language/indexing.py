@@ -15,10 +15,10 @@ from opdsl.graph.handles import Handle, Symbol, is_array, path_of, view, view_al
 from opdsl.graph.nodes import Routine, Style, number_sort
 from opdsl.graph.pending import known
 from opdsl.graph.shortcuts import namer
-from opdsl.graph.traces import Scalar, current, trace_for
-from opdsl.kernels.buffer import Array
+from opdsl.graph.traces import Plain, Scalar, current, evaluated, exclusive, trace_for
+from opdsl.kernels.buffer import Array, Buffer
 from opdsl.kernels.errors import InputError, KeyTypeError, OperandError, RangeError, ShapeError
-from opdsl.kernels.fused.forms import BOOL, INT64
+from opdsl.kernels.fused.forms import BOOL, FLOAT64, INT64
 from opdsl.language import gather_scatter, views
 from opdsl.language.basics import call, checked_axis, implements, into, ours
 from opdsl.language.gather_scatter import flatnonzero, scatter, taken
@@ -28,6 +28,11 @@ _ALL = slice(None)
 
 
 def get(x: Any, key: Any) -> Any:
+    if type(key) is int and (stored := _stored_line(x)):
+        entries, index = stored.array, views.checked_index(key, len(stored.array))
+        return entries.item(index) if x._node.sort.is_legacy else entries[index]
+    if (indices := _line_of_indices(x, key)) is not None:
+        return taken(x, indices, 0)
     path = path_of(x)
     name = namer()(key)
     if (child := path.children.get(name)) is not None:
@@ -45,6 +50,18 @@ def get(x: Any, key: Any) -> Any:
 
 
 def put(x: Any, key: Any, value: Any, is_temporary: bool) -> None:
+    if (
+        type(key) is int
+        and isinstance(value, float)
+        and _stored_line(x)
+        and x.dtype == FLOAT64
+        and not x.is_read_only
+    ):
+        exclusive(x).array[views.checked_index(key, len(x))] = value
+        return
+    if (indices := _line_of_indices(x, key)) is not None:
+        scatter(x, indices, value, 0)
+        return
     if (child := path_of(x).children.get(namer()(key))) is not None:
         writes.assign(view_along(x, child), value, is_temporary)
         return
@@ -65,6 +82,12 @@ def put(x: Any, key: Any, value: Any, is_temporary: bool) -> None:
 
 def at(ufunc: np.ufunc, x: Any, key: Any, value: Any) -> None:
     """`ufunc.at`."""
+    if (
+        getattr(value, "dtype", None) is x.dtype
+        and (indices := _line_of_indices(x, key)) is not None
+    ):
+        scatter(x, indices, value, 0, ufunc)
+        return
     parts = _parts(key, x)
     if all(map(_is_basic, parts)):
         part = view(x, views.of_key(x.shape, _concrete(parts)))
@@ -98,6 +121,22 @@ def nonzero(a: Any) -> tuple[Any, ...]:
         return (found,)
     pairs = zip(index_maps.row_major(x.shape), x.shape, strict=True)
     return tuple([found // max(stride, 1) % max(n, 1) for stride, n in pairs])
+
+
+def _stored_line(x: Any) -> Any:
+    """The storage of a plain vector that each rank has whole."""
+    space, trace = x._node.space, current.trace
+    if len(space.shape) != 1 or not space.is_whole or type(trace) is not Plain or not trace.limit:
+        return None
+    return evaluated(x) if type(x._home) is Buffer or x._home is trace else None
+
+
+def _line_of_indices(x: Any, key: Any) -> Any:
+    """The key checked, if it is a vector of integers."""
+    holds_many = isinstance(key, Handle.array_type | np.ndarray)
+    if holds_many and key.ndim == 1 and key.dtype.kind == "i" and x._node.space.shape:
+        return _checked(key, len(x), x)
+    return None
 
 
 def _is_basic(part: Any) -> bool:

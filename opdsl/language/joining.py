@@ -8,7 +8,7 @@ import numpy as np
 
 from opdsl.distribution import index_maps, layouts, spaces
 from opdsl.graph import nodes, writes
-from opdsl.graph.expressions import as_numbers, snapshot, spread
+from opdsl.graph.expressions import as_numbers, remembered, snapshot, spread
 from opdsl.graph.handles import Handle, is_array
 from opdsl.graph.nodes import Sort, sort_of
 from opdsl.graph.traces import trace_for
@@ -22,6 +22,13 @@ def concatenate(parts: Iterable[Any], axis: Any = 0, out: Any = None, *, dtype: 
     given = list(parts)
     if not given:
         raise InputError("concatenate needs at least one vector")
+    if out is None and dtype is None and type(axis) is int and all(map(is_array, given)):
+        return remembered(_concatenated, axis, None)(*given)
+    return into(out, _concatenated(*given, axis, dtype))
+
+
+def _concatenated(*operands: Any) -> Any:
+    *given, axis, dtype = operands
     comm = basics.communicator_of(given)
     if any(x._node.space.comm is not comm for x in filter(is_array, given)):
         raise ShapeError("vectors on different communicators cannot be concatenated")
@@ -45,7 +52,7 @@ def concatenate(parts: Iterable[Any], axis: Any = 0, out: Any = None, *, dtype: 
     dtype = np.result_type(*[x.dtype for x in arrays]) if dtype is None else checked_dtype(dtype)
     edges = [0, *itertools.accumulate(x.shape[axis] for x in arrays)]
     places = [index_maps.cut(shape, axis, range(*ends)) for ends in itertools.pairwise(edges)]
-    return into(out, _assembled(sort_of(space, dtype, is_legacy), places, arrays))
+    return _assembled(sort_of(space, dtype, is_legacy), places, arrays)
 
 
 @implements(np.stack)
@@ -53,7 +60,13 @@ def stack(arrays: Iterable[Any], axis: int = 0, out: Any = None, *, dtype: Any =
     given = list(arrays)
     if not given:
         raise InputError("stack needs at least one array")
-    parts = [ours(x, *given) for x in given]
+    if out is None and dtype is None and type(axis) is int and all(map(is_array, given)):
+        return remembered(_stacked, axis, None)(*given)
+    return into(out, _stacked(*[ours(x, *given) for x in given], axis, dtype))
+
+
+def _stacked(*given: Any) -> Any:
+    *parts, axis, dtype = given
     if len({x.shape for x in parts}) > 1:
         raise ShapeError(f"arrays of shapes {[x.shape for x in parts]} cannot be stacked")
     space, axis = (
@@ -67,12 +80,17 @@ def stack(arrays: Iterable[Any], axis: int = 0, out: Any = None, *, dtype: Any =
         space = spaces.space_of(space.layout, shape, space.axis + (space.axis >= axis))
     dtype = np.result_type(*[x.dtype for x in parts]) if dtype is None else checked_dtype(dtype)
     places = [views.of_key(shape, (*[slice(None)] * axis, k)) for k in range(len(parts))]
-    return into(out, _assembled(sort_of(space, dtype), places, parts))
+    return _assembled(sort_of(space, dtype), places, parts)
 
 
 @implements(np.roll)
 def roll(a: Any, shift: Any, axis: Any = None) -> Any:
-    x = ours(a)
+    if is_array(a) and type(shift) is int and type(axis) in (int, type(None)):
+        return remembered(_rolled, shift, axis)(a)
+    return _rolled(ours(a), shift, axis)
+
+
+def _rolled(x: Any, shift: Any, axis: Any) -> Any:
     if axis is None and x.ndim != 1:
         return snapshot(views.reshape(roll(views.flat(x), shift, 0), x.shape))
     result = snapshot(x)

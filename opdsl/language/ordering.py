@@ -8,7 +8,7 @@ from opdsl.distribution import layouts, spaces
 from opdsl.distribution.redistribute import transfer
 from opdsl.distribution.spaces import Space
 from opdsl.graph import operations as op
-from opdsl.graph.expressions import on_space
+from opdsl.graph.expressions import on_space, remembered
 from opdsl.graph.fusion import is_reproducible
 from opdsl.graph.nodes import Routine, sort_of
 from opdsl.graph.traces import trace_for
@@ -36,13 +36,14 @@ def sort(a: Any, axis: Any = -1, kind: Any = None, *, stable: Any = None) -> Any
     x, axis = _along(a, axis)
     if trace_for((x,)).captures:
         return take_along_axis(x, argsort(x, axis), axis)
-    return _ordered(x, axis, x.dtype, _sort)
+    return remembered(_ordered, axis, x.dtype, _sort)(x)
 
 
 @implements(np.argsort)
 def argsort(a: Any, axis: Any = -1, kind: Any = None, *, stable: Any = None) -> Any:
     """Always stable, so that it is the same on any number of ranks."""
-    return _ordered(*_along(a, axis), INT64, _argsort)
+    x, axis = _along(a, axis)
+    return remembered(_ordered, axis, INT64, _argsort)(x)
 
 
 @implements(np.partition)
@@ -51,13 +52,17 @@ def partition(a: Any, kth: Any, axis: Any = -1) -> Any:
     x, axis = _along(a, axis)
     if trace_for((x,)).captures:
         return take_along_axis(x, argpartition(x, kth, axis), axis)
-    return _ordered(x, axis, x.dtype, _Partition(np.partition, _checked(kth, x.shape[axis])))
+    return remembered(
+        _ordered, axis, x.dtype, _Partition(np.partition, _checked(kth, x.shape[axis]))
+    )(x)
 
 
 @implements(np.argpartition)
 def argpartition(a: Any, kth: Any, axis: Any = -1) -> Any:
     x, axis = _along(a, axis)
-    return _ordered(x, axis, INT64, _Partition(np.argpartition, _checked(kth, x.shape[axis])), True)
+    return remembered(
+        _ordered, axis, INT64, _Partition(np.argpartition, _checked(kth, x.shape[axis])), True
+    )(x)
 
 
 @implements(np.searchsorted)
@@ -87,6 +92,10 @@ def cumprod(a: Any, axis: Any = None, dtype: Any = None, out: Any = None) -> Any
 
 def accumulate(ufunc: np.ufunc, a: Any, axis: Any = 0, dtype: Any = None) -> Any:
     x, axis = _along(a, axis)
+    return remembered(_accumulated, ufunc, axis, None if dtype is None else checked_dtype(dtype))(x)
+
+
+def _accumulated(x: Any, ufunc: np.ufunc, axis: int, dtype: Any) -> Any:
     if dtype is None:
         dtype = op.supported(ufunc.accumulate(np.ones(1, x.dtype)).dtype)
     x = partitioned(on_space(x, x._node.space, checked_dtype(dtype)))
@@ -95,7 +104,12 @@ def accumulate(ufunc: np.ufunc, a: Any, axis: Any = 0, dtype: Any = None) -> Any
     in_turn = is_reproducible.get() or ufunc is not np.add or x.dtype.kind == "b"
     adjoint = _Accumulating(ufunc, axis)
     routine = Routine(
-        "accumulate", _accumulate, (ufunc, axis, comm, in_turn), strided=True, adjoint=adjoint
+        "accumulate",
+        _accumulate,
+        (ufunc, axis, comm, in_turn),
+        strided=True,
+        waits=not comm,
+        adjoint=adjoint,
     )
     return call(routine, sort_of(space, x.dtype), x)
 
@@ -128,7 +142,7 @@ def _along(a: Any, axis: Any) -> tuple[Any, int]:
 
 
 def _checked(kth: Any, length: int) -> tuple[int, ...]:
-    places = tuple(map(int, kth if np.ndim(kth) else [kth.__index__()]))
+    places = tuple(map(int, kth if type(kth) is not int and np.ndim(kth) else [kth.__index__()]))
     if not all(-length <= k < length for k in places):
         raise InputError(f"kth {kth} is outside an axis of {length} entries")
     return places
@@ -142,7 +156,9 @@ def _ordered(x: Any, axis: int, dtype: DType, local: Any, gives_places: bool = F
     else:
         x = on_space(x, space := spaces.split(space.comm, space.shape))
     if space.is_whole or x.ndim > 1:
-        return call(Routine("sort", local, (axis,), strided=True), sort_of(space, dtype), x)
+        return call(
+            Routine("sort", local, (axis,), strided=True, waits=True), sort_of(space, dtype), x
+        )
     routine = Routine("sort", _sample_sort, (space, gives_places or local is _argsort))
     return call(routine, sort_of(space, dtype), x)
 

@@ -10,24 +10,20 @@ import numpy as np
 from opdsl.distribution import spaces
 from opdsl.distribution.spaces import Space
 from opdsl.graph import operations as op
-from opdsl.graph import shortcuts
-from opdsl.graph.expressions import apply, as_numbers, on_space
+from opdsl.graph.expressions import apply, as_numbers, lying, remembered
 from opdsl.graph.fusion import is_reproducible
 from opdsl.graph.handles import Handle, Symbol, is_array
-from opdsl.graph.nodes import Routine, Step, sort_of
-from opdsl.graph.traces import Plain, loosen, trace_for
+from opdsl.graph.nodes import Routine, sort_of
+from opdsl.graph.traces import loosen, trace_for
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import OperandError, ShapeError
 from opdsl.kernels.fused import forms
 from opdsl.kernels.fused.forms import BOOL
 from opdsl.language import reductions
-from opdsl.language.basics import IN_A_CALL, call, implements, into, ours
+from opdsl.language.basics import IN_A_CALL, call, implements, into, ndim, ours
 from opdsl.language.views import flat, moveaxis, reshape, transpose
 
 _SMALL = 4096  # entries, below which `dot` is quicker to call than `matmul`
-
-READY: dict[Any, Any] = {}  # as an operation's
-op.READY.append(READY)
 
 
 @overload
@@ -44,17 +40,11 @@ def dot(x: Any, y: Any, out: Any = None) -> Any:
         shape = x._node.space.shape
         if len(shape) == 1 and y._node.space.shape == shape:
             return inner_product(x, y)
-    if isinstance(x, Symbol) or isinstance(y, Symbol) or not (np.ndim(x) and np.ndim(y)):
+    if isinstance(x, Symbol) or isinstance(y, Symbol) or not (ndim(x) and ndim(y)):
         return into(out, apply(op.MULTIPLY, x, y))
-    if np.ndim(x) > 1 and np.ndim(y) > 2:
+    if ndim(x) > 1 and ndim(y) > 2:
         return into(out, tensordot(x, y, (-1, -2)))
-    return into(out, matmul(x, y))
-
-
-@functools.cache
-def recorder() -> Any:
-    """`matmul` of two of our arrays, by way of the short cut."""
-    return shortcuts.recorder(READY, matmul)
+    return into(out, remembered(matmul)(x, y))
 
 
 def inner_product(x: Any, y: Any) -> Any:
@@ -71,19 +61,19 @@ def matmul(x1: Any, x2: Any, out: Any = None) -> Any:
         return into(out, matmul(x1, x2))
     if hasattr(x1, "row_layout") or hasattr(x2, "row_layout"):
         return x1 @ x2 if hasattr(x1, "row_layout") else x2.__rmatmul__(x1)
-    if isinstance(x1, Symbol) or isinstance(x2, Symbol) or not (np.ndim(x1) and np.ndim(x2)):
+    if isinstance(x1, Symbol) or isinstance(x2, Symbol) or not (ndim(x1) and ndim(x2)):
         raise ShapeError("a matrix is multiplied by an array, not by a number")
     for matrix, other, transposed in (x1, x2, False), (x2, x1, True):
         if (
             is_array(other)
             and other.ndim == 1
             and not isinstance(matrix, Handle)
-            and np.ndim(matrix) == 2
+            and ndim(matrix) == 2
         ):
             return _with_theirs(
                 matrix if hasattr(matrix, "shape") else as_numbers(matrix), other, transposed
             )
-    if np.ndim(x1) == np.ndim(x2) == 1:
+    if ndim(x1) == ndim(x2) == 1:
         if not isinstance(x1, Handle) and not isinstance(x2, Handle):
             x1 = ours(x1)
         if len(x1) != len(x2):
@@ -94,18 +84,7 @@ def matmul(x1: Any, x2: Any, out: Any = None) -> Any:
         raise ShapeError(f"arrays of shape {a.shape} and shape {b.shape} cannot be multiplied")
     if a.ndim > 2 or b.ndim > 2 or is_reproducible.get():
         return _by_sums(a, b)
-    result = _by_blas(a, b)
-    node, trace = result._node, result._home
-    if (
-        type(trace) is Plain
-        and node.kind is Step.CALL
-        and a is x1
-        and b is x2
-        and a._node.space.comm.size == 1
-        and node.arguments == (trace.enter(a), trace.enter(b))
-    ):
-        READY[node.arguments] = node
-    return result
+    return _by_blas(a, b)
 
 
 @implements(np.vdot)
@@ -116,7 +95,7 @@ def vdot(a: Any, b: Any) -> Any:
 
 @implements(np.inner)
 def inner(a: Any, b: Any) -> Any:
-    return dot(a, b) if np.ndim(b) < 2 or not np.ndim(a) else tensordot(a, b, (-1, -1))
+    return dot(a, b) if ndim(b) < 2 or not ndim(a) else tensordot(a, b, (-1, -1))
 
 
 @implements(np.outer)
@@ -128,7 +107,7 @@ def outer(a: Any, b: Any, out: Any = None) -> Any:
 def tensordot(a: Any, b: Any, axes: Any = 2) -> Any:
     x, y = ours(a, b), ours(b, a)
     left, right = (range(-axes, 0), range(axes)) if isinstance(axes, int) else axes
-    left, right = ([*side] if np.ndim(side) else [side] for side in (left, right))
+    left, right = ([*side] if ndim(side) else [side] for side in (left, right))
     count = len(left)
     x, y = moveaxis(x, left, [*range(-count, 0)]), moveaxis(y, right, [*range(count)])
     rows, summed, columns = x.shape[: x.ndim - count], y.shape[:count], y.shape[count:]
@@ -183,8 +162,8 @@ def _by_blas(a: Any, b: Any) -> Any:
     return call(
         routine,
         sort_of(result, dtype),
-        on_space(a, places[0], dtype),
-        on_space(b, places[1], dtype),
+        lying(a, places[0], dtype),
+        lying(b, places[1], dtype),
     )
 
 
@@ -209,7 +188,7 @@ class Linear(NamedTuple):
     allreduces: int = 0
 
     def applied(self, matrix: Any, x: Any, source: Space, target: Space, dtype: Any) -> Any:
-        sort, x = sort_of(target, dtype, x._node.sort.is_legacy), on_space(x, source, dtype)
+        sort, x = sort_of(target, dtype, x._node.sort.is_legacy), lying(x, source, dtype)
         if self.bound and not trace_for((x,)).captures:
             launch = functools.partial(self.bound[0], *self.bound[1])
             return call(Routine("product", launch, waits=True, allreduces=self.allreduces), sort, x)

@@ -19,10 +19,10 @@ from opdsl.distribution import index_maps, spaces
 from opdsl.distribution.index_maps import FIXED
 from opdsl.distribution.spaces import Space
 from opdsl.graph import operations as op
-from opdsl.graph.expressions import apply, on_space, power, readable
+from opdsl.graph.expressions import apply, on_space, power, readable, remembered
 from opdsl.graph.fusion import is_reproducible
 from opdsl.graph.handles import Handle, Symbol, is_array
-from opdsl.graph.nodes import INTEGER, Routine, Step, Style, sort_of
+from opdsl.graph.nodes import INTEGER, Routine, Step, Style, number_sort, sort_of
 from opdsl.graph.traces import current, loosen, trace_for
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import InputError, ShapeError, UnsupportedError
@@ -255,7 +255,7 @@ def _count(x: Any, axis: Any) -> int:
 
 def _not_empty(x: Any, axis: Any, name: str) -> Any:
     x = _operand(x)
-    if not _count(x, axis):
+    if not x._node.space.size and not _count(x, axis):
         raise InputError(f"an empty {'vector' if axis is None else 'axis'} has no {name}")
     if x._node.dtype == COMPLEX:
         raise UnsupportedError(f"complex numbers have no {name} here; take abs(x) or x.real")
@@ -264,6 +264,12 @@ def _not_empty(x: Any, axis: Any, name: str) -> Any:
 
 def _joined(join: Operation, x: Any, axis: Any, keepdims: bool, is_test: int = 0) -> Any:
     """An array, even of no dimensions, of the type that NumPy gives."""
+    if type(axis) is not int:
+        axis = checked_axes(axis, x.ndim)
+    return remembered(_along, join, axis, bool(keepdims), is_test)(x)
+
+
+def _along(x: Any, join: Operation, axis: Any, keepdims: bool, is_test: int) -> Any:
     axes, dtype, space = checked_axes(axis, x.ndim), x._node.dtype, x._node.space
     wide = {"f": FLOAT64, "c": COMPLEX}.get(dtype.kind, INT64)
     shape = tuple(
@@ -328,8 +334,8 @@ def _in_one_order(join: Operation, x: Any, axes: tuple[int, ...], shape: tuple[i
 def _finished(result: Any, dtype: Any, out: Any) -> Any:
     if dtype is not None:
         result = _cast(result, checked_dtype(dtype))
-    if result.ndim or out is not None:
-        return into(out, result)
+    if result._node.space.shape or out is not None:
+        return result if out is None else into(out, result)
     return after(_AS_PYTHONS[result.dtype.kind], result[()])
 
 
@@ -340,14 +346,20 @@ def _whole_number(value: Any) -> Any:
 _AS_PYTHONS: dict[str, Any] = {"f": float, "b": bool, "c": complex, "i": _whole_number}
 
 
+_INDEX = number_sort(INT64)
+
+
 def _place_of(find: Any, x: Any, axis: Any, keepdims: bool) -> Any:
     if axis is not None and x.ndim > 1:
         x = basics.unsplit(x, axis := basics.checked_axis(axis, x.ndim))
         space = basics.with_axis(x._node.space, axis, (1,) * keepdims)
         routine = Routine(find.__name__, _find_along, (find, axis, keepdims), strided=True)
         return call(routine, sort_of(space, INT64), x)
-    checked_axes(axis, x.ndim)
+    if axis is not None:
+        basics.checked_axis(axis, x.ndim)
     x = readable(x)
+    if x._node.space.is_whole and not keepdims:
+        return after(int, call(Routine(find.__name__, find, style=Style.GIVES), _INDEX, x))
     routine = Routine(find.__name__, _find, (find, x._node.space), Style.GIVES)
     index = call(routine, INTEGER, x)
     if keepdims:

@@ -108,7 +108,13 @@ class elementwise:
 
         code = f"{name}({', '.join(f'{{{k}}}' for k in range(arity))})"
         operation = Elementwise(
-            label, code, 20, {name: function}, typing=typing, on_numbers=self._on_numbers, may_fail=True
+            label,
+            code,
+            20,
+            {name: function},
+            typing=typing,
+            on_numbers=self._on_numbers,
+            may_fail=True,
         )
         # Try it alone, so that a failure is reported here and not in the middle of a fused block.
         try:

@@ -12,9 +12,17 @@ from opdsl.distribution import spaces
 from opdsl.distribution.layouts import Layout
 from opdsl.graph import operations as op
 from opdsl.graph import shortcuts, writes
-from opdsl.graph.expressions import apply, entries, placed, power, record, snapshot, spread
+from opdsl.graph.expressions import (
+    apply,
+    entries,
+    placed,
+    power,
+    record,
+    remembered,
+    snapshot,
+    spread,
+)
 from opdsl.graph.handles import Handle, base_of
-from opdsl.graph.nodes import Node
 from opdsl.graph.traces import Plain, exclusive, local_part, loosen, trace_for
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import InputError, OperandError, UnsupportedError
@@ -74,10 +82,10 @@ def _arithmetic(name: str, operation: op.Elementwise) -> tuple[Operator, Operato
 
 def _in_place(forward: Operator) -> Operator:
     def method(self: "Vector", other: Any) -> "Vector":
-        if getrefcount(other) <= IN_AN_OPERATOR:
+        if type(other) is Vector and getrefcount(other) <= IN_AN_OPERATOR:
             loosen(other)
         value, dtype = forward(self, other), self._node.dtype
-        if value._node.dtype != dtype and not np.can_cast(value.dtype, dtype, "same_kind"):
+        if value._node.dtype is not dtype and not np.can_cast(value.dtype, dtype, "same_kind"):
             name = "a mask" if dtype == BOOL else f"an array of {dtype}"
             raise OperandError(f"{name} cannot hold the {value.dtype} result of this operator")
         if value._node.space.shape != self._node.space.shape:
@@ -98,6 +106,8 @@ def _method(function: Any) -> Callable[..., Any]:
     def method(self: "Vector", *arguments: Any, **options: Any) -> Any:
         if getrefcount(self) <= IN_A_CALL:
             loosen(self)
+        if not (arguments or options) and function in OURS:
+            return OURS[function](self)
         if function in OURS and dispatch.takes(OURS[function], len(arguments) + 1, tuple(options)):
             return OURS[function](self, *arguments, **options)
         return dispatch.gathering(function, function.__name__, (self, *arguments), options)
@@ -134,7 +144,7 @@ class Vector(Handle):
 
     sum, prod, mean, var, std = map(_method, (np.sum, np.prod, np.mean, np.var, np.std))
     min, max, argmin, argmax = map(_method, (np.min, np.max, np.argmin, np.argmax))
-    any, all, dot, trace, round = map(_method, (np.any, np.all, np.dot, np.trace, np.round))
+    any, all, trace, round = map(_method, (np.any, np.all, np.trace, np.round))
     cumsum, cumprod, argsort = map(_method, (np.cumsum, np.cumprod, np.argsort))
     argpartition, searchsorted = map(_method, (np.argpartition, np.searchsorted))
     clip, take, put, nonzero, repeat = map(
@@ -145,8 +155,7 @@ class Vector(Handle):
     )
 
     def __pow__(self, exponent: Any) -> "Vector":
-        result: Vector = power(self, exponent)
-        return result
+        return power(self, exponent)  # type: ignore[no-any-return]
 
     def __divmod__(self, other: Any) -> tuple["Vector", "Vector"]:
         return self // other, self % other
@@ -156,7 +165,7 @@ class Vector(Handle):
             return NotImplemented if _defers(other) else dispatch.matmul(self, other)
         shape = self._node.space.shape
         if len(shape) != 1 or other._node.space.shape != shape:
-            return products.recorder()(self, other)
+            return remembered(products.matmul)(self, other)
         if getrefcount(self) <= IN_AN_OPERATOR:
             loosen(self)
         if getrefcount(other) <= IN_AN_OPERATOR:
@@ -206,7 +215,7 @@ class Vector(Handle):
 
     @property
     def T(self) -> "Vector":
-        return self.transpose()
+        return views.transpose(self)  # type: ignore[no-any-return]
 
     @property
     def mT(self) -> "Vector":
@@ -259,6 +268,13 @@ class Vector(Handle):
         if type(result._home) is Plain:
             result._home.rebind(result, result._node)
         return result
+
+    def dot(self, other: Any) -> Any:
+        return (
+            OURS[np.dot](self, other)
+            if np.ndim(other) < 2 or not self._node.sort.is_legacy
+            else self @ other
+        )
 
     def conj(self) -> "Vector":
         return apply(op.CONJUGATE, self) if self.dtype == COMPLEX else self
@@ -382,7 +398,7 @@ class Vector(Handle):
         for x in arguments:
             if getrefcount(x) <= FROM_NUMPY:
                 loosen(x)
-        return dispatch.call_function(function, arguments, options)
+        return dispatch.call_function(function, arguments, options, not self._node.sort.is_legacy)
 
 
 class View(Vector):
@@ -391,10 +407,7 @@ class View(Vector):
     __slots__ = ("_base", "_path")
     _home = None
 
-    @property
-    def _node(self) -> Node:  # type: ignore[override]
-        node: Node = self._path.sort.node
-        return node
+    _node = property(operator.attrgetter("_path.sort.node"))
 
     @property
     def local(self) -> Array:

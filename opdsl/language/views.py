@@ -65,6 +65,12 @@ def along(x: Any, axis: int, part: slice | int) -> Any:
 def reshape(a: Any, shape: Any, order: str = "C") -> Any:
     """A view where NumPy gives one, else a copy. One length may be -1."""
     x = ours(a)
+    if order == "C" and type(shape) in (int, tuple):
+        lengths = shape if type(shape) is tuple else (shape,)
+        if all(type(n) is int for n in lengths) and (
+            child := path_of(x).children.get(("reshape", lengths))
+        ):
+            return view_along(x, child)
     if order == "F":
         return transpose(reshape(transpose(x), checked_shape(shape, -1)[::-1]))
     if order not in ("C", "A"):
@@ -82,7 +88,7 @@ def reshape(a: Any, shape: Any, order: str = "C") -> Any:
 def ravel(a: Any, order: str = "C") -> Any:
     x = ours(a)
     x = transpose(x) if order == "F" else x
-    is_contiguous = index_maps.is_row_major(x.shape, path_of(x).strides)
+    is_contiguous = not x._path or index_maps.is_row_major(x.shape, x._path.strides)
     return reshape(x if is_contiguous else snapshot(x), -1)
 
 

@@ -243,6 +243,8 @@ class Transposed(LinearMap):
         return f"{self.T!r}.T"
 
     def __matmul__(self, r: Any) -> Vector:
+        if isinstance(r, Vector) and r.ndim == 1:
+            return self.T.__rmatmul__(r)  # type: ignore[no-any-return]
         if not is_map(r) and np.ndim(r) == 2:
             return self.T.__rmatmul__(np.transpose(r)).T  # type: ignore[no-any-return]
         return composed(self, r) if is_map(r) else self.T.__rmatmul__(r)  # type: ignore[return-value]

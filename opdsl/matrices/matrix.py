@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from opdsl.distribution.scattered import Scattered
-from opdsl.distribution.spaces import space_of
+from opdsl.distribution.spaces import line, space_of
 from opdsl.graph.expressions import as_numbers, on_space, spread, stored
 from opdsl.graph.fusion import is_reproducible
-from opdsl.graph.handles import Symbol
-from opdsl.graph.traces import current
-from opdsl.kernels.buffer import Array
+from opdsl.graph.handles import Symbol, holding
+from opdsl.graph.nodes import sort_of
+from opdsl.graph.traces import Plain, current, evaluated
+from opdsl.kernels.buffer import Array, Buffer
 from opdsl.kernels.counters import tally
 from opdsl.kernels.errors import InputError, RangeError, ShapeError
 from opdsl.kernels.fused.forms import FLOAT64
@@ -86,11 +87,13 @@ class Matrix(LinearMap):
         return Transposed(self)
 
     def __matmul__(self, x: Any) -> Vector:
-        if is_map(x):
+        if not isinstance(x, Vector) and is_map(x):
             return composed(self, x)  # type: ignore[return-value]
         return self._times(x, transposed=False)
 
     def __rmatmul__(self, r: Any) -> Vector:
+        if isinstance(r, Vector) and r.ndim == 1:
+            return self._times(r, transposed=True)
         if is_map(r):
             return composed(r, self)  # type: ignore[return-value]
         if np.ndim(r) == 2:
@@ -102,6 +105,12 @@ class Matrix(LinearMap):
         if not self.reproducible and is_reproducible.get():
             return self._reproducible_twin._times(x, transposed)
         inner, outer = (self.column_layout, self.row_layout)[:: -1 if transposed else 1]
+        if type(x) is Vector and type(trace := current.trace) is Plain and self.dtype == FLOAT64:
+            sort, is_plain = x._node.sort, x._home is trace or type(x._home) is Buffer
+            if is_plain and sort.dtype is FLOAT64 and sort.space is line(inner):  # the usual case
+                operand, out = evaluated(x), outer.allocate(FLOAT64)
+                self.product_into(operand.array, out.array, transposed)
+                return holding(out, sort_of(line(outer), FLOAT64, sort.is_legacy))  # type: ignore[no-any-return]
         if isinstance(x, Symbol):
             raise ShapeError("a matrix is multiplied by a vector, not by a number")
         x = x if isinstance(x, Vector) else as_numbers(x)

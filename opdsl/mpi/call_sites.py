@@ -8,10 +8,12 @@ import os
 import sys
 import threading
 from types import CodeType, FrameType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _ABOVE_THE_LANGUAGE = ("solvers", "problems", "frontends", "structured", "preconditioning")
+_JUMPS = {*dis.hasjrel, *dis.hasjabs}
+_LEAVING = "JUMP_FORWARD", "JUMP_BACKWARD", "RETURN", "RAISE", "RERAISE"
 _ENDS_OF_STATEMENTS = "STORE", "POP_TOP", "JUMP", "RETURN", "YIELD", "FOR_ITER"
 _LANGUAGE, _LIBRARY, _USER = range(3)
 
@@ -75,6 +77,39 @@ def instruction() -> tuple[CodeType, int]:
     """The innermost instruction outside the language."""
     frame = _innermost(sys._getframe(), _LIBRARY)[1]
     return frame.f_code, frame.f_lasti
+
+
+def unread_values() -> list[Any]:
+    """Of the variables that the innermost function outside the language will not read again."""
+    frame = _innermost(sys._getframe(), _LIBRARY)[1]
+    if not (names := _unread_names(frame.f_code, frame.f_lasti)):
+        return []
+    variables = frame.f_locals
+    values = [variables[name] for name in names if name in variables]
+    if type(variables) is dict and sys.getrefcount(variables) == 3:  # a copy that the frame keeps
+        variables.clear()
+    return values
+
+
+@functools.lru_cache(maxsize=1024)
+def _unread_names(code: CodeType, offset: int) -> frozenset[str]:
+    instructions = list(dis.get_instructions(code))
+    places = {instruction.offset: k for k, instruction in enumerate(instructions)}
+    unread = set(code.co_varnames) - set(code.co_cellvars)
+    start = max(k for place, k in places.items() if place <= offset)
+    for name in list(unread):
+        waiting, seen = [start + 1], set()
+        while waiting and name in unread:
+            if (k := waiting.pop()) in seen or k >= len(instructions):
+                continue
+            seen.add(k)
+            step, value = instructions[k], instructions[k].argval
+            if "FAST" in step.opname and name in (value if type(value) is tuple else (value,)):
+                unread -= {name} if "LOAD" in step.opname else set()
+                continue
+            waiting += [places[value]] if step.opcode in _JUMPS else []
+            waiting += [] if step.opname.startswith(_LEAVING) else [k + 1]
+    return frozenset(unread)
 
 
 @functools.lru_cache(maxsize=4096)

@@ -231,7 +231,7 @@ def test_print_is_the_built_in_on_one_rank(capsys):
         ("x[0] = x", TypeError, "real number"),
         ("od.max(x[:0])", ValueError, "empty"),
         ("od.norm(x, 'fro')", ValueError, "'fro'"),
-        ("od.sqrt(x, x)", TypeError, "1 operands, not 2"),
+        ("od.sqrt(x, x, x)", TypeError, "1 operands, not 3"),
         ("od.concatenate([])", ValueError, "at least one"),
         ("od.explain(1.0)", TypeError, "float"),
     ],
