@@ -81,7 +81,9 @@ def space_of(layout: Layout, shape: Shape, axis: int = 0) -> Space:
         if layout.replicated and len(shape) > 1:
             own = layouts.replicated(layout.comm, max(shape))
             if own is not layout or axis != _longest(shape):
-                return layout.spaces.setdefault((shape, axis), space_of(own, shape, _longest(shape)))  # type: ignore[no-any-return]
+                return layout.spaces.setdefault(  # type: ignore[no-any-return]
+                    (shape, axis), space_of(own, shape, _longest(shape))
+                )
         space = layout.spaces.setdefault((shape, axis), Space(layout, shape, axis))
     return space  # type: ignore[no-any-return]
 

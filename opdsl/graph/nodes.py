@@ -227,6 +227,8 @@ def copied(nodes: Iterable[Node], graph: Graph, given: dict[Node, Any]) -> list[
     for node in in_order(last, lambda node: () if node in given else node.arguments):
         if node.kind is Step.LITERAL:
             made[node] = graph.literal(node.detail, node.sort)
+        elif node.kind is Step.INPUT:
+            made.setdefault(node, node)
         elif node not in given:
             arguments = tuple([made[argument] for argument in node.arguments])
             made[node] = graph.node(node.kind, arguments, node.detail, node.sort)

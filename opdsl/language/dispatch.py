@@ -63,7 +63,7 @@ OURS[np.size] = lambda a, axis=None: a.size if axis is None else a.shape[axis]
 # With vectors of the first release alone, any other gives a whole NumPy array, as it did then.
 FUSED = {ufunc: own for ufunc, own in op.BY_UFUNC.items() if ufunc is not np.power}
 _RELEASED = {np.where: 3, np.clip: 3, np.concatenate: 1, np.copy: 1}
-_RELEASED |= dict.fromkeys((np.zeros_like, np.ones_like, np.empty_like), 1)  # type: ignore[arg-type]
+_RELEASED |= dict.fromkeys((np.zeros_like, np.ones_like, np.empty_like), 1)
 _GIVE_NUMBERS = {getattr(np, name) for name in [*_NAMES.split(), "amax", "amin"]}
 _GIVE_NUMBERS |= {np.linalg.norm, np.ndim, np.shape, np.size, np.vdot, np.allclose, np.array_equal}
 _WRITERS = {np.copyto, np.put, np.putmask, np.place, np.put_along_axis, np.fill_diagonal}
