@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 HERE = Path(__file__).parent
-LIBRARIES = {"instances.py", "peers", "run_all.py", "timing.py"}
+LIBRARIES = {"instances.py", "methods", "peers", "run_all.py", "timing.py"}
 
 scripts = sorted(HERE.rglob("*.py"))
 runs = [(path, 1) for path in scripts if path.relative_to(HERE).parts[0] not in LIBRARIES]
