@@ -8,10 +8,17 @@ import numpy as np
 
 from opdsl.distribution import layouts
 from opdsl.distribution.layouts import Layout
-from opdsl.kernels.errors import OperandError, ShapeError, UnsupportedError
+from opdsl.distribution.spaces import line
+from opdsl.graph.expressions import entries
+from opdsl.graph.traces import trace_for
+from opdsl.kernels.buffer import Array
+from opdsl.kernels.errors import Error, OperandError, ShapeError, UnsupportedError
 from opdsl.kernels.fused.forms import FLOAT64
 from opdsl.language import creation
+from opdsl.language.joining import stack
+from opdsl.language.products import Linear
 from opdsl.matrices.algebra import LinearMap, composed, is_map
+from opdsl.matrices.probing import vector_of
 from opdsl.mpi.comm import Communicator
 
 Product = Callable[[Any], Any]
@@ -46,9 +53,21 @@ class FunctionMap(LinearMap):
         if is_map(x):
             return composed(self, x)
         n, shape = self.shape[1], np.shape(x)
-        if shape != (n,):
+        if shape[:1] != (n,) or len(shape) > 2:
             raise ShapeError(f"{self!r} takes a vector of {n} entries, not the shape {shape}")
-        result = self.forward(creation.vector(x, layout=self.column_layout, dtype=FLOAT64))
+        if len(shape) == 2:
+            return stack([self @ column for column in np.transpose(x)], 1)
+        x = creation.vector(x, layout=self.column_layout, dtype=FLOAT64)
+        if self.adjoint is None or not trace_for((x,)).captures:
+            return self._times(x)
+        try:
+            return self._times(x.copy())
+        except Error:  # derivatives cannot follow the function, and take its adjoint instead
+            sides = line(self.column_layout), line(self.row_layout)
+            return Linear(_multiply, False).applied(self, x, *sides, FLOAT64)
+
+    def _times(self, x: Any) -> Any:
+        result = self.forward(x)
         if isinstance(result, list | tuple | np.ndarray) or not hasattr(result, "layout"):
             with self.comm.together():  # the ranks' arrays may differ
                 result = self._checked(np.asarray(result))
@@ -66,6 +85,11 @@ class FunctionMap(LinearMap):
 
     def assembled(self) -> Any:
         raise UnsupportedError(f"this needs the entries of {self!r}, which has only products")
+
+
+def _multiply(transposed: bool, K: FunctionMap, x: Array, out: Array) -> None:
+    K = K.T if transposed else K
+    out[:] = entries(K._times(vector_of(x, K.column_layout)))
 
 
 def from_scipy(L: Any, comm: Communicator) -> FunctionMap:

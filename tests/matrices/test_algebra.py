@@ -135,6 +135,11 @@ def check_operators():
     ):
         K.check_adjoint()
         assert_multiplies_like(K, D)
+        assert_close(K @ od.array(A.toarray()[:, :3]), D @ A[:, :3])
+        x, y = np.cos(np.arange(13.0)), np.sin(np.arange(12.0))
+        for M, array, at in ((K, D, x), (K.T, D.T, y)):
+            slope = od.grad(lambda v, M=M: od.sum((M @ v) ** 3))(at)
+            assert_close(slope, 3 * array.T @ (array @ at) ** 2)
         assert_multiplies_like(2 * K @ A - od.matrix(D @ A), D @ A)
         with pytest.raises(od.Error, match=r"needs the entries of <12 x 13 operator"):
             abs(K)
@@ -146,8 +151,30 @@ def check_derivatives_see_through_expressions():
     K, A, x = od.operator(differences, shape=D.shape), od.matrix(data), np.cos(np.arange(70.0))
     M, array = K @ (A / 2) @ (A.T @ A + sp.eye_array(70)), D @ data @ (data.T @ data + np.eye(70))
     assert_close(od.grad(lambda x: od.sum((M @ x) ** 2))(x), array.T @ array @ x / 2, 1e-10)
-    slope = od.grad(lambda x: od.sum(A * od.sum(x) @ x))(x)  # the factor is traced too
+    slope = od.grad(lambda x: od.sum(od.sum(x) * A @ x))(x)  # the factor is traced too
     assert_close(slope, (data @ x).sum() + x.sum() * data.sum(axis=0))
+
+
+def check_expressions_with_arrays_and_under_jit():
+    data, shift = awkward()["wide"], sp.eye_array(70)
+    A, X, d = od.matrix(data), np.cos(np.arange(140.0)).reshape(70, 2), np.arange(13.0)
+    H, array = A.T @ A + 2 * shift, data.T @ data + 2 * np.eye(70)
+    assert_close(H @ od.array(X), array @ X)
+    assert_close(od.array(X.T) @ H, X.T @ array)
+    scaled = od.array(d)[:, None] * A / od.array(X[:, 0])
+    assert_has_entries(scaled, d[:, None] * data.toarray() / X[:, 0])
+
+    @od.jit
+    def step(x, t):
+        return x - t * A.T @ (A @ x) - (H / od.norm(x)) @ x
+
+    x, expected = od.vector(X[:, 0]), X[:, 0]
+    for t in np.linspace(0.01, 0.02, 5).tolist():
+        x = step(x, t)
+        expected = (
+            expected - t * data.T @ (data @ expected) - array @ expected / np.linalg.norm(expected)
+        )
+    assert_close(x, expected, 1e-9)
 
 
 def check_bad_operators():
