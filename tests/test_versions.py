@@ -51,11 +51,12 @@ def test_data_files_and_plots(tmp_path):
     assert found["objective"] == pytest.approx(3)
 
 
-def test_nested_dissection():
+def test_orderings():
     pytest.importorskip("pymetis")
     K = sp.csc_array(sp.eye_array(50) + sp.eye_array(50, k=-1))
     graph = graphs.graph_of(checked_pattern(50, K.indptr, K.indices))
-    assert sorted(graphs.nested_dissection(graph)) == list(range(50))
+    for order in graphs.nested_dissection, graphs.minimum_degree, graphs._amd_by_factorising:
+        assert sorted(order(graph)) == list(range(50))
 
 
 def test_a_users_function_and_a_derivative_through_writes():

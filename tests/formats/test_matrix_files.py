@@ -90,7 +90,9 @@ def test_public_matrices():
     for row in rows:
         found = read_matrix(DATA / row["file"]).to_scipy()
         assert (*found.shape, found.nnz) == tuple(int(row[k]) for k in ("rows", "cols", "nonzeros"))
-        assert (found != scipy.sparse.csc_array(scipy.io.mmread(DATA / row["file"]))).nnz == 0
+        assert (
+            found != scipy.sparse.csc_array(scipy.io.mmread(DATA / row["file"], spmatrix=False))
+        ).nnz == 0
 
 
 def archive(folder, *unnamed, **arrays):

@@ -77,7 +77,7 @@ def test_integers_are_exact_or_refused():
 
 
 INTEGERS = st.recursive(
-    st.sampled_from(["k", "k", "1", "3", "-2", "2**31", "round(x)", "(x > 0)"]),
+    st.sampled_from(["k", "k", "1", "3", "-2", "2**31", "round(x)", "(1 * (x > 0))"]),
     lambda n: (
         st.builds("({} {} {})".format, n, st.sampled_from([*"+-*%&", "//", ">>"]), n)
         | st.builds("({} {} min(abs({}), 70))".format, n, st.sampled_from(["**", "<<"]), n)
