@@ -56,7 +56,7 @@ def highs(data, **changes):
     lp.row_lower_, lp.row_upper_ = data["row_lower"], data["row_upper"]
     lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = A.indptr, A.indices, A.data
     lp.sense_ = highspy.ObjSense.kMaximize if data["maximize"] else highspy.ObjSense.kMinimize
-    options = {"output_flag": False, "solver": "ipm", "run_crossover": "off", "threads": 1}
+    options = {"output_flag": False, "solver": "ipx", "run_crossover": "off", "threads": 1}
     for name, value in (options | changes).items():
         if solver.setOptionValue(name, value) != highspy.HighsStatus.kOk:
             return f"no {name} {value}", None

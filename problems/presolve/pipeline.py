@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Protocol, TypeVar
 
 from opdsl.kernels.buffer import Array
+from opdsl.problems.presolve.awkward_numbers import Shifted, without_dust
 from opdsl.problems.presolve.doubletons import Doubletons
 from opdsl.problems.presolve.reductions import Reductions
 from opdsl.problems.presolve.rows_and_bounds import RowsAndBounds
@@ -62,6 +63,7 @@ def light(pipeline: Pipeline) -> None:
 
 def full(pipeline: Pipeline) -> None:
     """For a program that each rank holds whole."""
+    pipeline.reduced = without_dust(pipeline.reduced)
     for passes_left in reversed(range(_PASSES)):
         y, program = pipeline.add(Reductions(pipeline.reduced)).refutation, pipeline.reduced
         if y is not None:
@@ -70,5 +72,11 @@ def full(pipeline: Pipeline) -> None:
             return
         places = equations_of_two(program)
         if not passes_left or places.shape[1] <= _WORTH_A_PASS * program.rows.count:
-            return
+            break
         pipeline.add(Substitution(program, places))
+    pipeline.add(Shifted(pipeline.reduced))
+
+
+def on_a_tree(pipeline: Pipeline) -> None:
+    light(pipeline)
+    pipeline.add(Shifted(pipeline.reduced))

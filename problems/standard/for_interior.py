@@ -9,7 +9,7 @@ import numpy as np
 import opdsl as od
 from opdsl import Vector
 from opdsl.internal import kept
-from opdsl.problems.presolve.pipeline import Pipeline, Steps, full, light
+from opdsl.problems.presolve.pipeline import Pipeline, Steps, full, light, on_a_tree
 from opdsl.problems.presolve.share import LocalProgram, PrimalDual, UsersShare
 from opdsl.problems.presolve.slacks_and_scaling import Equalities
 from opdsl.problems.standard import certificates, summary
@@ -28,6 +28,7 @@ _CLEAR, _BEYOND_DOUBT = 100.0, 1e10  # times the iterate, a solution would have 
 # times x itself, and where both vanish at the apex of a cone, beside the costs.
 _SHIFT_FREE, _SHIFTED, _APEX = 10.0, 1e-5, 1e-8
 _CANCELLING = 1e-5  # of the costs: the size of a gradient c + Q x whose terms cancel
+_ROUNDING = 1e-14
 _NEARLY = 1e-3
 _PYTHON_FLOPS = 1e6  # what the statements around a solve cost
 
@@ -41,7 +42,7 @@ class StandardProgram(StandardForm):
     ) -> None:
         if steps is None:
             self.edition = "2"
-            steps = full if users.rows.nesting.is_single else light
+            steps = full if users.rows.nesting.is_single else on_a_tree
         self.users, self.sense = users, users.sense
         self._proven_for = users
         self.times = self._stopwatch = Stopwatch()
@@ -261,6 +262,13 @@ class StandardProgram(StandardForm):
 
     def _restored(self, point: PrimalDual, ray: bool = False) -> PrimalDual:
         return self.presolve.restore(point, ray)
+
+    def stall_cause(self, point: Any, **marks: Vector) -> str:
+        primal, dual = point.primal_size, point.dual_size + self._typical
+        errors = point.primal_error / (primal or 1), point.dual_error / (dual or 1)
+        if not max(*errors, point.gap / (primal * dual or 1)) <= _ROUNDING:
+            return ""
+        return "the errors are as small as rounding leaves them, so precision has run out"
 
     def verdict(self, solution: Solution, ending: Halt) -> Halt:
         self._memo.keep(self._system)

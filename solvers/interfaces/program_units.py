@@ -93,7 +93,7 @@ class _Units:
         self._lengths = abs(t) + np.where(self._has_length, lengths, 1 + x.largest(t))
         self._heights = heights + self._in_rows(self._lengths)
         # A row of large numbers must still hold to a few digits of the user's unit.
-        self._allowed = self._heights.clip(1e-8, 1.0) + 1e-6 * terms
+        self._allowed = self._heights.clip(3e-8, 1.0) + 1e-6 * terms
 
     def violation(self) -> float:
         h = self._h

@@ -22,10 +22,16 @@ class Attempt(NamedTuple):
     start_scale: float  # how far inside the bounds to start, beside Mehrotra's choice
     lead: float  # how much faster than the gap the infeasibility may fall
     inflations: int
+    is_shifted: bool = False  # as in `Regularisation`
+    forgives: bool = False  # the rows move to meet a point that is feasible within `tol`
 
 
 # The second keeps the iterates small, for accuracy; the third is for solutions that are huge.
-ATTEMPTS = Attempt(1.0, 100.0, 8), Attempt(1.0, 2.0, 0), Attempt(1e3, 10.0, 8)
+ATTEMPTS = (
+    Attempt(1.0, 100.0, 8),
+    Attempt(1.0, 2.0, 0, is_shifted=True),
+    Attempt(1e3, 10.0, 8, forgives=True),
+)
 
 
 @stored("sizes")
@@ -60,9 +66,10 @@ class CentralPath:
     idle: int = 0
 
     @classmethod
-    def starting_at(cls, first: Iterate) -> "CentralPath":
+    def starting_at(cls, first: Iterate, attempt: Attempt = ATTEMPTS[0]) -> "CentralPath":
         # With a Q, rows are often eliminated before their columns, which takes more.
         regularisation = Regularisation(primal=1e-10 if first.model.Q is None else 1e-8)
+        regularisation.is_shifted = attempt.is_shifted
         return cls(first, Sizes.of(first), Sizes.of(first), regularisation)
 
     def advance(self, correctors: int, attempt: Attempt = ATTEMPTS[0]) -> bool:

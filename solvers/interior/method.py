@@ -58,17 +58,15 @@ def interior_point(
         if state.stage == _WARM:
             state.start = form.at(form.start(None))
         state.stage, state.path = state.stage + 1, None
-    raise Halt(
-        Status.STALLED, "the steps became too short, or rounding too large, for this tolerance"
-    )
+    raise Halt(Status.STALLED, "no start led to a point within this tolerance")
 
 
 def _optimum(correctors: int, attempt: Attempt, state: State) -> Iterator[None]:
     if state.path is None:
         start = state.start
-        if state.feasible is not None:
+        if attempt.forgives and state.feasible is not None:
             start = start.form.consistent_at(state.feasible).at(start.x)
-        state.path = CentralPath.starting_at(_first(start, attempt.start_scale))
+        state.path = CentralPath.starting_at(_first(start, attempt.start_scale), attempt)
     path = state.path
     while True:
         if path.dx is not None and path.dy is not None:

@@ -28,6 +28,7 @@ class Regularisation:
     primal: float = 1e-10
     dual: float = 1e-10
     is_critical: bool = False  # every solve is checked, and not just an iteration's last
+    is_shifted: bool = False  # x is far larger than its changes, so the gap gives the primal size
 
 
 class Pair(NamedTuple):
@@ -51,7 +52,8 @@ class AugmentedSolver:
         self.point, self.theta, self.regularisation = point, theta, regularisation
         gap = point.gap if point.gap > 100 * point.form.least_gap(point) else 0.0
         primal, dual = point.primal_size or 1.0, point.dual_size or 1.0
-        self._ratio, self._refactorisations = dual / primal, 0
+        length = max(1e3 * point.gap / dual, 1e-8 * primal) if regularisation.is_shifted else primal
+        self._ratio, self._refactorisations = dual / min(length, primal), 0
         self.weights = (
             1 / max(_OF_ERROR * point.dual_error, _OF_GAP * gap / primal, 1e-16 * dual, 1e-100),
             1 / max(_OF_ERROR * point.row_error, _OF_GAP * gap / dual, 1e-16 * primal, 1e-100),

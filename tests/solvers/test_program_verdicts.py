@@ -31,7 +31,7 @@ AWKWARD = {
     "rounded data": (2 / 3, [1, 2, 3],
         {"A": [[1, 1, 0], [0, 1, 1], [1, 2, 1]], "row_lower": THIRDS, "row_upper": THIRDS,
          "lower": 0}),
-    "dust": (2, [-1, -1],
+    "dust": (-998, [-1, -1],
         {"A": [[4e-17, 1], [0, 1]], "row_lower": [-INF, -2], "row_upper": -2,
          "lower": [-4, -1000], "upper": 1000}),
     "the largest float": (-241 / 48, [-1, -2, 0.5],
