@@ -109,6 +109,8 @@ CASES = {
     "opal-tree": partial(tree, method="opal", tol=1e-5),
     "interior-point": partial(linear, ceiling=1.5),
     "infeasible": partial(linear, level=[1, 5, 1, 1], ceiling=[1, 5, 1, 1]),
+    "presolved": partial(linear, level=[1, 1, 1, 1.2], ceiling=[1.5, 1.5, 9e9, 1.2]),
+    "pdhg": partial(linear, ceiling=1.5, method="pdhg", steps=10, tol=1e-5),
     "unbounded": partial(linear, upper=None),
     "tree": tree,
     "tree-with-a-sum": partial(tree, shortfall_limit=0.004),

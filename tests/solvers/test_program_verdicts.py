@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as some
-from program_cases import INF, check_answer, judged
+from program_cases import INF, check_answer, judged, whole_numbers
 
 from opdsl import problems, solvers
 
@@ -104,3 +104,20 @@ def test_no_change_of_units_draws_a_false_verdict(seed, curved):
 def test_nearly_all_rescaled_programs_are_answered():
     verdicts = collections.Counter(judged(seed, seed % 2) for seed in range(3000))
     assert verdicts["false"] == 0 and verdicts["none"] <= 15
+
+
+@pytest.mark.parametrize("seed", range(0, 24, 2))
+def test_dust_and_timestamps_change_no_answer(seed):
+    data, rng = whole_numbers(seed, False), np.random.default_rng(seed)
+    data |= {"lower": data["lower"].clip(-50), "upper": data["upper"].clip(max=50)}
+    plain, A = solvers.solve(problems.QuadraticProgram(**data)), data["A"]
+    dusty = {"A": np.where(A == 0, 4e-17 * rng.normal(size=A.shape), A)}
+    now = np.full(A.shape[1], 1.7e9)
+    later = {name: data[name] + now for name in ("lower", "upper")}
+    later |= {name: data[name] + A @ now for name in ("row_lower", "row_upper")}
+    for change, origin in (dusty, 0), (later, now):
+        result = solvers.solve(problems.QuadraticProgram(**data | change))
+        assert result.status == plain.status
+        if result.status == "optimal":
+            missed = data["c"] @ (result.x.gather() - origin - plain.x.gather())
+            assert abs(missed) <= 1e-4
