@@ -39,6 +39,12 @@ class Space:
             runs[runs[:, 2] == EXACT, 2] = 1
         return runs
 
+    def is_like(self, other: "Space") -> bool:
+        """Whether storage for one serves for the other, as on one rank it does for any of a
+        shape."""
+        is_serial = self.comm is other.comm and self.comm.size == 1
+        return self is other or (is_serial and self.shape == other.shape)
+
     def pool(self, dtype: DType) -> Pool:
         if (pool := self._pools.get(dtype)) is None:
             pool = self._pools[dtype] = pool_for(self.local_size, dtype)

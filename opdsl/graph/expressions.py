@@ -106,7 +106,8 @@ def _learning(function: Any, details: tuple[Any, ...], ready: Ready, *operands: 
     trace = trace_for(operands)
     if type(trace) is not Plain or trace.shifts or not all(map(_is_simple, operands)):
         return function(*operands, *details)
-    trace.pause()
+    if trace.pause():
+        return remembered(function, *details)(*operands)
     entered: list[Any] = [trace.enter(x) if is_array(x) else x for x in operands]
     before = trace.turn, trace.marks, len(trace.values) + sum([not is_array(x) for x in operands])
     result = function(*operands, *details)
@@ -214,14 +215,18 @@ def spread(array: Array, space: Space, is_legacy: bool) -> Any:
 
 def placed(x: Any, sort: Sort) -> Any:
     """An array or a number, broadcast, cast and moved. It is a new array, but nothing is copied."""
+    if isinstance(x, Handle) and type(current.trace) is Plain:
+        own = x._node
+        if type(x._home) is Buffer and own.dtype == sort.dtype and own.space.is_like(sort.space):
+            return holding(x._home, sort)
+        if x._home is current.trace:
+            return remembered(_placed, sort)(x)
+    return _placed(x, sort)
+
+
+def _placed(x: Any, sort: Sort) -> Any:
     trace = trace_for((x,)) or current.trace
     if is_array(x):
-        if (
-            type(x._home) is Buffer
-            and (x._node.space, x._node.dtype) == (sort.space, sort.dtype)
-            and type(trace) is Plain
-        ):
-            return holding(x._home, sort)
         nodes.check_fits(x._node.space.shape, sort.space.shape)
         spaces.check_communicators(sort.space, x._node.space)
         if sort.space.comm.size > 1 and not trace.moves_lazily:
@@ -242,7 +247,7 @@ def on_space(x: Handle, space: Space, dtype: DType | None = None) -> Any:
 def lying(x: Handle, space: Space, dtype: DType | None = None) -> Any:
     """`on_space` for the operand of a routine, to which all that a rank holds whole is alike."""
     own = x._node.space
-    is_alike = own.comm.size == 1 and own.shape == space.shape and own.comm is space.comm
+    is_alike = own.comm.size == 1 and own.is_like(space)
     return (
         x if is_alike and (dtype is None or dtype == x._node.dtype) else on_space(x, space, dtype)
     )

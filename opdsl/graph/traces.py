@@ -229,7 +229,8 @@ class Plain(_Pending):
         if self.awaited.waiting:  # a block was interrupted
             self.marks = tuple([node for node in self.marks if node.space])
             self.awaited = Awaited()
-        self.marks += (self.graph.node(Step.TOTAL, (node,), (join, None), nodes.FLOAT),)
+        key = Step.TOTAL, (node,), (join, None), nodes.FLOAT
+        self.marks += (self.graph.nodes.get(key) or self.graph.node(*key),)
         return then(self.flush())
 
     def sent(self, x: Handle) -> None:

@@ -16,9 +16,11 @@ from opdsl.graph import alignment, nodes
 from opdsl.graph.expressions import operand, placed, remembered, snapshot, spread
 from opdsl.graph.handles import Handle, Path, base_of, is_array, path_of, view
 from opdsl.graph.nodes import Routine, Sort
-from opdsl.graph.traces import Plain, Scalar, current, loosen, trace_for
+from opdsl.graph.traces import Plain, Scalar, current, trace_for
 from opdsl.kernels.buffer import Buffer
 from opdsl.kernels.errors import InputError, OperandError, OverflowingError, ShapeError
+
+_READ_ONLY = "a part of a complex array cannot be written; assign to z.real or z.imag"
 
 
 def assign(target: Handle, value: Any, is_temporary: bool = False) -> None:
@@ -35,7 +37,13 @@ def assign(target: Handle, value: Any, is_temporary: bool = False) -> None:
     base, path = (target._base, target._path) if target._path else (target, path_of(target))
     if type(value) is Handle.view_type and value._base is base and value._path.steps == path.steps:
         return  # the last step of `x[1:] += y`
-    _check_writable(base)
+    assign_along(base, path, value, is_temporary)
+
+
+def assign_along(base: Handle, path: Path, value: Any, is_temporary: bool) -> None:
+    """The same, for the view along this path."""
+    if base.is_read_only:
+        raise InputError(_READ_ONLY)
     new = remembered(_updated, path)(base, value)
     node, trace = new._node, new._home
     if type(trace) is Buffer:
@@ -43,10 +51,15 @@ def assign(target: Handle, value: Any, is_temporary: bool = False) -> None:
         base._node, base._home = base._node.sort.node, trace
         return
     del new
-    if is_temporary and type(value) is Handle.array_type and value._home is current.trace:
-        if path.window and path.is_local and value._node.sort is path.sort and type(trace) is Plain:
+    if (
+        is_temporary
+        and type(value) is Handle.array_type
+        and value._home is trace
+        and type(trace) is Plain
+    ):
+        if path.window and path.is_local and value._node.sort is path.sort:
             value._node = path.read(node)  # it no longer needs the old entries
-        loosen(value)
+        value._home.loose += (value._node,)
     trace.rebind(base, node)
 
 
@@ -58,7 +71,8 @@ def _updated(base: Handle, value: Any, path: Path) -> Any:
 
 def change(target: Handle, routine: Routine, *operands: Any) -> None:
     """Run a routine that writes to some entries of an array or a view."""
-    _check_writable(base_of(target))
+    if base_of(target).is_read_only:
+        raise InputError(_READ_ONLY)
     array = snapshot(target) if target._path else target
     trace_for((array, *operands)).change(routine, array, *operands)
     if array is not target:
@@ -96,11 +110,6 @@ def checked(number: Scalar, sort: Sort) -> Scalar:
         raise OverflowingError(str(error)) from None
     except ValueError as error:
         raise InputError(str(error)) from None
-
-
-def _check_writable(base: Handle) -> None:
-    if base.is_read_only:
-        raise InputError("a part of a complex array cannot be written; assign to z.real or z.imag")
 
 
 def _trimmed(shape: tuple[int, ...], target: tuple[int, ...]) -> tuple[int, ...]:

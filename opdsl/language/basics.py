@@ -22,6 +22,7 @@ from opdsl.kernels.counters import tally
 from opdsl.kernels.errors import AxisError, GatherWarning, InputError, OperandError, ShapeError
 from opdsl.kernels.fused import forms
 from opdsl.kernels.fused.forms import INT64, DType
+from opdsl.kernels.runtime.launch import Kernel
 from opdsl.mpi import call_sites
 from opdsl.mpi.comm import Communicator, world
 
@@ -120,9 +121,9 @@ def filled(sort: Sort, value: Any, *like: Any) -> Any:
     return writes.as_value(number, sort, trace)
 
 
-def counting(space: Space) -> Any:
-    """0, 1, 2, ... as a vector."""
-    return call(Routine("arange", _count, (space,)), sort_of(space, INT64))
+def counting(space: Space, first: int = 0, step: int = 1) -> Any:
+    """Evenly spaced integers, as a vector."""
+    return call(Routine("arange", _count, (space, int(first), int(step))), sort_of(space, INT64))
 
 
 def of_numbers(sort: Sort, indices: Any, numbers: Any) -> Any:
@@ -291,6 +292,14 @@ def _place(space: Space, places: tuple[int, ...], *operands: Any) -> None:
             out[tuple(index)] = number
 
 
-def _count(space: Space, out: Array) -> None:
-    start = space.layout.contiguous_start
-    out[:] = space.layout.indices() if start is None else np.arange(start, start + len(out))
+def _count(space: Space, first: int, step: int, out: Array) -> None:
+    if (start := space.layout.contiguous_start) is None:
+        out[:] = first + step * space.layout.indices()
+    else:
+        _fill_evenly(first + step * start, step, out)
+
+
+@Kernel
+def _fill_evenly(first: int, step: int, out: Array) -> None:
+    for k in range(np.uint64(len(out))):
+        out[k] = first + step * np.int64(k)

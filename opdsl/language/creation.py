@@ -217,9 +217,15 @@ def arange(
     start, stop, step = (basics.concrete(number) for number in (start, stop, step))
     if not step:
         raise InputError("the step of a range cannot be 0")
-    natural = np.result_type(start, stop, step, INT64)
+    natural = (
+        INT64
+        if type(start) is type(stop) is type(step) is int
+        else np.result_type(start, stop, step, INT64)
+    )
     is_whole = natural.kind == "i"
     count = len(range(start, stop, step)) if is_whole else max(0, math.ceil((stop - start) / step))
+    if is_whole and dtype is None:
+        return basics.counting(spaces.split(communicator(comm), (count,)), start, step)  # type: ignore[no-any-return]
     counts = basics.counting(spaces.split(communicator(comm), (count,)))
     result = (
         counts

@@ -9,7 +9,7 @@ import numpy as np
 
 from opdsl.distribution import spaces
 from opdsl.graph import operations as op
-from opdsl.graph.expressions import spread
+from opdsl.graph.expressions import remembered, spread
 from opdsl.graph.handles import Handle, Symbol, is_array
 from opdsl.graph.traces import trace_for
 from opdsl.kernels.errors import UnsupportedError
@@ -64,8 +64,16 @@ OURS[np.size] = lambda a, axis=None: a.size if axis is None else a.shape[axis]
 FUSED = {ufunc: own for ufunc, own in op.BY_UFUNC.items() if ufunc is not np.power}
 _RELEASED = {np.where: 3, np.clip: 3, np.concatenate: 1, np.copy: 1}
 _RELEASED |= dict.fromkeys((np.zeros_like, np.ones_like, np.empty_like), 1)
-_GIVE_NUMBERS = {getattr(np, name) for name in [*_NAMES.split(), "amax", "amin"]}
-_GIVE_NUMBERS |= {np.linalg.norm, np.ndim, np.shape, np.size, np.vdot, np.allclose, np.array_equal}
+REDUCTIONS = {getattr(np, name) for name in [*_NAMES.split(), "amax", "amin"]}
+_GIVE_NUMBERS = REDUCTIONS | {
+    np.linalg.norm,
+    np.ndim,
+    np.shape,
+    np.size,
+    np.vdot,
+    np.allclose,
+    np.array_equal,
+}
 _WRITERS = {np.copyto, np.put, np.putmask, np.place, np.put_along_axis, np.fill_diagonal}
 
 
@@ -114,6 +122,19 @@ def call_function(
     ):
         return ours(*arguments, **options)
     return gathering(function, function.__name__, arguments, options)
+
+
+def along_axes(function: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    """For a reduction that is given just an axis, and perhaps `keepdims`: a function of the
+    array."""
+    axis, keepdims = arguments[0] if arguments else options.get("axis"), options.get("keepdims")
+    if type(axis) is not int or len(arguments) + len(options) != 1 + (type(keepdims) is bool):
+        return None
+    return remembered(_reduced, function, axis, bool(keepdims))
+
+
+def _reduced(x: Any, function: Any, axis: int, keepdims: bool) -> Any:
+    return OURS[function](x, axis, keepdims=keepdims)
 
 
 def matmul(left: Any, right: Any) -> Any:

@@ -62,9 +62,6 @@ def put(x: Any, key: Any, value: Any, is_temporary: bool) -> None:
     if (indices := _line_of_indices(x, key)) is not None:
         scatter(x, indices, value, 0)
         return
-    if (child := path_of(x).children.get(namer()(key))) is not None:
-        writes.assign(view_along(x, child), value, is_temporary)
-        return
     parts = _parts(key, x)
     if not all(map(_is_basic, parts)):
         mask = parts[0] if len(parts) == 1 and getattr(parts[0], "dtype", None) == BOOL else None

@@ -22,7 +22,7 @@ from opdsl.graph.expressions import (
     snapshot,
     spread,
 )
-from opdsl.graph.handles import Handle, base_of
+from opdsl.graph.handles import Handle, base_of, view_along
 from opdsl.graph.traces import Plain, exclusive, local_part, loosen, trace_for
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import InputError, OperandError, UnsupportedError
@@ -108,6 +108,10 @@ def _method(function: Any) -> Callable[..., Any]:
             loosen(self)
         if not (arguments or options) and function in OURS:
             return OURS[function](self)
+        if function in dispatch.REDUCTIONS and (
+            call := dispatch.along_axes(function, arguments, options)
+        ):
+            return call(self)
         if function in OURS and dispatch.takes(OURS[function], len(arguments) + 1, tuple(options)):
             return OURS[function](self, *arguments, **options)
         return dispatch.gathering(function, function.__name__, (self, *arguments), options)
@@ -215,6 +219,8 @@ class Vector(Handle):
 
     @property
     def T(self) -> "Vector":
+        if (path := self._path or self._node.sort.whole) and (child := path.children.get("T")):
+            return view_along(self, child)  # type: ignore[no-any-return]
         return views.transpose(self)  # type: ignore[no-any-return]
 
     @property
@@ -311,6 +317,12 @@ class Vector(Handle):
         is_temporary = getrefcount(value) <= IN_AN_OPERATOR
         if (type(key) is slice and key == _ALL and self._node.space.shape) or key is ...:
             writes.assign(self, value, is_temporary)
+        elif (path := self._path or self._node.sort.whole) and (
+            child := path.children.get(shortcuts.namer()(key))
+        ):
+            base = self._base if self._path else self
+            if type(value) is not View or value._path is not child or value._base is not base:
+                writes.assign_along(base, child, value, is_temporary)
         else:
             indexing.put(self, key, value, is_temporary)
 
