@@ -20,17 +20,16 @@ def blur(side):
     """The mean over a square, with zero outside the image. It is its own adjoint."""
     column = od.vector(np.arange(side * side) % side)
 
-    def shifted(x, k):
-        pad = od.zeros(abs(k))
-        return od.concatenate([x[k:], pad] if k > 0 else [pad, x[:k]]) if k else x
-
     def mean(x):
-        steps = range(-RADIUS, RADIUS + 1)
-        x = sum(shifted(x, k * side) for k in steps).copy()
-        inside = (
-            od.where((column + k >= 0) & (column + k < side), shifted(x, k), 0) for k in steps
-        )
-        return sum(inside) / len(steps) ** 2
+        tall = x.copy()
+        for k in range(side, (RADIUS + 1) * side, side):
+            tall[k:] += x[:-k]
+            tall[:-k] += x[k:]
+        square = tall.copy()
+        for k in range(1, RADIUS + 1):
+            square[k:] += od.where(column[k:] >= k, tall[:-k], 0.0)
+            square[:-k] += od.where(column[:-k] < side - k, tall[k:], 0.0)
+        return square / (2 * RADIUS + 1) ** 2
 
     return od.operator(mean, mean, (side * side, side * side))
 
@@ -44,7 +43,7 @@ def deblurred(K, b, side):
         variation = od.sum(od.sqrt(down**2 + across**2 + ROUNDING**2))
         return od.sum((K @ x - b) ** 2) / 2 + WEIGHT * variation
 
-    return solvers.minimize(objective, b, lower=0, upper=1, tol=1e-5)
+    return solvers.minimize(objective, b, lower=0, upper=1, method="lbfgs", tol=1e-4)
 
 
 def scene(side):
