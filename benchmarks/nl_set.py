@@ -17,6 +17,8 @@ import numpy as np
 
 from opdsl import problems, solvers
 
+OTHER_OPTIMA = {"expquad", "fletchbv"}  # where a method may end at a local optimum not listed
+
 
 def violation(model, x):
     _, h = model.values(x)
@@ -51,22 +53,23 @@ def main():
         rows = [r for r in csv.DictReader(lines, delimiter="\t") if r["file"].startswith("nl/")]
     rows = [row for row in rows if arguments.only in row["file"]]
 
-    right, total, limit = 0, 0.0, None if arguments.no_time else arguments.max_time
+    wrong, total, limit = [], 0.0, None if arguments.no_time else arguments.max_time
     for row in rows:
         began = time.process_time()
         program = problems.read(arguments.folder / row["file"])
         result = solvers.solve(program, method=arguments.method, max_time=limit)
         seconds = time.process_time() - began
         verdict = is_right(row, program.model, result)
-        right, total = right + verdict, total + seconds
+        total += seconds
+        wrong += [] if verdict else [Path(row["file"]).name.split(".")[0]]
         if not verdict or seconds > 2:
             print(
                 f"{row['file']}: {'right' if verdict else 'WRONG'}, {result.status} "
                 f"{result.objective:.9g} (reference {row['objective']}), {seconds:.1f} s",
                 flush=True,
             )
-    print(f"{right} of {len(rows)} right, in {total:.1f} s of CPU time")
-    timing.check("share that is right", right / max(len(rows), 1), at_least=0.9)
+    print(f"{len(rows) - len(wrong)} of {len(rows)} right, in {total:.1f} s of CPU time")
+    timing.check("all but the named are right", {*wrong} <= OTHER_OPTIMA, at_least=1)
     if not arguments.no_time:
         timing.check("seconds in all", total, at_most=120)
     timing.finish()

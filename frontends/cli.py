@@ -1,6 +1,8 @@
 """The `opdsl` command. What is slow to import is imported by the commands that need it."""
 
+import atexit
 import errno
+import gc
 import io
 import signal
 import sys
@@ -56,6 +58,8 @@ for _command in (convert, demo, lasso, solve):
 
 
 def main() -> None:
+    gc.freeze()  # the collector need not go through the modules, now or at the exit
+    atexit.register(gc.freeze)
     outlive_the_log()
     if sys.stderr.isatty():
         announce_compiling()

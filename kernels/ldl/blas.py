@@ -3,8 +3,12 @@
 import contextlib
 import ctypes
 import functools
+import importlib.util
+import os
+import sys
 import threading
 from collections.abc import Iterator
+from importlib.machinery import PathFinder
 from typing import Any
 
 from opdsl.kernels.compiler import abi
@@ -39,11 +43,24 @@ def _dgemm(frame: int, a: int, b: int, c: int) -> None:
 
 
 @functools.cache
+def _cython_blas() -> Any:
+    """Loaded without the package `scipy.linalg`, whose import would outlast many a solve."""
+    import scipy
+
+    name = "scipy.linalg.cython_blas"
+    spec = PathFinder.find_spec(name, [os.path.join(path, "linalg") for path in scipy.__path__])
+    if "scipy.linalg" in sys.modules or not (spec and spec.loader):
+        return importlib.import_module(name)
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    if "scipy.linalg" not in sys.modules:
+        sys.modules.pop(name, None)  # so that an ordinary import later binds it to its package
+    return module
+
+
+@functools.cache
 def gemm_address() -> int:
     """An entry point of its own, so that a small factor runs without importing SciPy's BLAS."""
-    from scipy.linalg import cython_blas
-
-    capsule, api, pointer = cython_blas.__pyx_capi__["dgemm"], ctypes.pythonapi, ctypes.c_void_p
+    capsule, api, pointer = _cython_blas().__pyx_capi__["dgemm"], ctypes.pythonapi, ctypes.c_void_p
     name_of = ctypes.PYFUNCTYPE(pointer, ctypes.py_object)(("PyCapsule_GetName", api))
     content = ctypes.PYFUNCTYPE(pointer, ctypes.py_object, pointer)(("PyCapsule_GetPointer", api))
     provide("opdsl_dgemm", content(capsule, name_of(capsule)))
@@ -53,9 +70,7 @@ def gemm_address() -> int:
 @functools.cache
 def thread_controls() -> tuple[Any, Any]:
     """The functions that get and set the number of BLAS's threads."""
-    from scipy.linalg import cython_blas
-
-    library = ctypes.CDLL(cython_blas.__file__)
+    library = ctypes.CDLL(_cython_blas().__file__)
     for getter, setter in _THREAD_CONTROLS:
         if hasattr(library, getter):
             return getattr(library, getter), getattr(library, setter)

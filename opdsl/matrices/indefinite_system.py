@@ -64,7 +64,7 @@ class IndefiniteSystem(SymmetricSystem):
     def factorise(self, values: Array, diagonal: Array) -> bool:
         values = np.bincount(self._places, np.append(values, diagonal))
         sizes, scales = self._matrix.holding(abs(values)), np.ones(len(diagonal))
-        own = abs(values[sizes.i == sizes.j])
+        own = sizes.values[self._places[-len(diagonal) :]]
         for _ in range(_BALANCING_PASSES):
             sums = scales * (sizes @ scales + own * scales)
             scales = scales / np.sqrt(np.where(sums > 1e-200, sums, 1.0))

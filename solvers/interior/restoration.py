@@ -23,6 +23,7 @@ _CUT = 0.1  # a step that the search cuts to this share falls short
 _LEAST_MU = 1e-12
 _MAX_STEPS, _MAX_CORRECTIONS = 500, 3
 _STATIONARY = 1e-4  # of the violation: what may be left to gain where it is called least
+_WINDOW = 20  # steps; to gain less than that in so many is as good as to gain nothing
 _PROBES = [2.0**k for k in range(-30, 41)]  # distances, in units of 1 + |x|
 
 
@@ -42,6 +43,7 @@ class Restoration:
     y: Vector | None = None
     radius: float = math.inf
     centred_at: float = math.inf  # the violation when mu last fell
+    watched: tuple[int, float] = 0, math.inf  # a step, and the violation there
     flattens: bool = True  # Gauss-Newton steps replace indefinite ones, until one falls short
     last: FilterIterate | None = None  # of the problem without an objective, once it is stationary
     nearness: InitVar[Vector | None] = None  # of old checkpoints, whose `last` proves nothing
@@ -90,14 +92,20 @@ class Restoration:
         self.flattens &= not (is_cut and newton.model.Q is None)
         if moved and not self._move_to(moved):
             return False
-        if not moved or (is_centred and was_free):
+        is_idle = False
+        if self.steps >= self.watched[0] + _WINDOW:
+            is_idle = abs(self.watched[1] - violation) <= _STATIONARY * violation
+            self.watched = self.steps, violation
+        if not moved or is_idle or (is_centred and was_free):
             # What the last mu has gained is evidence too, since a curved valley hides its length.
-            left = (max(gap, point.gap) + abs(slope)) / _RHO + (self.centred_at - violation) / 10
-            if left <= _STATIONARY * violation:
+            left = 0.0 if is_idle else abs(slope) / _RHO + (self.centred_at - violation) / 10
+            if left + max(gap, point.gap) / _RHO <= _STATIONARY * violation:
                 self.last = FilterIterate(form, here.x, pull, here.t, z)
             elif mu <= _LEAST_MU * min(1.0, violation):
                 return False
-            self.mu, self.centred_at, self.flattens = min(0.2 * mu, mu**1.5), violation, True
+            if not moved or gap / _RHO > 0.1 * _STATIONARY * violation:
+                self.mu = min(0.2 * mu, max(mu**1.5, 0.01 * mu))
+            self.centred_at, self.flattens = violation, True
         return True
 
     def _move_to(self, moved: FilterIterate) -> bool:

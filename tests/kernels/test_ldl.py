@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
+from support import run
 
 from opdsl.kernels.errors import InputError, ShapeError, UnsupportedError
 from opdsl.kernels.ldl import LDL, blas, factor, graphs, ordering, orders, partition, storage, tree
@@ -301,3 +302,15 @@ def test_an_order_needs_no_metis(monkeypatch):
     monkeypatch.setattr(orders, "_SEARCH_FROM", 1e-9)
     monkeypatch.setitem(sys.modules, "pymetis", None)
     assert sorted(ordering(*lower(K)[0], negative)) == list(range(90))
+
+
+def test_blas_is_loaded_without_scipys_linear_algebra_and_leaves_that_whole():
+    source = """
+import sys
+from opdsl.kernels.ldl import blas
+blas.thread_controls()
+assert "scipy.linalg" not in sys.modules
+import scipy.linalg.cython_blas
+print(scipy.linalg.solve([[2.0]], [1.0]), "dgemm" in scipy.linalg.cython_blas.__pyx_capi__)
+"""
+    assert run([sys.executable, "-c", source]).stdout == "[0.5] True\n"

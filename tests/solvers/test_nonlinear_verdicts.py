@@ -1,6 +1,7 @@
 """The nonlinear interior point in other units, at flat points, and from warm starts."""
 
 import dataclasses
+import sys
 import tempfile
 from pathlib import Path
 
@@ -153,6 +154,22 @@ def test_duals_and_suffixes_in_the_file_make_a_warm_start(tmp_path, suffix, sens
     assert cold.iterations > 6
     assert (warm.status, warm.objective) == ("optimal", pytest.approx(cold.objective))
     assert warm.iterations <= 2
+
+
+@pytest.mark.long
+def test_pyomo_sends_its_duals_for_a_warm_start(tmp_path):
+    pe = pytest.importorskip("pyomo.environ")
+    m = pe.ConcreteModel()
+    m.x = x = pe.Var(range(2), bounds=(0, None), initialize=5)
+    m.cost, m.row = (
+        pe.Objective(expr=pe.exp(x[0]) + 9 * x[1]),
+        pe.Constraint(expr=x[0] ** 3 + x[1] >= 1),
+    )
+    m.dual, m.rc = (pe.Suffix(direction=pe.Suffix.IMPORT_EXPORT) for _ in range(2))
+    solver = pe.SolverFactory("asl:opdsl", executable=str(Path(sys.executable).with_name("opdsl")))
+    cold, warm = (solver.solve(m).solver.message for _ in range(2))
+    assert "; 1 iterations" in warm and "; 1 iterations" not in cold
+    assert (m.cost(), m.dual[m.row]) == pytest.approx((np.e, np.e / 3))
 
 
 @pytest.mark.parametrize("factor", [-1e6, 0.0, 1e12, np.nan])
