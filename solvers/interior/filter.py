@@ -10,14 +10,13 @@ from opdsl import Vector
 from opdsl.internal import kept
 from opdsl.solvers.checkpoints.values import stored
 from opdsl.solvers.interior.inertia import ShiftedNewton
-from opdsl.solvers.interior.nonlinear_form import FilterIterate
+from opdsl.solvers.interior.nonlinear_form import KAPPA_D, FilterIterate
 from opdsl.solvers.interior.standard_form import Direction
 
 _GAMMA_THETA, _GAMMA_PHI, _GAMMA_ALPHA, _ETA = 1e-5, 1e-8, 0.05, 1e-8
 _S_THETA, _S_PHI = 1.1, 2.3
 _MAX_CORRECTIONS = 4
 _KAPPA_SIGMA = 1e10  # how far t z may stray from mu
-_KAPPA_D = 1e-5  # the pull that keeps a variable with one bound from fleeing it
 _ROUNDING = 2e-15
 _SHORTEST = 1e-14
 _ABSORBED = 2.0  # the factor by which following its row may change a slack's distance to a bound
@@ -41,7 +40,7 @@ class Barrier:
         self.point, self.mu, self.tau = point, mu, max(0.99, 1 - mu)
         sides, g = point.form.sides, point.model.g
         self._pulls = [
-            side.only(od.where(sides[1 - k].present, 0.0, _KAPPA_D) if sides[1:] else _KAPPA_D)
+            side.only(od.where(sides[1 - k].present, 0.0, KAPPA_D) if sides[1:] else KAPPA_D)
             for k, side in enumerate(sides)
         ]
         for side, t, pull in zip(sides, point.t, self._pulls, strict=True):

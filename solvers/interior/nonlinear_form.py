@@ -11,6 +11,7 @@ import opdsl as od
 from opdsl import Vector
 from opdsl.solvers.interior.standard_form import Iterate, Linearisation, StandardForm
 
+KAPPA_D = 1e-5  # the pull that keeps a variable with one bound from fleeing it
 SPARE = 0.01  # the method goes on to this share of tol
 _AIM = 1e-7  # what may be left to gain, as a share of the objective's variation near x
 _OF_TRAVELLED = 1e-12  # or of that since the start, as the other vanishes at an optimum of x = 0
@@ -126,7 +127,16 @@ class FilterIterate(Iterate):
             theta = theta + z / t
         form.is_definite(self.model, theta, 0.0)
         dx = form.solve(self.xi_d, od.zeros_like(self.y))[0]
-        return float(self.gap + od.dot(abs(self.y), abs(self.xi_p)) + abs(od.dot(self.xi_d, dx)))
+        errors = od.dot(abs(self.y), abs(self.xi_p)) + abs(od.dot(self.xi_d, dx))
+        return float(self._barriers_cost + errors)
+
+    @cached_property
+    def _barriers_cost(self) -> float:
+        """The duality gap, and the like for the pull towards a bound that is far away."""
+        pulls = (
+            od.dot(t * z, od.minimum(t, abs(self.x))) for t, z in zip(self.t, self.z, strict=True)
+        )
+        return float(self.gap + KAPPA_D * sum(pulls))
 
     @cached_property
     def doubt(self) -> float:
@@ -146,7 +156,7 @@ class FilterIterate(Iterate):
         tol = self.form.tol
         if self.error > tol:
             return self.barrier_error(mu) <= 10 * mu
-        return self.doubt > 1 and self.form.pairs * mu > self.gain / 4
+        return self.doubt > 1 and self.mu <= 3 * mu and self._barriers_cost > self.gain / 4
 
     def barrier_error(self, mu: float) -> float:
         """E_mu of Wächter and Biegler (2006), (5): large duals excuse their share."""
