@@ -1,6 +1,6 @@
 """Large nonlinear models beside Ipopt, as Pyomo calls both: a whole process for each solve.
 
-python benchmarks/nl_large.py [FOLDER] [--only opf] [--rounds 3]
+python benchmarks/nonlinear/large_models.py [FOLDER] [--only opf] [--rounds 3]
 
 The folder has references.tsv and the models; by default it is shared/data/large beside the
 checkout. `ipopt` must be on the PATH; conda-forge has it.
@@ -19,6 +19,7 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import timing
 
 SMALLEST = (  # min exp(x) - x: what a process takes for it is its own memory
@@ -90,7 +91,7 @@ def warm_starts(path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    beside = Path(__file__).resolve().parents[2] / "shared" / "data" / "large"
+    beside = Path(__file__).resolve().parents[3] / "shared" / "data" / "large"
     parser.add_argument("folder", nargs="?", type=Path, default=beside)
     parser.add_argument("--only", default="", help="models whose name contains this")
     parser.add_argument("--rounds", type=int, default=3)
