@@ -5,6 +5,7 @@ It uses only what a method of the user's may: the public language and the proble
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import opdsl as od
 from opdsl import Vector
@@ -33,6 +34,9 @@ def pdhg(problem: WithRows, state: State, *, steps: Count = 40) -> Iterator[Stat
         _restart(state)
     curvatures = 0.0 if problem.is_linear else od.vector(abs(Q) @ od.ones_like(c), layout=c.layout)
 
+    bounds = problem.bounds
+    limits = bounds.lower, bounds.upper, problem.row_lower, problem.row_upper
+
     while True:
         if problem.ray and not state.ray:  # far out on it, x may never become feasible
             state.x, state.y = problem.project(od.zeros_like(c)).copy(), od.zeros_like(state.y)
@@ -42,18 +46,15 @@ def pdhg(problem: WithRows, state: State, *, steps: Count = 40) -> Iterator[Stat
             problem.ray, c = state.ray, od.zeros_like(c)
         (x, y), (x0, y0) = state.z, state.anchor
         tau, sigma = 1 / (state.omega / _ETA + curvatures), _ETA * state.omega
-        for left in reversed(range(steps)):
-            g = c if problem.is_linear else c + Q @ x
-            x_new = problem.project(x - tau * (g - A.T @ y)).copy()
-            v = A @ (reflected := 2 * x_new - x) - y / sigma
-            y_new = sigma * (od.clip(v, problem.row_lower, problem.row_upper) - v)
-            if state.k == 0 or not left:
-                state.x, state.y = x_new, y_new.copy()
-                error = _distance(problem, state.x - x, state.y - y, tau, sigma)
-                state.first_error = state.first_error if state.k else error
-            state.k = k = state.k + 1
-            x[:] = k / (k + 1) * reflected + x0 / (k + 1)
-            y[:] = k / (k + 1) * (2 * y_new - y) + y0 / (k + 1)
+        data = A, None if problem.is_linear else Q, c, *limits, tau, sigma
+        for count in (1, steps - 1) if state.k == 0 and steps > 1 else (steps,):
+            x, y = _halpern(data, x, y, x0, y0, state.k, count - 1)
+            state.x, state.y = (v.copy() for v in _step(data, x, y))
+            error = _distance(problem, state.x - x, state.y - y, tau, sigma)
+            state.first_error = state.first_error if state.k else error
+            state.k += count
+            x, y = _mixed(x, state.x, x0, state.k).copy(), _mixed(y, state.y, y0, state.k).copy()
+        state.z = [x, y]
         problem.counts["steps"] += steps
 
         if (
@@ -66,6 +67,30 @@ def pdhg(problem: WithRows, state: State, *, steps: Count = 40) -> Iterator[Stat
         else:
             state.last_error = error
         yield state
+
+
+def _step(data: Any, x: Vector, y: Vector) -> tuple[Vector, Vector]:
+    """T(z)."""
+    A, Q, c, lower, upper, row_lower, row_upper, tau, sigma = data
+    g = c if Q is None else c + Q @ x
+    x_new = x - tau * (g - A.T @ y)
+    x_new = x_new if lower is None and upper is None else od.clip(x_new, lower, upper)
+    v = A @ (2 * x_new - x) - y / sigma
+    return x_new, sigma * (od.clip(v, row_lower, row_upper) - v)
+
+
+@od.jit
+def _halpern(
+    data: Any, x: Vector, y: Vector, x0: Vector, y0: Vector, k: int, count: int
+) -> tuple[Vector, Vector]:
+    for done in range(count):
+        x_new, y_new = _step(data, x, y)
+        x, y = _mixed(x, x_new, x0, k + done + 1), _mixed(y, y_new, y0, k + done + 1)
+    return x, y
+
+
+def _mixed(old: Vector, new: Vector, anchor: Vector, k: int) -> Vector:
+    return k / (k + 1) * (2 * new - old) + anchor / (k + 1)
 
 
 def _restart(state: State) -> None:
