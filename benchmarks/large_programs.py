@@ -7,6 +7,7 @@ its memory above what it began with. One of HiGHS's solvers is stopped once anot
 """
 
 import csv
+import ctypes
 import functools
 import multiprocessing
 import re
@@ -31,6 +32,7 @@ def measured(solve, data, reference):
     """(CPU seconds, wall seconds, megabytes, whether it is right)."""
 
     def child(sender):
+        ctypes.CDLL(None).malloc_trim(0)  # or what the parent has freed would come for nothing
         Path("/proc/self/clear_refs").write_text("5")
         before, cpu, wall = megabytes("VmRSS"), time.process_time(), time.perf_counter()
         answer = solve(data)
