@@ -22,7 +22,7 @@ def has_own_algebra(matrix: Any) -> bool:
 
 
 def _is_own(leaf: Leaf) -> bool:
-    return hasattr(leaf.block, "multiply")
+    return hasattr(leaf.block, "multiply") and type(leaf.block).entries is Part.entries
 
 
 class OwnMatrix:

@@ -15,7 +15,7 @@ from opdsl import Matrix, Vector
 from opdsl.distribution.layouts import split
 from opdsl.internal import InputError, ShapeError
 from opdsl.matrices.algebra import LinearMap
-from opdsl.matrices.matrix_free import SymmetricOperator, is_matrix_free, watched
+from opdsl.matrices.matrix_free import SymmetricOperator, Watched, is_matrix_free, watched
 from opdsl.matrices.symmetric import Symmetric, check_entries, symmetric, zero_matrix
 from opdsl.mpi.comm import Communicator, world
 from opdsl.mpi.same_data import called, require_same
@@ -72,7 +72,8 @@ class QuadraticProgram(ProgramData, Pickled, Problem):
         self.c = od.vector(c, layout=split(comm, n), dtype=float)
         check_finite(self.c, "c")
 
-        Q = SymmetricOperator(Q, comm, "Q") if is_matrix_free(Q) else Q
+        if is_matrix_free(Q) and not isinstance(Q, SymmetricOperator):
+            Q = SymmetricOperator(Q, comm, "Q")
         self.Q = Q if Q is None or isinstance(Q, Block) else symmetric(Q, comm)
         if self.Q is not None and self.Q.shape != (n, n):
             raise ShapeError("Q is {} x {} but c has {} entries".format(*self.Q.shape, n))
@@ -223,7 +224,7 @@ def _communicator_of(*data: Any) -> Communicator:
 
 
 def _rows(data: Any, n: int, comm: Communicator) -> Any:
-    is_ready = isinstance(data, Block) or (isinstance(data, Matrix) and data.comm is comm)
+    is_ready = isinstance(data, Block) or (isinstance(data, Matrix | Watched) and data.comm is comm)
     make = watched if is_matrix_free(data) else od.matrix
     with called("A"):
         A = data if is_ready else make(data, comm=comm)

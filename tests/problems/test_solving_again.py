@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as some
 from program_cases import check_answer, whole_numbers
+from scipy.sparse.linalg import aslinearoperator
 
 import opdsl as od
 from opdsl import problems, solvers
@@ -109,3 +110,12 @@ def test_a_bad_start_costs_only_time_and_a_foreign_one_is_refused():
         assert solvers.solve(program, x0=bad).objective == pytest.approx(first.objective)
     with pytest.raises(od.Error, match="result of a problem with 3 rows, not 8"):
         solvers.solve(program, x0=dataclasses.replace(first, row_duals=od.zeros(3)))
+
+
+def test_an_update_keeps_operators_as_they_are():
+    data = portfolio()
+    maps = {name: aslinearoperator(data[name]) for name in ("A", "Q")}
+    program = problems.QuadraticProgram(**data | maps)
+    A, Q = program.A, program.Q
+    program.update(upper=2)
+    assert program.A is A and program.Q is Q and program.upper == 2
