@@ -53,7 +53,7 @@ def test_data_files_and_plots(tmp_path):
 
 def test_orderings():
     pytest.importorskip("pymetis")
-    K = sp.csc_array(sp.eye_array(50) + sp.eye_array(50, k=-1))
+    K = sp.csc_array(sp.eye_array(50) + sp.eye_array(50, k=-1)).sorted_indices()
     graph = graphs.graph_of(checked_pattern(50, K.indptr, K.indices))
     for order in graphs.nested_dissection, graphs.minimum_degree, graphs._amd_by_factorising:
         assert sorted(order(graph)) == list(range(50))

@@ -16,7 +16,7 @@ from opdsl.kernels.runtime.thread_pool import parts_for
 
 BLAS_FROM = 300_000  # flops in panels that pay for loading BLAS
 GRAIN = 50_000  # stored numbers that pay for a thread
-STRETCH = 2e10  # flops
+STRETCH = 1e10  # flops
 _JOB_FLOPS = 20_000  # what a job must have on average, or threads would mostly wait on each other
 
 
@@ -71,7 +71,7 @@ class LDL:
         self._addresses = np.empty(0, np.int64)
 
     def _cut_into_stretches(self) -> list[tuple[int, int]]:
-        """Runs of jobs that each take about a second. Between them Python can act on Ctrl-C."""
+        """Runs of jobs that each take under a second. Between them Python can act on Ctrl-C."""
         layout = self._layout
         sources, skipped, columns = layout.updates.reshape(-1, 3).T
         flops = 2.0 * columns * layout.panels[sources, WIDTH]
