@@ -286,3 +286,26 @@ def test_ctrl_c_while_reading(tmp_path, ranks):
     has_ended.set()
     assert done.returncode == 130 and "Traceback" not in done.stderr
     assert done.stderr.count("opdsl: interrupted\n") == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere signals are not timed")
+@pytest.mark.parametrize(("pause", "ending"), [(0, "noted"), (0.8, "aborted")])
+def test_two_ctrl_cs_within_one_compiled_call_are_told_from_an_echo(pause, ending):
+    source = f"""
+        import ctypes, operator, os, signal
+        from functools import partial
+        from opdsl.solvers.interfaces import signals
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        c = ctypes.CDLL(None)
+        send = partial(c.kill, os.getpid(), signal.SIGINT)
+        steps = send, partial(c.usleep, {int(pause * 1e6)}), send
+        with signals.noting(False) as notes:
+            try:
+                list(map(operator.call, steps))  # no Python runs between them
+                (lambda: None)()
+                print("noted" if notes.stop else "missed")
+            except KeyboardInterrupt:
+                print("aborted")
+            notes.heed(signal.SIGINT)
+    """
+    assert run_python(source, timeout=120).stdout == ending + "\n"
