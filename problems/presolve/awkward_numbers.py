@@ -4,21 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 
+from opdsl.problems.presolve.balancing import residuals
 from opdsl.problems.presolve.share import LocalProgram, PrimalDual
 from opdsl.structured.tree_matrix import NestedMatrix
 
 _DUST, _LEAST_REAL = 1e-15, 1e-9
+_UNEXPLAINED = 6.0  # binary digits
 _FAR = 1e5
 
 
 def without_dust(program: LocalProgram) -> LocalProgram:
-    """Entries like 4e-17 that lie far below all others are the rounding of a zero. The answer is
-    still judged with them."""
+    """Entries like 4e-17 that lie far below all others are the rounding of a zero, unless other
+    units would explain them. The answer is still judged with them."""
     held = program.A.held
     sizes = abs(held.data)
     unit = min(1.0, sizes.max(initial=0.0))
     is_dust = sizes <= _DUST * unit
     if not is_dust.any() or (sizes[~is_dust] < _LEAST_REAL * unit).any():
+        return program
+    if not (residuals(program)[is_dust] < -_UNEXPLAINED).any():
         return program
     held = held.copy()
     held.data[is_dust] = 0

@@ -32,6 +32,12 @@ def scales(program: LocalProgram, unit_free: bool) -> tuple[Array, Array]:
     return r, c
 
 
+def residuals(program: LocalProgram) -> Array:
+    """The binary logarithm of each entry of A, in the units that fit best."""
+    fit = _Logarithms(program)
+    return fit.of_entries(*fit.best(np.zeros(len(program.c))))
+
+
 class _Logarithms:
     """Curtis and Reid's least squares (1972) on the logarithms of A, joined by those of what
     else has a column's unit: its cost, curvature and width, each kind with a level of its own."""
@@ -45,10 +51,13 @@ class _Logarithms:
             kinds = linear, np.sqrt(abs(curvatures)), 1 / (program.upper - program.lower)
         self._kinds = [*map(_logarithms, kinds)]
 
+    def of_entries(self, r: Array, c: Array) -> Array:
+        held = self._A.held
+        return (self._logs + np.repeat(r, np.diff(held.indptr)) + c[held.indices]) * self._is_entry  # type: ignore[no-any-return]
+
     def misfit(self, r: Array, c: Array) -> float:
         """The root of the mean square, after scaling by 2^r and 2^c."""
-        held, ones = self._A.held, np.ones(len(c))
-        logs = (self._logs + np.repeat(r, np.diff(held.indptr)) + c[held.indices]) * self._is_entry
+        logs, ones = self.of_entries(r, c), np.ones(len(c))
         squares = self._A.with_values(logs**2).column_sums(np.ones(len(r)))
         counts = self._A.with_values(self._is_entry).column_sums(np.ones(len(r)))
         for logs, is_known in self._kinds:

@@ -36,6 +36,7 @@ class Pipeline:
         self.steps: list[Step] = []
         self.reduced = original
         self.refutation: Array | None = None  # multipliers for the original's rows
+        self.is_exact = True  # no entry was taken for zero
         steps(self)
 
     def add(self, step: AnyStep) -> AnyStep:
@@ -63,7 +64,8 @@ def light(pipeline: Pipeline) -> None:
 
 def full(pipeline: Pipeline) -> None:
     """For a program that each rank holds whole."""
-    pipeline.reduced = without_dust(pipeline.reduced)
+    cleaned = without_dust(pipeline.reduced)
+    pipeline.reduced, pipeline.is_exact = cleaned, cleaned is pipeline.reduced
     for passes_left in reversed(range(_PASSES)):
         y, program = pipeline.add(Reductions(pipeline.reduced)).refutation, pipeline.reduced
         if y is not None:

@@ -216,7 +216,7 @@ class StandardProgram(StandardForm):
             return None
         # Duals of very many sizes may never be exact enough. It must then do that a solution
         # would be larger than the iterate by many orders.
-        if self._is_last_resort and reach > _BEYOND_DOUBT * doubt:
+        if self._is_last_resort and self.presolve.is_exact and reach > _BEYOND_DOUBT * doubt:
             return self._refuted(y, exactly=False)
         return next(filter(None, map(self._refuted, certificates.cleaned(y))), None)
 

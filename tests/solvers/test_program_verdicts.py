@@ -121,3 +121,8 @@ def test_dust_and_timestamps_change_no_answer(seed):
         if result.status == "optimal":
             missed = data["c"] @ (result.x.gather() - origin - plain.x.gather())
             assert abs(missed) <= 1e-4
+
+
+@pytest.mark.parametrize("seed", [38, 134])
+def test_an_entry_in_tiny_units_is_not_taken_for_dust(seed):
+    assert judged(seed, False) == "right"
