@@ -33,6 +33,10 @@ class OverflowingError(Error, OverflowError):
     """An integer that an array's type cannot hold."""
 
 
+class ZeroDivisorError(Error, ZeroDivisionError):
+    """A divisor is zero, where NumPy too raises."""
+
+
 class AxisError(InputError, IndexError):
     """An axis that an array does not have."""
 

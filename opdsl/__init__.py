@@ -21,6 +21,7 @@ from opdsl.mpi.comm import num_ranks, print, rank
 from opdsl.language.vectors import Vector
 
 # isort: split
+from opdsl import composed as composed  # it adds its functions to those that NumPy finds
 from opdsl import fft, linalg
 from opdsl.derivatives import grad, jvp, vjp
 from opdsl.diagnostics.inspection import counters, explain

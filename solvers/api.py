@@ -27,6 +27,7 @@ from opdsl.solvers.registry import METHODS
 from opdsl.solvers.user.constrained_functions import ConstrainedFunctions, Constraint
 from opdsl.solvers.user.functions import Functions, HessianProduct, VectorFunction
 from opdsl.solvers.user.penalised import Penalised
+from opdsl.solvers.user.shapes import Flattening
 
 _DEFAULT_MAX_ITER = 100_000
 _INTERVAL = 600.0  # seconds between checkpoints
@@ -118,7 +119,8 @@ def minimize(
 ) -> Result:
     """Minimise f from x0, between bounds or over the convex set onto which `project` projects.
 
-    `f` is a function of a vector, written in the language, and is never called outside the bounds.
+    `f` is a function of an array of the shape of x0, which the result has too. It is written in the
+    language, and is never called outside the bounds.
     Its derivatives are derived, unless you give `grad(x)`, or say by `grad=True` that f returns
     the value and the gradient. The Hessian products of `gencan` are then `hessp(x, v)`, or
     differences. A `penalty`, with `value(x)` and `prox(x, step)`, is added to f, and P is its prox.
@@ -131,6 +133,20 @@ def minimize(
         constraints = () if constraints is None else [constraints]
     if isinstance(x0, Result):
         x0, options["x0"] = x0.x, x0
+    if len(getattr(x0, "shape", ())) > 1:
+        flattening = Flattening(x0)
+        start = flattening.flat_result(options.pop("x0")) if "x0" in options else flattening.start
+        flat = flattening.arguments(
+            f,
+            constraints,
+            penalty,
+            grad=grad,
+            hessp=hessp,
+            project=project,
+            lower=lower,
+            upper=upper,
+        )
+        return flattening.shaped_result(minimize(x0=start, **flat, **options))
     if penalty is not None:
         if constraints or project:
             raise InputError("a penalty goes with neither constraints nor project")

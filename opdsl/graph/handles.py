@@ -32,6 +32,7 @@ class Handle:
 
     array_type: ClassVar[Any]
     view_type: ClassVar[Any]
+    read_only_type: ClassVar[Any]
 
 
 class Symbol(Handle):

@@ -212,6 +212,8 @@ def updated(node: Any, where: IndexMap, value: Any) -> Any:
     value = placed(value, node.sort.on(node.space.view(where)))
     if where == index_maps.identity(node.space.shape):
         return value
+    if 0 in where.shape:
+        return node
     return node.graph.node(Step.UPDATE, (node, value), where, node.sort)
 
 

@@ -20,7 +20,7 @@ from opdsl.graph.traces import Plain, Scalar, current, trace_for
 from opdsl.kernels.buffer import Buffer
 from opdsl.kernels.errors import InputError, OperandError, OverflowingError, ShapeError
 
-_READ_ONLY = "a part of a complex array cannot be written; assign to z.real or z.imag"
+_READ_ONLY = "this array is read-only; assign to z.real or z.imag, or write to a copy"
 
 
 def assign(target: Handle, value: Any, is_temporary: bool = False) -> None:

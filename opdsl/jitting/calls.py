@@ -47,7 +47,13 @@ _CONTAINER_METHODS = {
 }
 _READERS = {"copy", "get", "items", "keys", "values"}
 _OF_MATRICES = {"T", "shape", "dtype", "dot", "transpose", "solve", "row_layout", "column_layout"}
-_OUR_MODULES = ("opdsl.language", "opdsl.linalg", "opdsl.fft", "opdsl.derivatives")
+_OUR_MODULES = (
+    "opdsl.language",
+    "opdsl.composed",
+    "opdsl.linalg",
+    "opdsl.fft",
+    "opdsl.derivatives",
+)
 _PURE = {np.finfo, np.iinfo, np.dtype, np.result_type, np.isscalar, np.ndim, np.shape, np.size}
 _MISSING = object()
 

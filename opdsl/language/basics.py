@@ -11,7 +11,7 @@ import numpy as np
 from opdsl.distribution import moves, spaces
 from opdsl.distribution.index_maps import Shape
 from opdsl.distribution.spaces import Space
-from opdsl.graph import writes
+from opdsl.graph import nodes, writes
 from opdsl.graph.expressions import as_numbers, on_space, operand, readable, spread
 from opdsl.graph.handles import Handle, Symbol, is_array
 from opdsl.graph.nodes import Routine, Sort, sort_of
@@ -148,6 +148,16 @@ def after(function: Callable[[Any], Any], number: Any) -> Any:
     return when_known(function, number) if type(number) is Pending else function(number)
 
 
+def number_or_array(x: Any) -> Any:
+    """As NumPy's functions give it: a scalar in place of an array of no dimensions."""
+    return x[()] if is_array(x) and not x.ndim else x
+
+
+def is_recorded_once() -> bool:
+    """Whether this is `od.jit` reading a function, where no computed value can be looked at."""
+    return bool(current.trace.repeats)
+
+
 def into(out: Any, result: Any) -> Any:
     """The result, written to `out` if there is one."""
     if isinstance(out, tuple):
@@ -159,10 +169,14 @@ def into(out: Any, result: Any) -> Any:
         raise OperandError(f"out must be an array, not {type(out).__name__}")
     if not np.can_cast(dtype, out.dtype, "same_kind"):
         raise OperandError(f"a result of {dtype} cannot be written to an array of {out.dtype}")
-    if isinstance(out, np.ndarray):
-        out[...] = whole(result, "writing to a NumPy array") if is_array(result) else result
-    else:
+    nodes.check_fits(getattr(result, "shape", ()), out.shape)
+    if is_array(out):
         writes.assign(out, result, True)
+    elif is_array(result):
+        collect = whole if result._node.sort.is_legacy else collected
+        out[...] = collect(result, "writing to a NumPy array")
+    else:
+        out[...] = result
     return out
 
 
@@ -248,13 +262,9 @@ def checked_axes(axes: Any, ndim: int) -> tuple[int, ...]:
 def checked_shape(shape: Any, least: int = 0) -> Shape:
     if type(shape) is int and shape >= least:
         return (shape,)
+    given = shape if isinstance(shape, tuple | list) or np.ndim(shape) else [shape]
     try:
-        lengths = tuple(
-            map(
-                operator.index,
-                shape if isinstance(shape, tuple | list) or np.ndim(shape) else [shape],
-            )
-        )
+        lengths = tuple(map(operator.index, given))
     except TypeError:
         raise OperandError(f"a shape is an integer or a tuple of them, not {shape!r}") from None
     if min(lengths, default=0) < least:

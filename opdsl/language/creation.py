@@ -34,19 +34,19 @@ def array(
     comm: Any = None,
     copy: Any = True,
     ndmin: int = 0,
+    order: Any = None,
 ) -> Vector:
     """A copy of `data`, of any shape, which is the same on every rank of `comm`. Collective.
 
     It is split along its longest axis, or along `split`; with `split=None` every rank has it all.
     """
-    result: Vector
     if basics.holds_ours(data):
         x = ours(data)
         if comm is not None and communicator(comm) is not x._node.space.comm:
             return array(x.gather(), dtype, split=split, comm=comm, ndmin=ndmin)
         space = x._node.space if split == _LONGEST else _space(x.shape, split, x._node.space.comm)
         sort = sort_of(space, x.dtype if dtype is None else checked_dtype(dtype))
-        result = x if not copy and sort is x._node.sort else placed(x, sort)
+        result: Vector = x if not copy and sort is x._node.sort else placed(x, sort)
     else:
         group = communicator(comm)
         with group.together():
@@ -55,17 +55,16 @@ def array(
         _agree(group, "array", given, dtype)
         space = _space(given.shape, split, group)
         result = holding(space.take(given, dtype), sort_of(space, dtype))
-    return (  # type: ignore[no-any-return]
-        result.reshape((1,) * (ndmin - result.ndim) + result.shape)
-        if ndmin > result.ndim
-        else result
-    )
+    if ndmin > result.ndim:
+        return result.reshape((1,) * (ndmin - result.ndim) + result.shape)
+    return result
 
 
-def asarray(data: Any, dtype: Any = None) -> Vector:
+def asarray(data: Any, dtype: Any = None, order: Any = None, *, copy: Any = None) -> Vector:
     """One of our arrays as it is, if its type fits; else `array(data)`."""
-    is_ours = isinstance(data, Vector)
-    return data if is_ours and (dtype is None or dtype == data.dtype) else array(data, dtype)
+    if isinstance(data, Vector) and not copy and (dtype is None or dtype == data.dtype):
+        return data
+    return array(data, dtype)
 
 
 def vector(
@@ -134,14 +133,17 @@ def from_local(
 
 
 def zeros(
-    size: Any,
+    size: Any = None,
     dtype: Any = FLOAT64,
+    order: Any = None,
     *,
+    shape: Any = None,
     comm: Any = None,
     layout: str | Layout | None = None,
     split: Any = _LONGEST,
 ) -> Vector:
     """Zeros of this length or shape, of which no rank makes more than its part."""
+    size = shape if size is None else size
     shape = checked_shape(size)
     is_legacy = split == _LONGEST and not isinstance(size, tuple | list)
     if layout is not None and len(shape) == 1:
@@ -152,27 +154,39 @@ def zeros(
 
 
 def full(
-    shape: Any, fill_value: Any, dtype: Any = None, *, comm: Any = None, split: Any = _LONGEST
+    shape: Any,
+    fill_value: Any,
+    dtype: Any = None,
+    order: Any = None,
+    *,
+    comm: Any = None,
+    split: Any = _LONGEST,
 ) -> Vector:
     if dtype is None:
         dtype = (
-            fill_value.dtype if isinstance(fill_value, Handle) else _natural(as_numbers(fill_value))  # type: ignore[attr-defined]
+            fill_value._node.dtype
+            if isinstance(fill_value, Handle)
+            else _natural(as_numbers(fill_value))
         )
     space = _space(checked_shape(shape), split, communicator(comm))
     return basics.filled(sort_of(space, checked_dtype(dtype)), fill_value)  # type: ignore[no-any-return]
 
 
-def ones(shape: Any, dtype: Any = FLOAT64, *, comm: Any = None, split: Any = _LONGEST) -> Vector:
+def ones(
+    shape: Any, dtype: Any = FLOAT64, order: Any = None, *, comm: Any = None, split: Any = _LONGEST
+) -> Vector:
     return full(shape, 1, dtype or FLOAT64, comm=comm, split=split)
 
 
-def empty(shape: Any, dtype: Any = FLOAT64, *, comm: Any = None, split: Any = _LONGEST) -> Vector:
+def empty(
+    shape: Any, dtype: Any = FLOAT64, order: Any = None, *, comm: Any = None, split: Any = _LONGEST
+) -> Vector:
     """Zeros: every rank must see the same entries."""
     return full(shape, 0, dtype or FLOAT64, comm=comm, split=split)
 
 
 @implements(np.zeros_like, np.empty_like)
-def zeros_like(x: Any, dtype: Any = None, *, shape: Any = None) -> Vector:
+def zeros_like(x: Any, dtype: Any = None, order: Any = None, *, shape: Any = None) -> Vector:
     """Zeros with the shape, layout and type of x."""
     return full_like(x, 0, dtype, shape=shape)
 
@@ -181,23 +195,27 @@ empty_like = zeros_like
 
 
 @implements(np.ones_like)
-def ones_like(x: Any, dtype: Any = None, *, shape: Any = None) -> Vector:
+def ones_like(x: Any, dtype: Any = None, order: Any = None, *, shape: Any = None) -> Vector:
     """Ones with the shape, layout and type of x."""
     return full_like(x, 1, dtype, shape=shape)
 
 
 @implements(np.full_like)
-def full_like(x: Any, value: Any, dtype: Any = None, *, shape: Any = None) -> Vector:
+def full_like(
+    x: Any,
+    value: Any = None,
+    dtype: Any = None,
+    order: Any = None,
+    *,
+    shape: Any = None,
+    fill_value: Any = None,
+) -> Vector:
     """`value` in every entry, with the shape, layout and type of x."""
+    value = fill_value if value is None else value
     if isinstance(value, str) or value is None:
         raise OperandError(f"one entry takes a real number, not {value!r}")
-    x = (
-        x
-        if isinstance(x, Vector)
-        else vector(x)
-        if np.ndim(x) == 1 and np.isrealobj(x)
-        else array(x)
-    )
+    if not isinstance(x, Vector):
+        x = vector(x) if np.ndim(x) == 1 and np.isrealobj(x) else array(x)
     sort = x._node.sort
     if dtype is not None or shape is not None:
         space = sort.space if shape is None else sort.space.resized(checked_shape(shape))
@@ -206,7 +224,7 @@ def full_like(x: Any, value: Any, dtype: Any = None, *, shape: Any = None) -> Ve
 
 
 @implements(np.copy)
-def copy(a: Any) -> Vector:
+def copy(a: Any, order: Any = None) -> Vector:
     return a.copy() if isinstance(a, Vector) else array(a)
 
 
@@ -217,21 +235,15 @@ def arange(
     start, stop, step = (basics.concrete(number) for number in (start, stop, step))
     if not step:
         raise InputError("the step of a range cannot be 0")
-    natural = (
-        INT64
-        if type(start) is type(stop) is type(step) is int
-        else np.result_type(start, stop, step, INT64)
-    )
+    are_ints = type(start) is type(stop) is type(step) is int
+    natural = INT64 if are_ints else np.result_type(start, stop, step, INT64)
     is_whole = natural.kind == "i"
     count = len(range(start, stop, step)) if is_whole else max(0, math.ceil((stop - start) / step))
     if is_whole and dtype is None:
         return basics.counting(spaces.split(communicator(comm), (count,)), start, step)  # type: ignore[no-any-return]
     counts = basics.counting(spaces.split(communicator(comm), (count,)))
-    result = (
-        counts
-        if (start, step, is_whole) == (0, 1, True)
-        else start + counts * ((start + step) - start)
-    )
+    is_plain = is_whole and (start, step) == (0, 1)
+    result = counts if is_plain else start + counts * ((start + step) - start)
     return placed(result, result._node.sort.on(result._node.space, checked_dtype(dtype or natural)))  # type: ignore[no-any-return]
 
 
@@ -263,7 +275,7 @@ def eye(
 ) -> Vector:
     shape = checked_shape((N, N if M is None else M))
     rows, columns = positions(spaces.split(communicator(comm), shape))
-    return (rows + k == columns).astype(dtype)  # type: ignore[no-any-return]
+    return (rows + k == columns).astype(dtype or FLOAT64)  # type: ignore[no-any-return]
 
 
 def positions(space: Space) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -62,18 +63,11 @@ OURS[np.size] = lambda a, axis=None: a.size if axis is None else a.shape[axis]
 
 # With vectors of the first release alone, any other gives a whole NumPy array, as it did then.
 FUSED = {ufunc: own for ufunc, own in op.BY_UFUNC.items() if ufunc is not np.power}
-_RELEASED = {np.where: 3, np.clip: 3, np.concatenate: 1, np.copy: 1}
-_RELEASED |= dict.fromkeys((np.zeros_like, np.ones_like, np.empty_like), 1)
+_RELEASED: dict[Any, int] = {np.where: 3, np.clip: 3, np.concatenate: 1, np.copy: 1}
+_RELEASED |= {np.zeros_like: 1, np.ones_like: 1, np.empty_like: 1}
 REDUCTIONS = {getattr(np, name) for name in [*_NAMES.split(), "amax", "amin"]}
-_GIVE_NUMBERS = REDUCTIONS | {
-    np.linalg.norm,
-    np.ndim,
-    np.shape,
-    np.size,
-    np.vdot,
-    np.allclose,
-    np.array_equal,
-}
+_GIVE_NUMBERS = REDUCTIONS | {np.linalg.norm, np.vdot, np.allclose, np.array_equal}
+_GIVE_NUMBERS |= {np.ndim, np.shape, np.size, np.result_type, np.iscomplexobj, np.isrealobj}
 _WRITERS = {np.copyto, np.put, np.putmask, np.place, np.put_along_axis, np.fill_diagonal}
 
 
@@ -81,7 +75,10 @@ def call_ufunc(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, Any
     if method == "at" and len(inputs) == 3 and is_array(inputs[0]):
         return elementwise.at(ufunc, *inputs)
     if method == "__call__" and ufunc is np.matmul and options.keys() <= {"out"}:
-        return into(options.get("out"), matmul(*inputs))
+        is_call = all(map(is_array, inputs))  # else it may be the `@` of a NumPy array
+        return into(options.get("out"), (OURS[np.matmul] if is_call else matmul)(*inputs))
+    if ufunc.signature and not _are_legacy(inputs):
+        return call_function(ufunc, inputs, options)
     writes_ours = (
         is_array(inputs[0]) if method == "at" else any(map(is_array, options.get("out", ())))
     )
@@ -89,7 +86,7 @@ def call_ufunc(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, Any
         return gathering(getattr(ufunc, method), ufunc.__name__, inputs, options)
     ours: Any = elementwise.METHODS.get(method)
     is_served = ufunc.nout == 1 and ufunc.signature is None and _KEYWORDS[method] >= options.keys()
-    if method == "reduce" and is_served and ufunc in elementwise._REDUCTIONS:
+    if method == "reduce" and is_served and ufunc in elementwise.REDUCTIONS:
         return as_numpys(functools.partial(ours, ufunc), ufunc.reduce)(*inputs, **options)
     if ours and is_served and method != "reduce" and (method == "__call__" or ufunc.nin == 2):
         return ours(ufunc, *inputs, **options)
@@ -99,7 +96,7 @@ def call_ufunc(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, Any
 _KEYWORDS = {
     "__call__": {"out", "where", "dtype"},
     "outer": {"out", "where", "dtype"},
-    "reduce": {"axis", "out", "keepdims"},
+    "reduce": {"axis", "out", "keepdims", "initial", "where"},
     "accumulate": {"axis", "dtype"},
     "at": set(),
     "reduceat": set(),
@@ -110,18 +107,41 @@ def call_function(
     function: Any, arguments: tuple[Any, ...], options: dict[str, Any], is_new: bool = False
 ) -> Any:
     """`is_new` says that an operand is no vector of the first release."""
-    ours = OURS.get(function)
-    if (
-        ours
-        and takes(ours, len(arguments), tuple(options))
-        and (
-            is_new
-            or not _are_legacy((arguments, options))
-            or _stays_ours(function, ours, arguments, options)
-        )
-    ):
-        return ours(*arguments, **options)
+    if is_new or not _are_legacy((arguments, options)) or _stays_ours(function, arguments, options):
+        result = served(function, arguments, options)
+        if result is not NotImplemented:
+            return result
     return gathering(function, function.__name__, arguments, options)
+
+
+def served(function: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    """What our version of a function gives; NotImplemented if there is none for these arguments."""
+    if (ours := OURS.get(function)) is None:
+        return NotImplemented
+    if not _takes(ours, len(arguments), tuple(options)):
+        arguments, options = _respelled(function, arguments, options)
+        if not _takes(ours, len(arguments), tuple(options)):
+            return NotImplemented
+    return ours(*arguments, **options)
+
+
+def _respelled(function: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    """The same call, with what is required by position, the rest by name, and no defaults."""
+    try:
+        signature = inspect.signature(function)
+        given = signature.bind(*arguments, **options).arguments
+    except (TypeError, ValueError):
+        return arguments, options
+    required, named = list[Any](), dict[str, Any]()
+    for name, value in given.items():
+        kind, default = signature.parameters[name].kind, signature.parameters[name].default
+        if kind is inspect.Parameter.VAR_KEYWORD:
+            named |= value
+        elif default is inspect.Parameter.empty:
+            required += value if kind is inspect.Parameter.VAR_POSITIONAL else [value]
+        elif value is not default:
+            named[name] = value
+    return tuple(required), named
 
 
 def along_axes(function: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
@@ -140,18 +160,10 @@ def _reduced(x: Any, function: Any, axis: int, keepdims: bool) -> Any:
 def matmul(left: Any, right: Any) -> Any:
     """`@` with one of our arrays on a side."""
     theirs = right if isinstance(left, Handle) else left
-    if (
-        not isinstance(theirs, Handle)
-        and not hasattr(theirs, "row_layout")
-        and np.ndim(theirs) > 1
-        and _are_legacy((left, right))
-    ):
-        return gathering(
-            np.matmul if isinstance(theirs, np.ndarray) else lambda a, b: a @ b,
-            "@",
-            (left, right),
-            {},
-        )
+    is_foreign = not isinstance(theirs, Handle) and not hasattr(theirs, "row_layout")
+    if is_foreign and np.ndim(theirs) > 1 and _are_legacy((left, right)):
+        function = np.matmul if isinstance(theirs, np.ndarray) else operator.matmul
+        return gathering(function, "@", (left, right), {})
     return products.matmul(left, right)
 
 
@@ -161,16 +173,9 @@ def gathering(function: Any, name: str, arguments: Any, options: dict[str, Any])
     arrays = list(_arrays_in((arguments, options)))
     out = options.get("out")
     if is_array(out := out[0] if isinstance(out, tuple) and len(out) == 1 else out):
-        return into(
-            out,
-            gathering(function, name, arguments, {k: v for k, v in options.items() if k != "out"}),
-        )
-    trace = trace_for(arrays)
-    if (
-        trace
-        and trace.captures
-        and any(x.dtype.kind == "f" and trace_for((x,)) is trace for x in arrays)
-    ):
+        others = {key: value for key, value in options.items() if key != "out"}
+        return into(out, gathering(function, name, arguments, others))
+    if any(x.dtype.kind == "f" and trace_for((x,)).captures for x in arrays):
         raise UnsupportedError(
             f"numpy.{name} has no derivative here; write f with the operations of the language, or "
             "give its gradient as grad="
@@ -245,18 +250,18 @@ def _was_ours(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, Any]
     return is_plain and all(isinstance(x, Handle) or np.ndim(x) <= 1 for x in inputs)
 
 
-def _stays_ours(function: Any, ours: Any, arguments: Any, options: dict[str, Any]) -> bool:
+def _stays_ours(function: Any, arguments: Any, options: dict[str, Any]) -> bool:
     if function in _GIVE_NUMBERS:
         return not options.get("keepdims")
     if function in (np.dot, np.inner):
         return all(np.ndim(x) == 1 for x in arguments)
     if function in _WRITERS or (_RELEASED.get(function) == len(arguments) and not options):
         return True
-    return is_array(inspect.signature(ours).bind(*arguments, **options).arguments.get("out"))
+    return function in OURS and is_array(_respelled(function, arguments, options)[1].get("out"))
 
 
 @functools.cache
-def takes(function: Any, count: int, keywords: tuple[str, ...]) -> bool:
+def _takes(function: Any, count: int, keywords: tuple[str, ...]) -> bool:
     try:
         inspect.signature(function).bind(*range(count), **dict.fromkeys(keywords))
     except TypeError:

@@ -9,11 +9,11 @@ from opdsl.graph import operations as op
 from opdsl.graph import writes
 from opdsl.graph.expressions import apply, power, record
 from opdsl.graph.handles import is_array
-from opdsl.kernels.errors import OperandError, UnsupportedError
+from opdsl.kernels.errors import OperandError
 from opdsl.language import indexing, ordering, reductions, views
 from opdsl.language.basics import checked_dtype, implements, into, ours
 
-_REDUCTIONS: dict[np.ufunc, Any] = {
+REDUCTIONS: dict[np.ufunc, Any] = {
     np.add: reductions.sum,
     np.multiply: reductions.prod,
     np.maximum: reductions.max,
@@ -26,11 +26,8 @@ _REDUCTIONS: dict[np.ufunc, Any] = {
 def called(
     ufunc: np.ufunc, *operands: Any, out: Any = None, where: Any = True, dtype: Any = None
 ) -> Any:
-    if (
-        len(operands) == ufunc.nin + 1
-        and out is None
-        and is_array(operands[-1]) | isinstance(operands[-1], np.ndarray)
-    ):
+    is_out_last = len(operands) == ufunc.nin + 1 and out is None
+    if is_out_last and (is_array(operands[-1]) or isinstance(operands[-1], np.ndarray)):
         *inputs, out = operands
         operands = tuple(inputs)
     if len(operands) != ufunc.nin:
@@ -45,10 +42,10 @@ def called(
 
 
 def reduce(ufunc: np.ufunc, x: Any, axis: Any = 0, **options: Any) -> Any:
-    if ufunc not in _REDUCTIONS:
-        raise UnsupportedError(f"{ufunc.__name__}.reduce is not among the reductions of opdsl")
+    if ufunc not in REDUCTIONS:
+        return ufunc.reduce(x, axis, **options)
     is_whole = np.ndim(x) == 1 and axis in (0, -1)
-    return _REDUCTIONS[ufunc](x, None if is_whole else axis, **options)
+    return REDUCTIONS[ufunc](x, None if is_whole else axis, **options)
 
 
 def outer(ufunc: np.ufunc, a: Any, b: Any, **options: Any) -> Any:

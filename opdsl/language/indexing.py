@@ -11,7 +11,7 @@ from opdsl.distribution.spaces import Space
 from opdsl.graph import operations as op
 from opdsl.graph import writes
 from opdsl.graph.expressions import apply, as_numbers, operand, snapshot, spread
-from opdsl.graph.handles import Handle, Symbol, is_array, path_of, view, view_along
+from opdsl.graph.handles import Handle, Symbol, base_of, is_array, path_of, view, view_along
 from opdsl.graph.nodes import Routine, Style, number_sort
 from opdsl.graph.pending import known
 from opdsl.graph.shortcuts import namer
@@ -20,7 +20,7 @@ from opdsl.kernels.buffer import Array, Buffer
 from opdsl.kernels.errors import InputError, KeyTypeError, OperandError, RangeError, ShapeError
 from opdsl.kernels.fused.forms import BOOL, FLOAT64, INT64
 from opdsl.language import gather_scatter, views
-from opdsl.language.basics import call, checked_axis, implements, into, ours
+from opdsl.language.basics import call, checked_axis, counting, implements, into, ours
 from opdsl.language.gather_scatter import flatnonzero, scatter, taken
 from opdsl.language.views import flat, reshape
 
@@ -40,9 +40,7 @@ def get(x: Any, key: Any) -> Any:
     parts = _parts(key, x)
     if not all(map(_is_basic, parts)):
         return _Selected(x, parts).read()
-    if len(parts) == x.ndim and all(
-        type(part) is int or isinstance(part, Symbol) for part in parts
-    ):
+    if _is_entry(x, parts):
         return _item(x, parts)
     if name is None:
         return view(x, views.of_key(x.shape, _concrete(parts)))
@@ -69,9 +67,7 @@ def put(x: Any, key: Any, value: Any, is_temporary: bool) -> None:
             writes.assign(x, apply(op.WHERE, mask, _as_entry(x, value), x), True)
         else:
             _Selected(x, parts).write(value)
-    elif len(parts) == x.ndim and all(
-        type(part) is int or isinstance(part, Symbol) for part in parts
-    ):
+    elif _is_entry(x, parts):
         _put_item(x, parts, _as_entry(x, value))
     else:
         writes.assign(get(x, key), value, is_temporary)
@@ -120,6 +116,46 @@ def nonzero(a: Any) -> tuple[Any, ...]:
     return tuple([found // max(stride, 1) % max(n, 1) for stride, n in pairs])
 
 
+class Flat:
+    """`x.flat`: the entries in row-major order. What is assigned is repeated as often as needed."""
+
+    def __init__(self, x: Any) -> None:
+        self._x = x
+
+    def __len__(self) -> int:
+        return int(self._x.size)
+
+    def __iter__(self) -> Any:
+        return iter(flat(self._x))
+
+    def __getitem__(self, key: Any) -> Any:
+        found = flat(self._x)[key]
+        return snapshot(found) if is_array(found) else found
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        x, line = self._x, flat(self._x)
+        if np.ndim(value):
+            if not np.size(value):
+                return
+            shape = np.shape(line[key])
+            value = reshape(cycled(ours(value, x), math.prod(shape)), shape)
+        line[key] = value
+        if base_of(line) is not base_of(x):
+            writes.assign(x, reshape(line, x.shape))
+
+
+def cycled(x: Any, count: int) -> Any:
+    """So many entries of x, starting again when it runs out."""
+    if count <= x.size:
+        return flat(x)[:count]
+    return flat(x)[counting(x._node.space.resized((count,))) % x.size]
+
+
+def typed(value: Any, x: Any) -> Any:
+    """A number or an array, converted as storing it in x would."""
+    return ours(value, x).astype(x.dtype, copy=False) if np.ndim(value) else _as_entry(x, value)
+
+
 def _stored_line(x: Any) -> Any:
     """The storage of a plain vector that each rank has whole."""
     space, trace = x._node.space, current.trace
@@ -138,6 +174,10 @@ def _line_of_indices(x: Any, key: Any) -> Any:
 
 def _is_basic(part: Any) -> bool:
     return part is None or part is ... or type(part) in (int, slice) or isinstance(part, Symbol)
+
+
+def _is_entry(x: Any, parts: tuple[Any, ...]) -> bool:
+    return len(parts) == x.ndim and all(type(k) is int or isinstance(k, Symbol) for k in parts)
 
 
 def _concrete(parts: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -205,14 +245,8 @@ def _item(x: Any, index: tuple[Any, ...]) -> Any:
         pairs = zip(_concrete(index), space.shape, strict=True)
         return trace.item(x, tuple([views.checked_index(i, n) for i, n in pairs]))
     routine = Routine("item", _read, (space, is_legacy), Style.GIVES)
-    return call(
-        routine,
-        number_sort(x.dtype, is_legacy)
-        if x.dtype != "float32" or not is_legacy
-        else number_sort(np.dtype(float), True),
-        x,
-        *[_scalar(i) for i in index],
-    )
+    dtype = FLOAT64 if is_legacy and x.dtype.kind == "f" else x.dtype
+    return call(routine, number_sort(dtype, is_legacy), x, *map(_scalar, index))
 
 
 def _scalar(value: Any) -> Any:
@@ -292,7 +326,7 @@ class _Selected:
     def write(self, value: Any, ufunc: np.ufunc | None = None) -> None:
         part, indices = self._part, self._indices
         if ufunc and not np.can_cast(
-            np.result_type(_kind(value), part.dtype), part.dtype, "same_kind"
+            np.result_type(kind_of(value), part.dtype), part.dtype, "same_kind"
         ):
             raise OperandError(f"{ufunc.__name__}.at cannot write such values to {part.dtype}")
         if indices.ndim != 1 and np.ndim(known(value)):
@@ -311,14 +345,11 @@ class _Selected:
         return (*self._before, *self._indices.shape, *self._after)
 
 
-def _kind(value: Any) -> Any:
-    return (
-        value.dtype  # type: ignore[attr-defined]
-        if isinstance(value, Handle)
-        else known(value)
-        if np.isscalar(known(value))
-        else np.asarray(value).dtype
-    )
+def kind_of(value: Any) -> Any:
+    """What stands for an array or a number in `numpy.result_type`."""
+    if hasattr(value := known(value), "dtype"):
+        return value.dtype
+    return value if np.isscalar(value) else np.asarray(value).dtype
 
 
 def _width(part: Any) -> int:

@@ -52,7 +52,7 @@ def _concatenated(*operands: Any) -> Any:
     dtype = np.result_type(*[x.dtype for x in arrays]) if dtype is None else checked_dtype(dtype)
     edges = [0, *itertools.accumulate(x.shape[axis] for x in arrays)]
     places = [index_maps.cut(shape, axis, range(*ends)) for ends in itertools.pairwise(edges)]
-    return _assembled(sort_of(space, dtype, is_legacy), places, arrays)
+    return assembled(sort_of(space, dtype, is_legacy), places, arrays)
 
 
 @implements(np.stack)
@@ -80,7 +80,7 @@ def _stacked(*given: Any) -> Any:
         space = spaces.space_of(space.layout, shape, space.axis + (space.axis >= axis))
     dtype = np.result_type(*[x.dtype for x in parts]) if dtype is None else checked_dtype(dtype)
     places = [views.of_key(shape, (*[slice(None)] * axis, k)) for k in range(len(parts))]
-    return _assembled(sort_of(space, dtype), places, parts)
+    return assembled(sort_of(space, dtype), places, parts)
 
 
 @implements(np.roll)
@@ -94,7 +94,7 @@ def _rolled(x: Any, shift: Any, axis: Any) -> Any:
     if axis is None and x.ndim != 1:
         return snapshot(views.reshape(roll(views.flat(x), shift, 0), x.shape))
     result = snapshot(x)
-    for step, given in np.broadcast(shift, axis or 0):
+    for step, given in np.broadcast(shift, 0 if axis is None else axis):
         k = checked_axis(given, x.ndim)
         n = x.shape[k]
         if cut := int(step) % max(n, 1):
@@ -103,7 +103,7 @@ def _rolled(x: Any, shift: Any, axis: Any) -> Any:
                 views.along(result, k, slice(n - cut, n)),
                 views.along(result, k, slice(n - cut)),
             )
-            result = _assembled(x._node.sort, places, parts)
+            result = assembled(x._node.sort, places, parts)
     return result
 
 
@@ -135,7 +135,7 @@ def _part(x: Any, others: list[Any], is_legacy: bool) -> Any:
     return ours(array, *others)
 
 
-def _assembled(sort: Sort, places: list[index_maps.IndexMap], parts: Iterable[Any]) -> Any:
+def assembled(sort: Sort, places: list[index_maps.IndexMap], parts: Iterable[Any]) -> Any:
     """An array whose entries all come from these parts."""
     parts = list(parts)
     trace = trace_for(parts)

@@ -26,9 +26,8 @@ def named(module: ModuleType, name: str) -> Any:
 
     @functools.wraps(theirs)
     def function(*arguments: Any, **options: Any) -> Any:
-        ours = basics.OURS.get(theirs)
-        if ours and dispatch.takes(ours, len(arguments), tuple(options)):
-            return ours(*arguments, **options)
+        if (result := dispatch.served(theirs, arguments, options)) is not NotImplemented:
+            return result
         result = dispatch.gathering(theirs, name, arguments, options)
         is_new = (
             type(result) is np.ndarray and result.flags.writeable and result.dtype in forms.DTYPES

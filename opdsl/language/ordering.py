@@ -8,7 +8,7 @@ from opdsl.distribution import layouts, spaces
 from opdsl.distribution.redistribute import transfer
 from opdsl.distribution.spaces import Space
 from opdsl.graph import operations as op
-from opdsl.graph.expressions import on_space, remembered
+from opdsl.graph.expressions import on_space, readable, remembered
 from opdsl.graph.fusion import is_reproducible
 from opdsl.graph.nodes import Routine, sort_of
 from opdsl.graph.traces import trace_for
@@ -23,6 +23,7 @@ from opdsl.language.basics import (
     counting,
     implements,
     into,
+    number_or_array,
     ours,
     partitioned,
     unsplit,
@@ -33,7 +34,7 @@ _SAMPLES = 32  # from each rank, to choose the splitters of a sort
 
 @implements(np.sort)
 def sort(a: Any, axis: Any = -1, kind: Any = None, *, stable: Any = None) -> Any:
-    x, axis = _along(a, axis)
+    x, axis = along_one_axis(a, axis)
     if trace_for((x,)).captures:
         return take_along_axis(x, argsort(x, axis), axis)
     return remembered(_ordered, axis, x.dtype, _sort)(x)
@@ -42,14 +43,14 @@ def sort(a: Any, axis: Any = -1, kind: Any = None, *, stable: Any = None) -> Any
 @implements(np.argsort)
 def argsort(a: Any, axis: Any = -1, kind: Any = None, *, stable: Any = None) -> Any:
     """Always stable, so that it is the same on any number of ranks."""
-    x, axis = _along(a, axis)
+    x, axis = along_one_axis(a, axis)
     return remembered(_ordered, axis, INT64, _argsort)(x)
 
 
 @implements(np.partition)
-def partition(a: Any, kth: Any, axis: Any = -1) -> Any:
+def partition(a: Any, kth: Any, axis: Any = -1, kind: Any = None) -> Any:
     """Along the split axis of a vector on several ranks, it sorts."""
-    x, axis = _along(a, axis)
+    x, axis = along_one_axis(a, axis)
     if trace_for((x,)).captures:
         return take_along_axis(x, argpartition(x, kth, axis), axis)
     return remembered(
@@ -58,8 +59,8 @@ def partition(a: Any, kth: Any, axis: Any = -1) -> Any:
 
 
 @implements(np.argpartition)
-def argpartition(a: Any, kth: Any, axis: Any = -1) -> Any:
-    x, axis = _along(a, axis)
+def argpartition(a: Any, kth: Any, axis: Any = -1, kind: Any = None) -> Any:
+    x, axis = along_one_axis(a, axis)
     return remembered(
         _ordered, axis, INT64, _Partition(np.argpartition, _checked(kth, x.shape[axis])), True
     )(x)
@@ -67,17 +68,15 @@ def argpartition(a: Any, kth: Any, axis: Any = -1) -> Any:
 
 @implements(np.searchsorted)
 def searchsorted(a: Any, v: Any, side: str = "left") -> Any:
-    """If `a` is split, each rank searches its part for all of `v`."""
+    """If `a` is split, each entry of `v` is looked up by the rank where it belongs."""
     x, wanted = partitioned(ours(a, v)), ours(v, a)
     if x.ndim != 1:
         raise ShapeError(f"searchsorted needs a vector to search, not the shape {x.shape}")
     if side not in ("left", "right"):
         raise InputError(f"side is 'left' or 'right', not {side!r}")
-    space, own = x._node.space, wanted._node.space
-    searched = own if space.is_whole else spaces.replicated(space.comm, own.shape)
+    space, wanted = x._node.space, readable(wanted)
     routine = Routine("searchsorted", _search, (side, space))
-    found = on_space(call(routine, sort_of(searched, INT64), x, on_space(wanted, searched)), own)
-    return found if found.ndim else found[()]
+    return number_or_array(call(routine, sort_of(wanted._node.space, INT64), x, wanted))
 
 
 @implements(np.cumsum)
@@ -91,7 +90,7 @@ def cumprod(a: Any, axis: Any = None, dtype: Any = None, out: Any = None) -> Any
 
 
 def accumulate(ufunc: np.ufunc, a: Any, axis: Any = 0, dtype: Any = None) -> Any:
-    x, axis = _along(a, axis)
+    x, axis = along_one_axis(a, axis)
     return remembered(_accumulated, ufunc, axis, None if dtype is None else checked_dtype(dtype))(x)
 
 
@@ -116,7 +115,7 @@ def _accumulated(x: Any, ufunc: np.ufunc, axis: int, dtype: Any) -> Any:
 
 @implements(np.take_along_axis)
 def take_along_axis(arr: Any, indices: Any, axis: Any = -1) -> Any:
-    x, axis = _along(arr, axis)
+    x, axis = along_one_axis(arr, axis)
     return x[along_axis(x, indices, axis)]
 
 
@@ -136,7 +135,7 @@ def along_axis(x: Any, indices: Any, axis: int) -> tuple[Any, ...]:
     return tuple(key)
 
 
-def _along(a: Any, axis: Any) -> tuple[Any, int]:
+def along_one_axis(a: Any, axis: Any) -> tuple[Any, int]:
     x = ours(a)
     return (views.flat(x), 0) if axis is None else (x, checked_axis(axis, x.ndim))
 
@@ -206,9 +205,18 @@ def _sample_sort(space: Space, gives_places: bool, part: Array, out: Array) -> N
 
 
 def _search(side: Any, space: Space, part: Array, wanted: Array, out: Array) -> None:
-    out[...] = part.searchsorted(wanted, side)
-    if not space.is_whole:
-        space.comm.allreduce(out)
+    if space.is_whole:
+        out[...] = part.searchsorted(wanted, side)
+        return
+    comm, wanted = space.comm, wanted.reshape(-1)
+    lasts = comm.collect(part[-1:])
+    holders = np.flatnonzero([len(last) for last in lasts])
+    owners = holders[np.concatenate(lasts)[:-1].searchsorted(wanted, side)]
+    order = owners.argsort(kind="stable")
+    cuts = owners[order].searchsorted(np.arange(1, comm.size))
+    asked = comm.all_to_all(np.split(wanted[order], cuts))
+    answers = [space.layout.edges[comm.rank] + part.searchsorted(some, side) for some in asked]
+    out.reshape(-1)[order] = np.concatenate(comm.all_to_all(answers))
 
 
 def _accumulate(ufunc: Any, axis: int, comm: Any, in_turn: bool, part: Array, out: Array) -> None:

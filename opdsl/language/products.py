@@ -21,6 +21,7 @@ from opdsl.kernels.fused import forms
 from opdsl.kernels.fused.forms import BOOL
 from opdsl.language import reductions
 from opdsl.language.basics import IN_A_CALL, call, implements, into, ndim, ours
+from opdsl.language.reducing import total
 from opdsl.language.views import flat, moveaxis, reshape, transpose
 
 _SMALL = 4096  # entries, below which `dot` is quicker to call than `matmul`
@@ -50,7 +51,7 @@ def dot(x: Any, y: Any, out: Any = None) -> Any:
 def inner_product(x: Any, y: Any) -> Any:
     """Of two vectors of one length."""
     if x._node.dtype.kind in "fb" and y._node.dtype.kind in "fb":
-        return reductions.total(forms.SUM, x * y, float)
+        return total(forms.SUM, x * y, float)
     return reductions.sum(x * y)
 
 

@@ -34,6 +34,7 @@ from opdsl.language.basics import (
     IN_AN_OPERATOR,
     OURS,
     checked_dtype,
+    into,
     whole,
 )  # fmt: skip
 from opdsl.mpi.comm import world
@@ -112,9 +113,7 @@ def _method(function: Any) -> Callable[..., Any]:
             call := dispatch.along_axes(function, arguments, options)
         ):
             return call(self)
-        if function in OURS and dispatch.takes(OURS[function], len(arguments) + 1, tuple(options)):
-            return OURS[function](self, *arguments, **options)
-        return dispatch.gathering(function, function.__name__, (self, *arguments), options)
+        return dispatch.call_function(function, (self, *arguments), options, is_new=True)
 
     return method
 
@@ -164,6 +163,9 @@ class Vector(Handle):
     def __divmod__(self, other: Any) -> tuple["Vector", "Vector"]:
         return self // other, self % other
 
+    def __rdivmod__(self, other: Any) -> tuple["Vector", "Vector"]:
+        return other // self, other % self
+
     def __matmul__(self, other: Any) -> Any:
         if not isinstance(other, Vector):
             return NotImplemented if _defers(other) else dispatch.matmul(self, other)
@@ -175,6 +177,12 @@ class Vector(Handle):
         if getrefcount(other) <= IN_AN_OPERATOR:
             loosen(other)
         return products.inner_product(self, other)
+
+    def __imatmul__(self, other: Any) -> Any:
+        product = self @ other
+        if np.shape(product) != self.shape:  # released programs rebind the name
+            return product
+        return into(self, product)
 
     def __rmatmul__(self, other: Any) -> Any:
         return dispatch.matmul(other, self)
@@ -229,7 +237,7 @@ class Vector(Handle):
 
     @property
     def real(self) -> "Vector":
-        return _Part.of(self, op.REAL) if self.dtype == COMPLEX else self
+        return views.read_only(apply(op.REAL, self)) if self.dtype == COMPLEX else self
 
     @real.setter
     def real(self, value: Any) -> None:
@@ -237,11 +245,20 @@ class Vector(Handle):
 
     @property
     def imag(self) -> "Vector":
-        return _Part.of(self, op.IMAGINARY)
+        part: Vector = apply(op.IMAGINARY, self)
+        return views.read_only(part)
 
     @imag.setter
     def imag(self, value: Any) -> None:
         self[...] = apply(op.COMPLEX_OF, self.real, value)
+
+    @property
+    def flat(self) -> indexing.Flat:
+        return indexing.Flat(self)
+
+    @flat.setter
+    def flat(self, value: Any) -> None:
+        self.flat[:] = value
 
     @property
     def local(self) -> Array:
@@ -266,7 +283,7 @@ class Vector(Handle):
         """A new array with this value, computed now. They share storage until one is written."""
         return self.astype(self.dtype)
 
-    def astype(self, dtype: Any, *, copy: bool = True) -> "Vector":
+    def astype(self, dtype: Any, order: str = "K", *, copy: bool = True) -> "Vector":
         sort = self._node.sort
         if not copy and dtype == sort.dtype:
             return self
@@ -435,20 +452,12 @@ class View(Vector):
         return part
 
 
-class _Part(Vector):
-    """The real or the imaginary part. NumPy's is a view, so a write to ours must not be lost."""
-
+class _ReadOnly(Vector):
     __slots__ = ()
     is_read_only = True
 
-    @staticmethod
-    def of(x: Vector, operation: op.Elementwise) -> Vector:
-        part: Vector = apply(operation, x)
-        part.__class__ = _Part
-        return part
 
-
-Handle.array_type, Handle.view_type = Vector, View
+Handle.array_type, Handle.view_type, Handle.read_only_type = Vector, View, _ReadOnly
 _SIMPLE = Vector, float, int
 
 

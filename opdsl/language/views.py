@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from opdsl.graph.expressions import placed, snapshot
 from opdsl.graph.handles import Handle, Path, base_of, path_of, view, view_along
 from opdsl.kernels.errors import InputError, OperandError, RangeError, ShapeError
 from opdsl.language.basics import checked_axes, checked_axis, checked_shape, implements, ours
+
+Ours = TypeVar("Ours", bound=Handle)
 
 _MAX_REMEMBERED = 256
 
@@ -88,8 +90,19 @@ def reshape(a: Any, shape: Any, order: str = "C") -> Any:
 def ravel(a: Any, order: str = "C") -> Any:
     x = ours(a)
     x = transpose(x) if order == "F" else x
-    is_contiguous = not x._path or index_maps.is_row_major(x.shape, x._path.strides)
-    return reshape(x if is_contiguous else snapshot(x), -1)
+    return reshape(x if is_contiguous(x) else snapshot(x), -1)
+
+
+def is_contiguous(x: Any) -> bool:
+    """Whether NumPy's view would be."""
+    return not x._path or index_maps.is_row_major(x.shape, x._path.strides)
+
+
+def read_only(x: Ours) -> Ours:
+    """The value of an array. It stands for a view of NumPy's, so a write to it must not be lost."""
+    copy: Ours = snapshot(x)
+    copy.__class__ = Handle.read_only_type
+    return copy
 
 
 def flat(x: Any) -> Any:

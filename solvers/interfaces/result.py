@@ -131,6 +131,8 @@ class Result(Solution):
 
 def _glimpse(vector: Vector) -> str:
     """Entries only where this rank holds them all, since fetching others would be collective."""
+    if vector.ndim != 1:
+        return f"an array of shape {vector.shape}"
     size = f"{len(vector):,} entr{'y' if len(vector) == 1 else 'ies'}"
     if vector.layout.comm.size > 1:
         return f"{size} on {vector.layout.comm.size} ranks"
