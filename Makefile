@@ -3,6 +3,7 @@ FUZZ_LENGTH ?= 50
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet
 OLDEST_PYTHON := 3.11
+# Numba takes 3.15 too, but pymetis, qdldl and PyAMG have no wheels for it.
 NEWEST_PYTHON := 3.14
 # What meets other libraries and the interpreter most closely. TESTS=tests runs all.
 TESTS ?= tests/test_versions.py
