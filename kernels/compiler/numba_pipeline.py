@@ -19,6 +19,7 @@ from types import FunctionType
 from typing import Any, NamedTuple
 
 import llvmlite.binding as llvm
+from llvmlite.ir import IntType
 from numba import types
 from numba.core import bytecode, callconv, cgutils, compiler, ir, ir_utils, ssa, transforms, typing
 from numba.core.analysis import compute_cfg_from_blocks
@@ -37,6 +38,12 @@ _IMPLEMENTATIONS = (
     "cpython.slicing cpython.tupleobj np.arrayobj np.npyimpl"
 )
 _GROUP, _SELF = "opdsl.accesses", "opdsl.loop"
+# The rows of an array may be short, and would be left to a scalar remainder.
+_MASKED_TAIL = (
+    ("llvm.loop.vectorize.predicate.enable", IntType(1)(1)),
+    ("llvm.loop.vectorize.width", IntType(32)(8)),
+    ("llvm.loop.interleave.count", IntType(32)(1)),
+)
 
 
 class Library(JITCodeLibrary):  # type: ignore[misc]
@@ -290,8 +297,15 @@ class _InStep(_Lower):
         header = getattr(block.terminator, "target", None)
         if self._labels[block] in self._innermost.get(header, ()):
             notes = [self.module.add_metadata(["llvm.loop.parallel_accesses", self._group])]
+            if "j0" in self.func_ir.func_id.code.co_varnames and _has_masks():
+                notes += [self.module.add_metadata([*note]) for note in _MASKED_TAIL]
             loop = self.module.add_metadata([f"{_SELF}{header}", *notes])
             self.builder.block.terminator.set_metadata("llvm.loop", loop)
+
+
+@functools.cache
+def _has_masks() -> bool:
+    return bool(llvm.get_host_cpu_features().get("avx512vl"))
 
 
 def _with_loop_notes(text: str) -> str:

@@ -5,16 +5,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from opdsl.kernels.compiler.abi import Parameter
-from opdsl.kernels.fused import drivers, forms
+from opdsl.kernels.fused import drivers, forms, row_folds
 from opdsl.kernels.fused.forms import BOOL, COMPLEX, FLOAT64, UNIT, ZERO, Access, DType, Line, Nest
 
 _AHEAD = 256  # keeps memory busy while a block is folded
 _MAX_FETCHED = 6  # arrays; prefetching more overflows the CPU's buffers, and costs a quarter
 # A loop of its own for whole rows saves a third of an inner product, but compiles the body twice.
 _MAX_COST_OF_TWINS = 6
-_TERMS = 256  # of a sum along the innermost axis, that are set aside and then added in one order
 _JOINS = {forms.SUM: "{0} + {1}", forms.PRODUCT: "{0} * {1}", forms.MAX: "max({0}, {1})"}
-_FOLDS = {forms.SUM: "sum_of", forms.MAX: "largest_of"}
+_FOLDS = {forms.SUM: "add_rows", forms.MAX: "raise_rows"}
 
 
 class Source(NamedTuple):
@@ -40,7 +39,8 @@ class _Writer:
         self.heading: list[str] = []
         self.before: list[str] = []  # the innermost loop
         self.after: list[str] = []
-        self.folds: list[str] = []  # after each stretch of it
+        self.notes: list[str] = []  # after each stretch of it
+        self.folds: list[str] = []
         self.streams: list[str] = []  # arrays that are read in order, and where their row begins
         self.choices: set[int] = set()  # floats that are one of two others
         self.names: list[str] = []
@@ -56,14 +56,13 @@ class _Writer:
         if self.totals:
             loops = self.in_rows(body, low, high)
         elif self.folds:
-            stretch = _for("lane in range(count)", "i = row + lane", *body)
-            count = f"count = min({_TERMS}, {high} - row)"
-            loops = _for(f"row in range({low}, {high}, {_TERMS})", count, *stretch, *self.folds)
+            loops = self.in_stretches(body, low, high)
         else:
             loops = _for(f"i in range({low}, {high})", *body)
         loops = [*self.before, *loops, *self.after]
         for counter, (low, high) in reversed(list(zip(self.counters, outer, strict=False))):
             loops = _for(f"{counter} in range({low}, {high})", *loops)
+        loops += self.folds
         head = f"def loop({', '.join(self.parameters.values())}):"
         text = "\n".join([head, *("    " + line for line in self.heading + loops)]) + "\n"
         return Source(text, tuple(self.parameters), self.functions, self.cost)
@@ -86,6 +85,18 @@ class _Writer:
             f"row = {high} - (({high} - {low}) & {lanes - 1})",
             *_for(f"lane in range({high} - row)", *body),
         ]
+
+    def in_stretches(self, body: list[str], low: str, high: str) -> list[str]:
+        self.heading.append("rows = terms = 0")
+        return _for(
+            f"row in range({low}, {high}, {row_folds.STRETCH})",
+            f"count = min({row_folds.STRETCH}, {high} - row)",
+            *_for("lane in range(count)", "i = row + lane", *body),
+            *self.notes,
+            "rows, terms = rows + 1, terms + ((count + 7) & -8)",
+            f"if terms > {row_folds.FULL}:",
+            *("    " + line for line in [*self.folds, "rows = terms = 0"]),
+        )
 
     def line(self, line: Line) -> str:
         """Write its code, and give what stands for its value."""
@@ -139,10 +150,11 @@ class _Writer:
         if not is_innermost:
             self.writes.append(f"{element} = {_joined(kind, dtype, element, value)}")
         elif dtype == FLOAT64 and kind in _FOLDS:
-            self.heading.append(f"{own} = on_stack({_TERMS})")
-            self.writes.append(f"floats_at({own})[lane] = {value}")
-            folded = f"{_FOLDS[kind]}({own}, count)"
-            self.folds.append(f"{element} = {_joined(kind, dtype, element, folded)}")
+            array, _, place = element[:-1].partition("[")
+            self.heading.append(f"{own} = on_stack({row_folds.ROOM})")
+            self.writes.append(f"floats_at({own})[terms + lane] = {value}")
+            self.notes.append(f"note_row({own}, rows, count, {place})")
+            self.folds.append(f"{_FOLDS[kind]}({own}, rows, {array})")
         else:
             self.before.append(f"{own} = {element}")
             self.writes.append(f"{own} = {_joined(kind, dtype, own, value)}")

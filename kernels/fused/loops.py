@@ -10,7 +10,7 @@ import numpy as np
 from opdsl.kernels.compiler import abi, primitives
 from opdsl.kernels.compiler.linker import entry_point
 from opdsl.kernels.compiler.primitives import select
-from opdsl.kernels.fused import codegen, drivers
+from opdsl.kernels.fused import codegen, drivers, row_folds
 from opdsl.kernels.fused.forms import LOAD, STORE, UNIT, ZERO, Access, DType, Line, Nest, Operation
 from opdsl.kernels.runtime import thread_pool
 from opdsl.kernels.runtime.launch import launcher
@@ -22,7 +22,7 @@ MAX_REDUCTIONS = drivers.MAX_REDUCTIONS
 
 _GRAIN = 100_000  # the work, in additions, that pays for a thread
 _COST_OF_AN_ARRAY = 10  # the additions that fit into the wait for one entry
-_PRIMITIVES = "select larger unchanged prefetch on_stack floats_at sum_of largest_of"
+_PRIMITIVES = "select larger unchanged prefetch on_stack floats_at"
 
 
 def in_table(index: int, length: int) -> int:
@@ -33,6 +33,7 @@ def in_table(index: int, length: int) -> int:
 _NAMES: dict[str, Any] = {"math": math, "np": np, "in_table": in_table}
 _NAMES |= {name: getattr(np, name) for name in ("float32", "float64", "int32", "int64")}
 _NAMES |= {name: getattr(primitives, name) for name in _PRIMITIVES.split()}
+_NAMES |= {name: getattr(row_folds, name) for name in row_folds.__all__}
 
 _entries: dict[Nest, int] = {}
 
