@@ -77,10 +77,11 @@ class Tape(Trace):
     def input(self, value: Any, sort: Sort) -> Any:
         if sort is nodes.OPAQUE and id(value) in self.known:
             return self.known[id(value)]
-        node = self.graph.input(len(self.values), sort)
+        key = Step.INPUT, (), len(self.values), sort
+        node = self.graph.nodes.get(key) or self.graph.node(*key)
         if sort is nodes.OPAQUE:
             self.known[id(value)] = node
-        elif not sort.space and sort.dtype == BOOL:
+        elif sort.dtype is BOOL and not sort.space:
             value = float(value)
         self.values.append(self.outer.input(value, sort) if self.outer else value)
         return node
@@ -111,6 +112,27 @@ class Tape(Trace):
         return made
 
     scalar = array
+
+    def applied(self, operation: op.Elementwise, operands: tuple[Any, ...]) -> Any:
+        """`apply` in few steps, for its own arrays and Python's numbers; None for anything else.
+        Tracing is repeated at each point, so for short arrays this is most of the cost."""
+        key: list[Any] = [operation]
+        for x in operands:
+            if (kind := type(x)) is Handle.array_type and x._home is self:
+                key.append(x._node)
+            elif kind is Handle.view_type and x._base._home is self:
+                key.append(x._path.read(x._base._node))
+            elif kind is float or kind is int:
+                key.append(self.input(x, FLOAT if kind is float else nodes.INTEGER))
+            else:
+                return None
+        node = self.graph.nodes.get(tuple(key)) or self.graph.elementwise(*key)
+        is_simple = node.kind is not operation or (node.detail[0] and node.dtype.kind in "fb")
+        if not is_simple or operation.may_fail:
+            return None
+        made = Handle.array_type()
+        made._node, made._home = node, self
+        return made
 
     def on_symbols(self, operation: op.Elementwise, *operands: Any) -> Any:
         if operation is op.POWER:

@@ -39,6 +39,8 @@ def apply(operation: Elementwise, *arguments: Any) -> Any:
         return _apply_without_arrays(operation, arguments)
     if type(trace) is Plain and trace.pause():
         return record[operation](*arguments)
+    if trace.captures and (result := trace.applied(operation, arguments)) is not None:
+        return result
     operands = [x if isinstance(x, Handle.array_type) else operand(x, trace) for x in arguments]
     arrays = [x for x in operands if isinstance(x, Handle.array_type)]
     if len(arrays) + sum([isinstance(x, Scalar | Symbol) for x in operands]) < len(operands):
@@ -134,7 +136,7 @@ def power(base: Any, exponent: Any) -> Any:
     if (
         type(exponent) is int
         and exponent in op.POWERS
-        and type(base) is Handle.array_type
+        and isinstance(base, Handle.array_type)
         and base._node.dtype is FLOAT64
     ):
         return record[op.POWERS[exponent]](base)

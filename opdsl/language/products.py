@@ -37,7 +37,7 @@ def dot(x: Any, y: Any, out: Any = None) -> Any:
         loosen(x)
     if getrefcount(y) <= IN_A_CALL:
         loosen(y)
-    if out is None and is_array(x) and is_array(y):
+    if out is None and isinstance(x, Handle.array_type) and isinstance(y, Handle.array_type):
         shape = x._node.space.shape
         if len(shape) == 1 and y._node.space.shape == shape:
             return inner_product(x, y)

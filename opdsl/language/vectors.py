@@ -64,7 +64,9 @@ def _shortcut(ready: dict[Any, Any], method: Any, is_reflected: bool = False) ->
 
 def _operator(operation: op.Elementwise) -> Operator:
     def method(self: "Vector", other: Any) -> Any:
-        return NotImplemented if _defers(other) else apply(operation, self, other)
+        if type(other) not in _SIMPLE and _defers(other):
+            return NotImplemented
+        return apply(operation, self, other)
 
     return _shortcut(operation.ready, method)  # type: ignore[no-any-return]
 
