@@ -58,7 +58,7 @@ def measure(name, n):
     contenders |= {how: lambda r=run: r(od, iters, **converted).local for how, run in runs.items()}
     if hasattr(by_hand, name):
         contenders["Numba"] = lambda: getattr(by_hand, name)(iters, **data)
-    with contextlib.suppress(ImportError, TypeError, AttributeError, ValueError, IndexError):
+    with contextlib.suppress(Exception):  # JAX refuses writes, branches and SciPy's matrices
         (peer := with_jax(module, iters, data))()
         contenders["JAX"] = peer
     expected = contenders["NumPy"]()

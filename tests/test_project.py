@@ -74,23 +74,15 @@ def circles(imports):
     return sorted(group for group in groups if len(group) > 1)
 
 
-# Each still to be cut, by its first member.
-UNCUT = {
-    "opdsl/derivatives/handlers.py",
-    "opdsl/language/creation.py",
-    "problems/quadratic",
-}
-
-
 def test_no_files_import_each_other():
-    assert [group for group in circles(source_files()) if group[0] not in UNCUT] == []
+    assert circles(source_files()) == []
 
 
 def test_no_folders_import_each_other():
     imports = collections.defaultdict(set)
     for path, targets in source_files().items():
         imports[room(path)] |= set(map(room, targets))
-    assert [group for group in circles(imports) if group[0] not in UNCUT] == []
+    assert circles(imports) == []
 
 
 def test_no_folder_has_more_than_twenty_files():

@@ -173,7 +173,7 @@ class Emitter:
         if dtype is None or (dtype == node.dtype == FLOAT64 and self.trusts_floats):
             return [place]
         if dtype == FLOAT64:
-            return [self.code.call(float, place)]
+            return [float(place) if node.kind is Step.LITERAL else self.code.call(float, place)]
         if dtype != COMPLEX:  # by way of NumPy's integer, which refuses one that is too large
             return [self.code.call(int, self.code.call(np.int64, place))]
         number = self.code.call(complex, place)
