@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -187,6 +188,12 @@ class StandardProgram(StandardForm):
             least = min(least, 1e-4 * point.gap)
         return min(least, 1e-4 * self.tol * self._worth(point))
 
+    @cached_property
+    def _least_length(self) -> float:
+        """A share of the data's size, since scaling fixes no common unit for the variables."""
+        data = max(od.norm(v, math.inf) for v in (self._given_b, *(s.bound for s in self.sides)))
+        return min(1.0, _SHIFTED * data) or 1.0
+
     def _worth(self, point: Iterate) -> float:
         """A generous size of the objective's changes, from the distances to nearby bounds."""
         if "worth" not in vars(point):
@@ -194,7 +201,7 @@ class StandardProgram(StandardForm):
             for side, t in zip(self.sides, point.t, strict=True):
                 lengths = lengths + _SHIFT_FREE * side.only(od.minimum(t, size))
             slopes = abs(point.model.g) + self._bend * _SHIFTED * size
-            worth = od.dot(slopes, lengths) + _APEX * self._typical
+            worth = od.dot(slopes, lengths) + _APEX * self._typical * self._least_length
             vars(point)["worth"] = worth if self._typical else math.inf
         return vars(point)["worth"]  # type: ignore[no-any-return]
 

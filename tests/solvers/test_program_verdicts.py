@@ -126,3 +126,8 @@ def test_dust_and_timestamps_change_no_answer(seed):
 @pytest.mark.parametrize("seed", [38, 134])
 def test_an_entry_in_tiny_units_is_not_taken_for_dust(seed):
     assert judged(seed, False) == "right"
+
+
+@pytest.mark.parametrize("seed", [2267, 2449])
+def test_a_shifted_quadratic_in_tiny_units_is_solved_to_the_end(seed):
+    assert judged(seed, True) == "right"
