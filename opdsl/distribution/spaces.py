@@ -55,7 +55,7 @@ class Space:
 
     def take(self, whole: Array, dtype: DType) -> Buffer:
         """A copy of this rank's part of a whole array."""
-        if len(self.shape) == 1:
+        if len(self.shape) == 1 and not self.is_whole:
             return self.layout.take(whole, dtype)
         buffer = self.allocate(dtype)
         chosen = (

@@ -34,6 +34,11 @@ _PYTHON_NUMBER = {"f": float, "i": int, "b": int, "c": complex}
 
 def apply(operation: Elementwise, *arguments: Any) -> Any:
     """The expression of an operation, on operands of any kind."""
+    return record[operation](*arguments)
+
+
+def build(operation: Elementwise, *arguments: Any) -> Any:
+    """`apply`, where the short cut has found nothing."""
     trace = trace_for(arguments)
     if trace is None:
         return _apply_without_arrays(operation, arguments)
@@ -45,7 +50,8 @@ def apply(operation: Elementwise, *arguments: Any) -> Any:
     arrays = [x for x in operands if isinstance(x, Handle.array_type)]
     if len(arrays) + sum([isinstance(x, Scalar | Symbol) for x in operands]) < len(operands):
         operands = _with_arrays(operands, arrays, trace)
-        arrays = list(filter(is_array, operands))
+        pairs = zip(operands, arguments, strict=True)
+        return record[operation](*[x if is_array(x) else given for x, given in pairs])
     if not arrays:
         symbols = [x for x in operands if isinstance(x, Symbol)]
         if not symbols:
@@ -81,7 +87,7 @@ class Recorders(dict[Elementwise, Callable[..., Any]]):
     """`apply` of each operation, by way of the short cut."""
 
     def __missing__(self, operation: Elementwise) -> Callable[..., Any]:
-        self[operation] = shortcuts.recorder(operation.ready, functools.partial(apply, operation))
+        self[operation] = shortcuts.recorder(operation.ready, functools.partial(build, operation))
         return self[operation]
 
 

@@ -11,6 +11,8 @@ from opdsl.graph import nodes
 from opdsl.graph.nodes import Node, Sort, sort_of
 from opdsl.kernels.buffer import Buffer
 
+_MAX_CHILDREN = 256
+
 
 class Handle:
     """`_home` is where the value of `_node` is to be had.
@@ -73,6 +75,12 @@ class Path:
         )
         self.is_shifted = self.window is not None and moves.slack(root.space, self.window) > 1
 
+    def remember(self, name: Any, child: "Path") -> "Path":
+        if len(self.children) >= _MAX_CHILDREN:
+            self.children.clear()
+        self.children[name] = child
+        return child
+
     def viewed(self, root: Sort, where: IndexMap) -> "Path":
         steps, strides = self.steps, where.strides(self.strides)
         if steps and isinstance(last := steps[-1], IndexMap):
@@ -119,7 +127,11 @@ def view_along(x: Handle, path: Path) -> Any:
 
 
 def view(x: Handle, where: IndexMap) -> Any:
-    return view_along(x, path_of(x).viewed(base_of(x)._node.sort, where))
+    path = path_of(x)
+    child = path.children.get(where) or path.remember(
+        where, path.viewed(base_of(x)._node.sort, where)
+    )
+    return view_along(x, child)
 
 
 def holding(buffer: Buffer, sort: Sort) -> Any:

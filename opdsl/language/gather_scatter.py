@@ -40,14 +40,15 @@ def taken(x: Any, indices: Any, axis: int) -> Any:
 def _taken(x: Any, indices: Any, axis: int) -> Any:
     space, sort, count = x._node.space, x._node.sort, len(indices)
     if not space.replicated and space.axis != axis:
-        indices = on_space(indices, spaces.replicated(space.comm, (count,)))
+        indices = lying(indices, spaces.replicated(space.comm, (count,)))
         x, result = readable(x), with_axis(space, axis, (count,))
     else:
-        if not space.replicated and indices._node.space.replicated:
-            indices = on_space(indices, spaces.split(space.comm, (count,)))
-        x, indices = partitioned(x), readable(indices)
+        own = indices._node.space
+        if not space.replicated and own.replicated:
+            own = spaces.split(space.comm, (count,))
+        x, indices = partitioned(x), lying(indices, own)
         shape = (*x.shape[:axis], count, *x.shape[axis + 1 :])
-        result = spaces.space_of(indices.layout, shape, axis)
+        result = spaces.space_of(own.layout, shape, axis)
         if not x._node.space.is_whole:
             routine = Routine(
                 "take", _fetch, (axis, x._node.space, result), Style.STORAGE, adjoint=_Taking(axis)

@@ -14,6 +14,7 @@ from opdsl.graph import operations as op
 from opdsl.graph import shortcuts, writes
 from opdsl.graph.expressions import (
     apply,
+    build,
     entries,
     placed,
     power,
@@ -66,13 +67,13 @@ def _operator(operation: op.Elementwise) -> Operator:
     def method(self: "Vector", other: Any) -> Any:
         if type(other) not in _SIMPLE and _defers(other):
             return NotImplemented
-        return apply(operation, self, other)
+        return build(operation, self, other)
 
     return _shortcut(operation.ready, method)  # type: ignore[no-any-return]
 
 
 def _reflected(operation: op.Elementwise) -> Operator:
-    return _shortcut(operation.ready, lambda self, other: apply(operation, other, self), True)  # type: ignore[no-any-return]
+    return _shortcut(operation.ready, lambda self, other: build(operation, other, self), True)  # type: ignore[no-any-return]
 
 
 def _defers(other: Any) -> bool:
@@ -100,7 +101,7 @@ def _in_place(forward: Operator) -> Operator:
 
 
 def _unary(operation: op.Elementwise) -> Callable[["Vector"], "Vector"]:
-    return _shortcut(operation.ready, lambda self: apply(operation, self))  # type: ignore[no-any-return]
+    return _shortcut(operation.ready, lambda self: build(operation, self))  # type: ignore[no-any-return]
 
 
 def _method(function: Any) -> Callable[..., Any]:

@@ -11,13 +11,11 @@ from opdsl.distribution import index_maps
 from opdsl.distribution.index_maps import FIXED, IndexMap, Shape
 from opdsl.distribution.spaces import space_of
 from opdsl.graph.expressions import placed, snapshot
-from opdsl.graph.handles import Handle, Path, base_of, path_of, view, view_along
+from opdsl.graph.handles import Handle, base_of, path_of, view, view_along
 from opdsl.kernels.errors import InputError, OperandError, RangeError, ShapeError
 from opdsl.language.basics import checked_axes, checked_axis, checked_shape, implements, ours
 
 Ours = TypeVar("Ours", bound=Handle)
-
-_MAX_REMEMBERED = 256
 
 
 def remembered(x: Handle, name: Any, find: Callable[[Shape], IndexMap]) -> Any:
@@ -25,7 +23,7 @@ def remembered(x: Handle, name: Any, find: Callable[[Shape], IndexMap]) -> Any:
     path = path_of(x)
     if (child := path.children.get(name)) is None:
         child = path.viewed(base_of(x)._node.sort, find(path.sort.space.shape))
-        _remember(path, name, child)
+        path.remember(name, child)
     return view_along(x, child)
 
 
@@ -82,7 +80,7 @@ def reshape(a: Any, shape: Any, order: str = "C") -> Any:
         child = path.reshaped(base_of(x)._node.sort, _completed(name[1], x.shape))
         if child is None:
             return reshape(snapshot(x), name[1])
-        _remember(path, name, child)
+        path.remember(name, child)
     return view_along(x, child)
 
 
@@ -195,9 +193,3 @@ def _completed(shape: Shape, old: Shape) -> Shape:
     if -1 in shape or given != size:
         raise ShapeError(f"an array of shape {old} cannot be reshaped to {shape}")
     return shape
-
-
-def _remember(path: Path, name: Any, child: Path) -> None:
-    if len(path.children) >= _MAX_REMEMBERED:
-        path.children.clear()
-    path.children[name] = child
