@@ -10,19 +10,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from opdsl.derivatives.tapes import Tape
 from opdsl.graph import expressions, nodes
 from opdsl.graph import operations as op
-from opdsl.graph.handles import Handle, Symbol
-from opdsl.graph.instructions import Emitter
+from opdsl.graph.handles import Handle
 from opdsl.graph.nodes import FLOAT, Graph, Node, Routine, Sort, Step, Style
-from opdsl.graph.schedule import Merge, Pass, Schedule, Task
+from opdsl.graph.schedule import Schedule
 from opdsl.graph.traces import Trace, current, evaluated
 from opdsl.jitting import numbers
+from opdsl.jitting.emitter import BlockEmitter
 from opdsl.jitting.numbers import AtEntry, Computed, Kinds, Unknown
 from opdsl.jitting.syntax import Unsupported
-from opdsl.kernels.fused import codegen
 from opdsl.kernels.fused.forms import COMPLEX, FLOAT64, Operation
 from opdsl.kernels.runtime.machine import Assembler, Label, Place
+
+_ARITHMETIC = {
+    getattr(operator, name)
+    for name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and_", "or_", "xor")
+} | {operator.neg, operator.pos, abs}
 
 
 class Aliased(Unsupported):
@@ -50,7 +55,8 @@ class Block(Trace):
         self.arguments: list[Argument] = []
         self.views: list[tuple[Handle, Any]] = []
         self.owned: set[Node] = set()
-        self.shared: set[int] = set()  # the ids of arrays that may be the same as others
+        self.shared: dict[int, Place] = {}  # by their ids, arrays that may be others, and tokens
+        self.alive: set[int] = set()  # the ids of arrays and numbers that the block may use
         self.is_dry, self.fusing, self.statement = False, 0, 0
         self.shifts: dict[int, Any] = {}
         self.story: list[str] = []
@@ -81,33 +87,47 @@ class Block(Trace):
         return self.graph.literal(value, sort)
 
     def enter(self, x: Any) -> Node:
-        node = super().enter(x)
+        node: Node = (
+            self._node_of(x) if isinstance(x, Handle) and x._home is self else super().enter(x)
+        )
+        self.await_value(node)
+        return node
+
+    def await_value(self, node: Node) -> None:
+        """As in plain code, the first use of a total ends the wait of all."""
         if node in self._waiting:
             self.finish()
-        return node  # type: ignore[no-any-return]
+
+    @property
+    def delays_a_message(self) -> bool:
+        return any(total.arguments[0].space.comm.size > 1 for total in self._awaited)
+
+    def _node_of(self, x: Handle) -> Node:
+        is_given = isinstance(x, Computed) and x.at_entry and x._node.kind is Step.INPUT
+        if id(x) not in self.alive and not is_given:
+            raise Unknown("an object that od.jit cannot see into keeps a value across a branch")
+        return x._node
 
     def adopt(self, x: Handle) -> Any:
-        if isinstance(x._home, Trace) and getattr(x._home, "outer", None) is self:
-            return x._home.computed(x._node)[0]._node  # type: ignore[attr-defined]
+        if isinstance(x._home, Tape) and x._home.outer is self:
+            return x._home.computed(x._node)[0]._node
         with self.outside():
             return self.input(evaluated(x), x._node.sort)
 
     def array(self, node: Node) -> Any:
-        if (
-            not self._mixed.isdisjoint(node.arguments)
-            and node.kind is not Step.CALL
-            and not any(
-                a.space and a.dtype in (FLOAT64, COMPLEX)
-                for a in (*node.arguments, node if node.kind is Step.PLACE else node.arguments[0])
-            )
-        ):
-            raise Unsupported("the type of an array depends on that of a number, which changes")
-        return super().array(node)
+        if not self._mixed.isdisjoint(node.arguments) and node.kind is not Step.CALL:
+            partners = (*node.arguments, node) if node.kind is Step.PLACE else node.arguments
+            if not any(a.space and a.dtype in (FLOAT64, COMPLEX) for a in partners):
+                raise Unsupported("the type of an array depends on that of a number, which changes")
+        array = super().array(node)
+        self.alive.add(id(array))
+        return array
 
     def rebind(self, x: Handle, node: Node) -> None:
-        if id(x) in self.shared:
+        if id(x) in self.shared and len(self.shared.keys() & self.alive) > 1:
             raise Aliased("it writes to an array that is another one on some ways through it only")
         x._node, x._home = node, self
+        self.alive.add(id(x))
         self.shifts.clear()
 
     def call(self, routine: Routine, sort: Sort, *operands: Any) -> Any:
@@ -149,6 +169,7 @@ class Block(Trace):
         number = Computed()
         number._node, number._home, number.at_entry = node, self, at_entry
         number.kinds = kinds or frozenset([kind if isinstance(kind, type) else kind.type])
+        self.alive.add(id(number))
         if len(number.kinds) > 1:
             self._mixed.add(node)
         return number
@@ -159,14 +180,15 @@ class Block(Trace):
     def is_exactly_float(self, number: Computed) -> bool:
         return number._node.kind is Step.TOTAL
 
-    def calculate(self, function: Any, *operands: Any) -> Any:
-        """A call on numbers. It is made even if nothing uses its result, since it may raise."""
+    def calculate(self, function: Any, *operands: Any, may_wait: bool = False) -> Any:
+        """A call on numbers. It is made even if nothing uses its result, since it may raise. One
+        that `may_wait` is among those that a pending number puts off."""
         if not any(isinstance(x, Computed) for x in operands):
             return function(*operands)
         kinds = numbers.result_kinds(function, operands)
-        arguments = tuple(
-            [x._node if isinstance(x, Computed) else self.input(x, nodes.OPAQUE) for x in operands]
-        )
+        arguments = tuple([self._operand(x) for x in operands])
+        if not (may_wait or function in _ARITHMETIC or self._waiting.isdisjoint(arguments)):
+            self.finish()
         routine = Routine("number", function, style=Style.GIVES, waits=True)
         node = self.graph.node(Step.CALL, arguments, (routine, None), numbers.sort_for(kinds))
         self._effects.append(node)
@@ -174,8 +196,11 @@ class Block(Trace):
             self._waiting.add(node)
         return self.scalar(node, kinds, self._at_entry(function, operands))
 
-    def looked_up(self, items: Place, index: Computed, kinds: Kinds) -> Any:
-        """An item of a list of numbers from outside."""
+    def _operand(self, x: Any) -> Any:
+        return self._node_of(x) if isinstance(x, Computed) else self.input(x, nodes.OPAQUE)
+
+    def looked_up(self, items: Place, index: Any, kinds: Kinds) -> Any:
+        """An item of a list of numbers, or of a NumPy vector, from outside."""
         routine = Routine("number", operator.getitem, style=Style.GIVES, waits=True)
         arguments = self.graph.input(items, nodes.OPAQUE), self.enter(index)
         node = self.graph.node(Step.CALL, arguments, (routine, None), numbers.sort_for(kinds))
@@ -183,21 +208,27 @@ class Block(Trace):
         return self.scalar(node, kinds)
 
     def on_symbols(self, operation: op.Elementwise, *operands: Any) -> Any:
-        return self.calculate(functools.partial(expressions.apply, operation), *operands)
+        return self.calculate(
+            functools.partial(expressions.apply, operation), *operands, may_wait=True
+        )
 
     def exponent(self, number: Any) -> Any:
         """Some have loops of their own, whose bits differ."""
-        if not number.at_entry or not number.kinds <= {int, float}:
+        if number.kinds.isdisjoint((int, float)):
             return number
-        is_special = self.calculate(op.POWERS.__contains__, number)
-        return number.pinned() if is_special.pinned() else number
+        if number.at_entry:
+            is_special = self.calculate(op.POWERS.__contains__, number)
+            return number.pinned() if is_special.pinned() else number
+        if number.kinds == {int}:
+            raise Unknown("the exponent of an array is an integer that is computed")
+        return self.calculate(_ordinary_exponent, number)
 
     def value_of(self, x: Any, use: str) -> Any:
-        if isinstance(x, Symbol) and x.at_entry:  # type: ignore[attr-defined]
-            return self.pin(x.at_entry.place(), x.at_entry.value)  # type: ignore[attr-defined]
-        if isinstance(x, Symbol):
+        if not isinstance(x, Computed):
+            raise Unsupported(f"{use or 'a step'} needs the entries of an array")
+        if not x.at_entry:
             raise Unknown(f"{use or 'a step'} depends on a number that is computed")
-        raise Unsupported(f"{use or 'a step'} needs the entries of an array")
+        return self.pin(x.at_entry.place(), x.at_entry.value)
 
     def pin(self, place: Any, value: Any) -> Any:
         self.prologue.jump_unless(self.prologue.call(operator.eq, place, value), self.miss)
@@ -205,6 +236,7 @@ class Block(Trace):
 
     def outer_array(self, x: Handle, place: Any, home: Place) -> Any:
         array = self.array(self.graph.input(home, x._node.sort))
+        array.__class__ = type(x)
         self.arguments.append(Argument(array, array._node, place))
         return array
 
@@ -217,7 +249,7 @@ class Block(Trace):
         self.finish()
         cells = list(cells)
         for cell in cells:
-            cell._node, cell._home = Trace.enter(self, cell), self
+            cell._node, cell._home = self.enter(cell), self
         live = list(dict.fromkeys([cell._node for cell in cells]))
         outputs = [node for node in live if node.kind not in (Step.INPUT, Step.LITERAL)]
         places = (
@@ -242,7 +274,7 @@ class Block(Trace):
         wanted = [*self._effects, *outputs]
         every = nodes.in_order([*wanted, *itertools.chain(*self._messages)], lambda n: n.arguments)
         places = {node: place_of(node) for node in (*every, *self.owned) if node.kind is Step.INPUT}
-        emitter = _Emitter(self.code, places, Schedule(wanted, messages=self._messages))
+        emitter = BlockEmitter(self.code, places, Schedule(wanted, messages=self._messages))
         emitter.story, emitter.trusts_floats = self.story, False
         emitter.emit(live, spent=self.owned)
         for node in self.owned.difference(live, every):
@@ -250,21 +282,23 @@ class Block(Trace):
         return places
 
     def _at_entry(self, function: Any, operands: tuple[Any, ...]) -> AtEntry | None:
-        given = [
-            x.at_entry if isinstance(x, Computed) else AtEntry(x, lambda x=x: x)  # type: ignore[misc]
-            for x in operands
-        ]
-        if None in given:
+        found = [numbers.at_entry_of(x) for x in operands]
+        given = [x for x in found if x]
+        if len(given) < len(found):
             return None
         try:
             with np.errstate(all="ignore"):
-                value = function(*[x.value for x in given if x])
+                value = function(*[x.value for x in given])
         except (ArithmeticError, ValueError):
             return None
-        return AtEntry(
-            value,
-            functools.cache(lambda: self.prologue.call(function, *[x.place() for x in given if x])),
-        )
+        place = functools.cache(lambda: self.prologue.call(function, *[x.place() for x in given]))
+        return AtEntry(value, place)
+
+
+def _ordinary_exponent(number: Any) -> Any:
+    if number in op.POWERS:
+        raise ArithmeticError  # so that plain code takes the call
+    return number
 
 
 class _Constant(NamedTuple):
@@ -280,20 +314,3 @@ class _Constant(NamedTuple):
 
 def place_of(node: Node) -> Any:
     return node.detail.value if isinstance(node.detail, _Constant) else node.detail
-
-
-class _Emitter(Emitter):
-    story: list[str]
-
-    def frees(self, node: Node) -> bool:
-        return True
-
-    def announce(self, task: Task) -> None:
-        if isinstance(task, Pass):
-            self.story.append(
-                f"pass over {task.space.shape}:\n{codegen.generate(self.loops[task].nest).text}"
-            )
-        elif isinstance(task, Merge) and not task.nodes[0].arguments[0].space.replicated:
-            self.story.append(f"allreduce of {len(task.nodes)}")
-        elif isinstance(task, Node) and task.kind is Step.CALL and task.detail[0].name != "number":
-            self.story.append(task.detail[0].name)

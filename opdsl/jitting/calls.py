@@ -1,17 +1,7 @@
-"""Calls, operators, attributes and items, on the values of the interpreter."""
+"""Calls of what is not interpreted: built-in functions, NumPy's, ours, and methods."""
 
-import builtins
 import contextlib
-import inspect
-import operator
 from collections.abc import Iterator
-from types import (
-    BuiltinFunctionType,
-    FunctionType,
-    MemberDescriptorType,
-    MethodType,
-    ModuleType,
-)  # fmt: skip
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,222 +10,47 @@ from opdsl.derivatives import Derivatives
 from opdsl.derivatives.api import Gradient
 from opdsl.graph import fusion
 from opdsl.graph.handles import Handle, is_array
-from opdsl.jitting.guards import Outer
+from opdsl.jitting import numpy_arrays
+from opdsl.jitting.access import Lazy, Method, Range, listed, opened, operate, special
+from opdsl.jitting.guards import Outer, name_of
 from opdsl.jitting.numbers import Computed, is_number
-from opdsl.jitting.states import Holder, reachable
+from opdsl.jitting.states import reachable
 from opdsl.jitting.syntax import Unsupported
 from opdsl.language.elementwise import METHODS
 from opdsl.language.user_functions import elementwise
 from opdsl.matrices.algebra import LinearMap
 from opdsl.matrices.factorisation import Factor
 
-_ON_NUMBERS = {abs, min, max, float, int, bool, complex, round, pow}
-_ON_CONTAINERS = {list, tuple, dict, zip, enumerate, reversed, len, slice}
-_CONTAINER_METHODS = {
+_ON_NUMBERS = abs, min, max, float, int, bool, complex, round, pow
+_ITERATORS = zip, enumerate, reversed
+_CONSUMERS = list, tuple, dict, sum, min, max, any, all, map, *_ITERATORS
+_PURE = np.finfo, np.iinfo, np.dtype, np.result_type, np.isscalar, np.ndim, np.shape, np.size
+_VIEWS = "items", "keys", "values"
+_CONTAINER_METHODS = (
     "append",
     "extend",
     "insert",
     "pop",
     "copy",
     "get",
-    "items",
-    "keys",
-    "values",
     "reverse",
     "clear",
     "update",
-}
-_READERS = {"copy", "get", "items", "keys", "values"}
-_OF_MATRICES = {"T", "shape", "dtype", "dot", "transpose", "solve", "row_layout", "column_layout"}
-_OUR_MODULES = (
-    "opdsl.language",
-    "opdsl.composed",
-    "opdsl.linalg",
-    "opdsl.fft",
-    "opdsl.derivatives",
 )
-_PURE = {np.finfo, np.iinfo, np.dtype, np.result_type, np.isscalar, np.ndim, np.shape, np.size}
-_MISSING = object()
+_OURS = "language", "composed", "linalg", "fft", "derivatives"
+_OUR_MODULES = tuple([f"opdsl.{name}" for name in _OURS])
 
 
-class Range(NamedTuple):
-    start: Any
-    stop: Any
-    step: Any
-
-
-class Method(Holder):
-    def __init__(self, owner: Any, name: str) -> None:
-        self.owner, self.name = owner, name
-
-    def parts(self) -> list[Any]:
-        return [self.owner]
-
-
-def opened(value: Any, is_deep: bool = True) -> Any:
-    """With containers of the function's own for those from outside."""
-    if isinstance(value, Outer) and isinstance(value.value, tuple | list | dict):
-        value = value.items()
-    if is_deep and type(value) in (tuple, list):
-        return type(value)(map(opened, value))
-    return {k: opened(v) for k, v in value.items()} if is_deep and type(value) is dict else value
-
-
-def listed(interpreter: Any, value: Any) -> list[Any]:
-    if isinstance(value, Range):
-        return list(range(*value))
-    if is_array(value):
-        return [value[k] for k in range(len(value))]
-    if not isinstance(value := opened(value, False), tuple | list | dict | range | str):
-        raise Unsupported(f"it goes through a {_name(value)}")
-    return list(value)
-
-
-def outer_name(function: Outer, name: str) -> Any:
-    code = function.value.__code__
-    if name in code.co_freevars:
-        return (
-            function.fetch(getattr, "__closure__")
-            .fetch(operator.getitem, code.co_freevars.index(name))
-            .fetch(getattr, "cell_contents")
-        )
-    namespace = function.fetch(getattr, "__globals__")
-    if name in namespace.value:
-        return namespace.fetch(operator.getitem, name)
-    namespace.require(operator.contains, name)
-    return getattr(builtins, name)
-
-
-def attribute(interpreter: Any, owner: Any, name: str) -> Any:
-    if isinstance(owner, Outer):
-        return _outer_attribute(interpreter, owner, name)
-    if name.startswith("_") or (isinstance(owner, LinearMap | Factor) and name not in _OF_MATRICES):
-        raise Unsupported(f"it uses {name} of a {_name(owner)}")
-    if isinstance(owner, type) and owner.__module__.partition(".")[0] not in ("numpy", "builtins"):
-        return interpreter.guards.load(
-            getattr(owner, name), interpreter.guards.code.call(getattr, owner, name)
-        )
-    found = getattr(owner, name)
-    is_bound = isinstance(found, MethodType | BuiltinFunctionType) and found.__self__ is owner
-    return Method(owner, name) if is_bound and not isinstance(owner, ModuleType) else found
-
-
-def _outer_attribute(interpreter: Any, owner: Outer, name: str) -> Any:
-    """Only what is stored is fetched beforehand. A property is interpreted, like a method."""
-    if type(owner.value) in (tuple, list, dict):
-        if name not in _READERS:
-            raise Unsupported(f"it calls {name} of a {_name(owner)} from outside")
-        return Method(owner.items(), name)
-    kind, found = type(owner.value), inspect.getattr_static(owner.value, name, _MISSING)
-    if isinstance(found, property):
-        getter = interpreter.guards.load(
-            found.fget, interpreter.guards.code.call(operator.attrgetter(f"{name}.fget"), kind)
-        )
-        return interpreter.call(getter, [owner], {})
-    is_stored = name in getattr(owner.value, "__dict__", ()) or not hasattr(type(found), "__get__")
-    is_slot = isinstance(
-        found, MemberDescriptorType | FunctionType | staticmethod | classmethod
-    ) or (isinstance(owner.value, tuple) and name in getattr(kind, "_fields", ()))
-    is_plain = isinstance(
-        inspect.getattr_static(kind, "__getattribute__"), type(object.__getattribute__)
-    )
-    if found is _MISSING or not is_plain or not (is_stored or is_slot):
-        raise Unsupported(f"it uses {name} of a {_name(owner)}")
-    return owner.fetch(getattr, name)
-
-
-def item(interpreter: Any, owner: Any, key: Any) -> Any:
-    if isinstance(owner, Outer) and isinstance(owner.value, tuple | list | dict):
-        if type(owner.value).__getitem__ not in (
-            tuple.__getitem__,
-            list.__getitem__,
-            dict.__getitem__,
-        ) or hasattr(owner.value, "__missing__"):
-            raise Unsupported(f"it takes an item of a {_name(owner)}")
-        if (
-            isinstance(key, Computed)
-            and not key.at_entry
-            and (kinds := owner.require(_kinds_of_items))
-        ):
-            return interpreter.block.looked_up(owner.place, key, kinds)
-        key = key.pinned("an index into a list") if isinstance(key, Computed) else key
-        return owner.items()[key] if isinstance(key, slice) else owner.fetch(operator.getitem, key)
-    if isinstance(owner, Outer):
-        return _special(interpreter, owner, "__getitem__", key)
-    if isinstance(owner, LinearMap):
-        raise Unsupported("it takes a part of a matrix")
-    return owner[opened(key)]
-
-
-def _kinds_of_items(items: Any) -> frozenset[type] | None:
-    kinds = frozenset(map(type, items))
-    return kinds if not isinstance(items, dict) and kinds <= {int, float, np.float64} else None
-
-
-def set_item(interpreter: Any, owner: Any, key: Any, value: Any) -> None:
-    if isinstance(owner, Outer):
-        is_plain = type(owner.value) in (list, dict) and not isinstance(key, Computed | slice)
-        if not (is_plain and is_array(value) and owner.fetch(operator.getitem, key) is value):
-            raise Unsupported(f"it changes a {_name(owner)} from outside")
-    elif is_array(owner):
-        owner[opened(key)] = opened(value)
-    else:
-        owner[key] = value
-
-
-def operate(interpreter: Any, name: str, *operands: Any) -> Any:
-    operands = tuple([opened(x, False) for x in operands])
-    for k, x in enumerate(operands):
-        if isinstance(x, Outer):
-            return _special(
-                interpreter, x, f"__{'r' * k}{name}__", *operands[:k], *operands[k + 1 :]
-            )
-    if all(map(is_number, operands)):
-        return interpreter.block.calculate(getattr(operator, f"__{name}__"), *operands)
-    if any(map(is_array, operands)):
-        operands = opened(operands)
-    return getattr(operator, f"__{name}__")(*operands)
-
-
-def _special(interpreter: Any, owner: Outer, name: str, *arguments: Any, **options: Any) -> Any:
-    if not isinstance(inspect.getattr_static(type(owner.value), name, None), FunctionType):
-        raise Unsupported(f"it calls or computes with a {_name(owner)}")
-    return interpreter.call(owner.fetch(getattr, name), [*arguments], options)
-
-
-def is_same(left: Any, right: Any) -> bool:
-    if (
-        left is None
-        or right is None
-        or not any(isinstance(x, Handle | Outer) or is_number(x) for x in (left, right))
-    ):
-        return left is right
-    if isinstance(right, bool) and (
-        isinstance(left, bool) or (isinstance(left, Computed) and left.at_entry)
-    ):
-        return (left.pinned() if isinstance(left, Computed) else left) is right
-    raise Unsupported("it asks whether two values are the same object")
-
-
-def contains(container: Any, value: Any) -> bool:
-    if (
-        isinstance(container, Outer)
-        and isinstance(container.value, dict)
-        and isinstance(value, str)
-    ):
-        return container.require(operator.contains, value)  # type: ignore[no-any-return]
-    items = opened(container)
-    if not isinstance(items, tuple | list | dict | str | range) or is_array(value):
-        raise Unsupported(f"it searches a {_name(container)}")
-    return value in items
+class _Reproducible(NamedTuple):
+    wanted: bool
 
 
 @contextlib.contextmanager
 def context(interpreter: Any, manager: Any, name: Any) -> Iterator[None]:
-    if name or not isinstance(manager, fusion.fuse | _Setting):
+    if name or not isinstance(manager, fusion.fuse | _Reproducible):
         raise Unsupported("it has a `with` block other than od.fuse() and od.reproducible()")
-    if isinstance(manager, _Setting):
-        with manager.make():
+    if isinstance(manager, _Reproducible):
+        with fusion.reproducible(manager.wanted):
             yield
         return
     block = interpreter.block
@@ -248,8 +63,12 @@ def context(interpreter: Any, manager: Any, name: Any) -> Iterator[None]:
             block.finish()
 
 
-class _Setting(NamedTuple):
-    make: Any
+def takes_iterators(function: Any) -> bool:
+    return (
+        function.name in ("extend", "update")
+        if isinstance(function, Method)
+        else _is_among(function, _CONSUMERS)
+    )
 
 
 def call_object(
@@ -259,95 +78,141 @@ def call_object(
         return interpreter.call(function.fetch(getattr, "jitted"), arguments, options)
     if isinstance(function.value, Gradient):
         return Gradient(function.fetch(getattr, "f"))(*arguments, **options)
-    return _special(interpreter, function, "__call__", *arguments, **options)
+    return special(interpreter, function, "__call__", *arguments, **options)
 
 
 def call(interpreter: Any, function: Any, arguments: list[Any], options: dict[str, Any]) -> Any:
-    """A built-in function, one of NumPy's or of ours, or a method."""
     if isinstance(function, Method):
         return _call_method(function.owner, function.name, arguments, options)
-    if (
-        function is len
-        and isinstance(arguments[0], Outer)
-        and isinstance(arguments[0].value, tuple | list | dict)
-    ):
-        return arguments[0].require(len)
-    if function in _ON_CONTAINERS:
-        given = [
-            listed(interpreter, x)
-            if isinstance(x, Range) or (is_array(x) and function is not len)
-            else opened(x, False)
-            for x in arguments
-        ]
-        result = function(*given, **options)
-        return list(result) if isinstance(result, Iterator) else result
-    if function in _BUILT_INS:
+    if _is_among(function, _BUILT_INS):
         return _BUILT_INS[function](interpreter, *arguments, **options)
-    if function is fusion.reproducible:
-        return _Setting(lambda: fusion.reproducible(*arguments, **options))
-    arguments, options = opened(arguments), opened(options)
+    if function in (list, tuple, dict, *_ITERATORS):
+        return _on_containers(function, arguments, options)
     if function in (min, max) and len(arguments) == 1 and not options:
-        arguments = listed(interpreter, arguments[0])
-        return arguments[0] if len(arguments) == 1 else call(interpreter, function, arguments, {})
-    module = (
-        getattr(function, "__globals__", {}).get("__name__")
-        or getattr(function, "__module__", None)
-        or ""
-    )
-    are_numbers = all(map(is_number, arguments)) and not options
+        items = listed(arguments[0])
+        return items[0] if len(items) == 1 else call(interpreter, function, items, {})
+    arguments, options = opened(arguments), opened(options)
+    if _is_for_numbers(function):
+        return _on_numbers(interpreter, function, arguments, options)
+    if function in (fusion.fuse, *_PURE):
+        return function(*arguments, **options)
+    result = _on_arrays(interpreter, function, arguments, options)
+    return _checked(getattr(function, "__name__", "a call"), result)
+
+
+def _is_among(function: Any, functions: Any) -> bool:
+    return any(function is other for other in functions)
+
+
+def _module_of(function: Any) -> str:
+    name = getattr(function, "__globals__", {}).get("__name__")
+    return name or getattr(function, "__module__", None) or ""
+
+
+def _is_for_numbers(function: Any) -> bool:
     is_scalar_type = isinstance(function, type) and issubclass(function, np.generic)
-    if function in _ON_NUMBERS or module in ("math", "cmath") or is_scalar_type:
-        if len(arguments) == 1 and is_array(x := arguments[0]) and function is not abs:
-            arguments, are_numbers = [x[()] if not x.ndim else function(x)], True
-        if (
-            are_numbers
-            or not any(isinstance(x, Handle) for x in reachable(arguments))
-            or function in (abs, pow)
-        ):
-            return (
-                interpreter.block.calculate(function, *arguments)
-                if are_numbers
-                else function(*arguments, **options)
-            )
-    if (
-        module.startswith(_OUR_MODULES)
-        or isinstance(function, Gradient | elementwise)
-        or function in (fusion.fuse, *_PURE)
-    ):
-        if isinstance(function, elementwise) and are_numbers:
-            raise Unsupported("it calls an od.elementwise function on numbers")
-        return _checked(function, function(*arguments, **options))
-    owner = getattr(function, "__self__", None)
-    if (
-        isinstance(function, np.ufunc)
-        or isinstance(owner, np.ufunc)
-        or isinstance(function, type(np.sum))
+    return is_scalar_type or function in _ON_NUMBERS or _module_of(function) in ("math", "cmath")
+
+
+def _on_numbers(interpreter: Any, function: Any, arguments: list[Any], options: Any) -> Any:
+    if len(arguments) == 1 and is_array(x := arguments[0]) and function is not abs:
+        arguments = [x[()] if not x.ndim else function(x)]
+    if all(map(is_number, [*arguments, *options.values()])):
+        function = _WithKeywords(function, tuple(options)) if options else function
+        return interpreter.block.calculate(function, *arguments, *options.values())
+    if function not in (abs, pow) and _holds_stand_ins([arguments, options]):
+        raise Unsupported(f"it calls {function.__name__} on more than numbers")
+    return function(*arguments, **options)
+
+
+class _WithKeywords(NamedTuple):
+    function: Any
+    names: tuple[str, ...]
+
+    def __call__(self, *values: Any) -> Any:
+        count = len(values) - len(self.names)
+        return self.function(*values[:count], **dict(zip(self.names, values[count:], strict=True)))
+
+
+def _holds_stand_ins(value: Any) -> bool:
+    if type(value) in (tuple, list, dict):
+        return any(map(_holds_stand_ins, value.values() if type(value) is dict else value))
+    return not isinstance(value, int | float | complex | np.generic | str | range)
+
+
+def _on_arrays(interpreter: Any, function: Any, arguments: list[Any], options: Any) -> Any:
+    block, are_numbers = interpreter.block, all(map(is_number, arguments)) and not options
+    if isinstance(function, elementwise) and are_numbers:
+        raise Unsupported("it calls an od.elementwise function on numbers")
+    if isinstance(function, np.ufunc | elementwise) and function is not np.matmul:
+        arguments = numpy_arrays.as_operands(block, arguments)
+    if any(map(numpy_arrays.is_one, [*arguments, *options.values()])):
+        raise Unsupported("it computes with a NumPy array; make that an od.array")
+    if _module_of(function).startswith(_OUR_MODULES) or isinstance(function, elementwise):
+        return function(*arguments, **options)
+    if _is_dispatched(function) and are_numbers:
+        return block.calculate(function, *arguments, may_wait=isinstance(function, np.ufunc))
+    has_ours = any(isinstance(x, Handle) for x in reachable([arguments, options]))
+    if _is_dispatched(function) and has_ours:
+        return function(*arguments, **options)
+    raise Unsupported(f"it calls {getattr(function, '__name__', name_of(function))}")
+
+
+def _is_dispatched(function: Any) -> bool:
+    """Whether NumPy hands it to us, when one of our arrays is among its arguments."""
+    return (
+        isinstance(function, np.ufunc | type(np.sum))
+        or isinstance(getattr(function, "__self__", None), np.ufunc)
         or getattr(function, "func", None) in METHODS.values()
+    )
+
+
+def _checked(name: str, result: Any) -> Any:
+    if any(
+        isinstance(x, np.ndarray) for x in (result if type(result) in (tuple, list) else [result])
     ):
-        if are_numbers:
-            return _checked(function, interpreter.block.calculate(function, *arguments))
-        return _checked(function, function(*arguments, **options))
-    raise Unsupported(f"it calls {getattr(function, '__name__', _name(function))}")
-
-
-def _checked(function: Any, result: Any) -> Any:
-    if isinstance(result, np.ndarray):
-        raise Unsupported(f"{getattr(function, '__name__', 'a call')} gives a NumPy array")
+        raise Unsupported(f"{name} gives a NumPy array")
     return result
 
 
+def _iterable(value: Any) -> Any:
+    is_ours = isinstance(value, Range | Lazy) or is_array(value)
+    return listed(value) if is_ours else opened(value, False)
+
+
+def _on_containers(function: Any, arguments: list[Any], options: dict[str, Any]) -> Any:
+    if function not in _ITERATORS:
+        return function(*map(_iterable, arguments), **options)
+
+    def made(given: Any) -> list[Any]:
+        return list(function(*map(_iterable, given), **options))
+
+    def again() -> list[Any]:
+        return made([x.again() if isinstance(x, Lazy) and x.again else x for x in fixed])
+
+    fixed = [listed(x) if is_array(x) else x for x in arguments]
+    is_repeatable = all(x.again for x in arguments if isinstance(x, Lazy))
+    return Lazy(made(fixed), again if is_repeatable else None)
+
+
 def _call_method(owner: Any, name: str, arguments: list[Any], options: dict[str, Any]) -> Any:
-    if isinstance(owner, list | dict):
-        if name not in _CONTAINER_METHODS:
-            raise Unsupported(f"it calls {name} of a {_name(owner)}")
-        given = [opened(x, False) if name in ("extend", "update") else x for x in arguments]
-        result = getattr(owner, name)(*given, **options)
-        return list(result) if name in ("items", "keys", "values") else result
-    if isinstance(owner, Handle | LinearMap | Factor | Derivatives | np.ufunc | str) or is_number(
-        owner
-    ):
-        return _checked(name, getattr(owner, name)(*opened(arguments), **opened(options)))
-    raise Unsupported(f"it calls {name} of a {_name(owner)}")
+    method = getattr(owner, name)
+    if isinstance(owner, dict) and name in _VIEWS:
+        return Lazy(list(method()), lambda: list(method()))
+    if isinstance(owner, list | dict) and name in _CONTAINER_METHODS:
+        given = map(_iterable, arguments) if name in ("extend", "update") else arguments
+        return method(*given, **options)
+    if isinstance(owner, str) and not _holds_stand_ins([arguments, options]):
+        return method(*arguments, **options)
+    if isinstance(owner, Handle | LinearMap | Factor | Derivatives | np.ufunc) or is_number(owner):
+        return _checked(name, method(*opened(arguments), **opened(options)))
+    raise Unsupported(f"it calls {name} of a {name_of(owner)}")
+
+
+def _len(interpreter: Any, value: Any) -> int:
+    if isinstance(value, Outer) and (value.is_container or numpy_arrays.is_one(value)):
+        return int(value.require(len))
+    return len(range(*value.parts()) if isinstance(value, Range) else value)
 
 
 def _range(interpreter: Any, *bounds: Any) -> Any:
@@ -357,7 +222,7 @@ def _range(interpreter: Any, *bounds: Any) -> Any:
 
 
 def _sum(interpreter: Any, items: Any, start: Any = 0) -> Any:
-    terms = listed(interpreter, items)
+    terms = listed(items)
     if all(map(is_number, [start, *terms])):  # Python adds floats with compensation from 3.12 on
         return interpreter.block.calculate(_sum_of, start, *terms)
     for term in terms:
@@ -381,7 +246,7 @@ def _isinstance(interpreter: Any, value: Any, kinds: Any) -> bool:
 def _logical(is_any: bool) -> Any:
     def function(interpreter: Any, items: Any) -> Any:
         result: Any = not is_any
-        for value in listed(interpreter, items):
+        for value in listed(items):
             truth = interpreter.block.calculate(bool, interpreter.truth(value))
             result = result | truth if is_any else result & truth
         return result
@@ -389,19 +254,27 @@ def _logical(is_any: bool) -> Any:
     return function
 
 
+def _map(interpreter: Any, function: Any, *iterables: Any) -> Lazy:
+    rows, made = tuple(zip(*map(listed, iterables), strict=False)), list[Any]()
+    with interpreter.holding(function, rows, made):
+        for row in rows:
+            made.append(interpreter.call(function, [*row], {}))
+    return Lazy(made)
+
+
 _BUILT_INS: dict[Any, Any] = {
+    len: _len,
     range: _range,
     sum: _sum,
     isinstance: _isinstance,
     any: _logical(True),
     all: _logical(False),
-    divmod: lambda interpreter, a, b: (a // b, a % b),
-    map: lambda interpreter, f, *lists: [
-        interpreter.call(f, [*items], {})
-        for items in zip(*[listed(interpreter, x) for x in lists], strict=False)
-    ],
+    map: _map,
+    divmod: lambda _, a, b: (a // b, a % b),
+    slice: lambda _, *bounds: slice_of(*bounds),
+    fusion.reproducible: lambda _, wanted=True: _Reproducible(bool(wanted)),
 }
 
 
-def _name(value: Any) -> str:
-    return type(value.value if isinstance(value, Outer) else value).__name__
+def slice_of(*bounds: Any) -> slice:
+    return slice(*[None if bound is None else bound.__index__() for bound in bounds])

@@ -2,18 +2,19 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from opdsl.graph.handles import Handle, is_array
 from opdsl.jitting import states
 from opdsl.jitting.blocks import Aliased, Block
 from opdsl.jitting.guards import Outer
-from opdsl.jitting.numbers import Computed
+from opdsl.jitting.numbers import Computed, Unknown
 from opdsl.jitting.states import Arrival, Holder, Meeting, State, Variables
-from opdsl.jitting.syntax import Function, Liveness, Names, Unsupported
+from opdsl.jitting.syntax import Liveness, Names, Unsupported
 from opdsl.kernels.runtime.machine import Label
 
 _MAX_PEELED, _MAX_TRIES = 2, 6
+_MAX_STEPS = 500_000  # expressions evaluated: a few seconds
 
 Exits = tuple[list[Arrival] | None, list[Arrival]]  # from a loop: at its end, and by `break`
 
@@ -26,19 +27,24 @@ class Returned(BaseException):
     """A function is left by its only way out."""
 
 
+class Loop(NamedTuple):
+    """The ways that leave a turn, and how much of the stack each kind keeps."""
+
+    breaks: list[Arrival]
+    break_depth: int
+    continues: list[Arrival]
+    continue_depth: int
+
+
 class Scope(Holder):
     """The variables of a call, and where its other names are found."""
 
-    def __init__(
-        self, tree: Function | None, names: Liveness | None, outer: Any, path: str
-    ) -> None:
-        self.tree, self.names, self.outer, self.path = tree, names, outer, path
+    def __init__(self, names: Liveness | None, outer: Any, path: str) -> None:
+        self.names, self.outer, self.path = names, outer, path
         self.variables = Variables()
         self.needed: Names | None = None  # from here on; None for all
         self.returns: list[Arrival] = []
-        self.loops: list[
-            Any
-        ] = []  # the breaks and continues of each, with the depths of their stacks
+        self.loops: list[Loop] = []
         self.depth = self.level = self.forks = 0
 
     def parts(self) -> Sequence[Any]:
@@ -48,13 +54,18 @@ class Scope(Holder):
 class Flow:
     """`stack` has the scopes, and the operands that wait while others are evaluated."""
 
-    def __init__(self, block: Block) -> None:
-        self.block = block
+    def __init__(self, block: Block, pins_tests: bool) -> None:
+        self.block, self.pins_tests = block, pins_tests
         self.stack: list[Any] = []
         self.scope: Any = None
+        self._steps = 0
         self.give_up = Label()  # where the function is about to raise
-        self.callbacks = 0
-        self.pins_tests = False
+        self.callbacks = 0  # calls from inside the language, where no block can end
+
+    def spend(self) -> None:
+        self._steps += 1
+        if self._steps > _MAX_STEPS:
+            raise Unsupported("it is too long, once its calls and loops are written out")
 
     @contextlib.contextmanager
     def holding(self, *values: Any) -> Iterator[None]:
@@ -69,9 +80,11 @@ class Flow:
         """End the block."""
         if self.callbacks:
             raise Unsupported("a differentiated function, or an operator's, tests what it computes")
+        if self.block.delays_a_message:
+            raise Unknown("a total waits in od.fuse() across a branch")
         for scope in self.stack:
-            if isinstance(scope, Scope) and scope.needed is not None:
-                for name in scope.variables.keys() - scope.needed - scope.names.captured:  # type: ignore[union-attr]
+            if isinstance(scope, Scope) and scope.names and scope.needed is not None:
+                for name in scope.variables.keys() - scope.needed - scope.names.captured:
                     del scope.variables[name]
         root = [(*self.stack[:depth],), *extra]
         everything = [root, [array for array, _, _ in self.block.arguments]]
@@ -101,28 +114,15 @@ class Flow:
     def truth(self, value: Any) -> Any:
         """A bool if it is known now, else the number."""
         if isinstance(value, Outer):
-            return (
-                value.require(bool)
-                if isinstance(value.value, tuple | list | dict)
-                else self._plain_truth(value)
-            )
+            return value.truth()
         if is_array(value):
-            return (
-                value.item() if value.size == 1 and not value._node.sort.is_legacy else bool(value)
-            )
+            is_number = value.size == 1 and not value._node.sort.is_legacy
+            return value.item() if is_number else bool(value)
         if not isinstance(value, Computed):
             return bool(value)
         is_flag = value._node.arguments == () and value.kinds == {bool}
-        return (
-            bool(value)
-            if value.at_entry and (is_flag or self.pins_tests or self.callbacks)
-            else value
-        )
-
-    def _plain_truth(self, value: Outer) -> bool:
-        if hasattr(type(value.value), "__bool__") or hasattr(type(value.value), "__len__"):
-            raise Unsupported(f"it tests a {type(value.value).__name__}")
-        return True
+        is_pinned = value.at_entry and (is_flag or self.pins_tests or self.callbacks)
+        return bool(value) if is_pinned else value
 
     def choose(self, test: Any, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
         """The value of one function or the other."""
@@ -145,6 +145,7 @@ class Flow:
 
     def unless(self, test: Any) -> Arrival:
         """Jump away unless the number is true."""
+        self.block.await_value(test._node)
         arrival = Arrival(self.state(test), Label())
         del arrival.state.contents[id(arrival.state.root)][1:]
         self.block.code.jump_unless(self.block.place(test), arrival.label)
@@ -154,7 +155,7 @@ class Flow:
     def repeat(self, turn: Callable[[list[Arrival]], None], needed: Names) -> Exits:
         """A loop, of which `turn(ends)` follows the test and the body once. If the state after a
         turn is too unlike that before it, the first turns are written out. Gives the ways out."""
-        exits: Any = [], []
+        exits: tuple[list[Arrival], list[Arrival]] = [], []
         for peeled in range(_MAX_PEELED + 1):
             self.scope.needed = needed
             entry = self.state()
@@ -167,7 +168,7 @@ class Flow:
                 try:
                     self.meet(self._turn(turn, exits, needed))
                 except Dead:
-                    return exits  # type: ignore[no-any-return]
+                    return exits
             else:
                 break
         code, top = self.block.code, Label()
@@ -183,7 +184,7 @@ class Flow:
             head.move(moves, state, head.state)
             code.jump(top)
         self.block.story.append("end of the loop")
-        return exits  # type: ignore[no-any-return]
+        return exits
 
     @contextlib.contextmanager
     def rehearsal(self) -> Iterator[None]:
@@ -214,7 +215,7 @@ class Flow:
 
     def _turn(self, turn: Any, exits: Any, needed: Names) -> list[Arrival]:
         scope, backs = self.scope, list[Arrival]()
-        scope.loops.append((exits[1], len(self.stack), backs, len(self.stack)))
+        scope.loops.append(Loop(exits[1], len(self.stack), backs, len(self.stack)))
         scope.forks, scope.needed = scope.forks + 1, needed
         with contextlib.suppress(Dead):
             turn(exits[0])

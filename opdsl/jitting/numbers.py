@@ -1,6 +1,7 @@
 """Numbers that are known only when the function runs. They stay the Python objects that they would
 be in plain code, so only their possible types are worked out here."""
 
+import contextlib
 import itertools
 import numbers
 import operator
@@ -18,7 +19,7 @@ from opdsl.language import dispatch
 Kinds = frozenset[type]
 
 _PYTHONS = (bool, int, float, complex)
-_SAMPLES = (1, 2, 0)
+_SAMPLES = (1, 5, 0, -1.5)
 
 
 class Unknown(Unsupported):
@@ -40,14 +41,13 @@ def is_number(value: Any) -> bool:
 def kinds_of(value: Any) -> Kinds:
     if isinstance(value, Computed):
         return value.kinds
-    kind = type(value)
-    return frozenset(
-        [
-            kind
-            if isinstance(value, np.generic)
-            else next(k for k in _PYTHONS if isinstance(value, k))
-        ]
-    )
+    if isinstance(value, np.generic):
+        return frozenset([type(value)])
+    return frozenset([next(kind for kind in _PYTHONS if isinstance(value, kind))])
+
+
+def at_entry_of(value: Any) -> AtEntry | None:
+    return value.at_entry if isinstance(value, Computed) else AtEntry(value, lambda: value)
 
 
 def sort_for(kinds: Kinds) -> Sort:
@@ -62,18 +62,7 @@ def result_kinds(function: Any, operands: tuple[Any, ...]) -> Kinds:
     found: set[type] = set()
     choices = [sorted(x.kinds, key=str) if isinstance(x, Computed) else [None] for x in operands]
     for kinds in itertools.product(*choices):
-        failure: Exception | None = None
-        for sample in _SAMPLES:
-            try:
-                with np.errstate(all="ignore"):
-                    result = function(
-                        *[k(sample) if k else x for k, x in zip(kinds, operands, strict=True)]
-                    )
-                break
-            except (ArithmeticError, ValueError) as error:
-                failure = error
-        else:
-            raise Unsupported(f"a calculation always fails: {failure}")
+        result = _tried(function, operands, kinds)
         if not is_number(result):
             raise Unsupported(f"{getattr(function, '__name__', function)} gives no number")
         found |= kinds_of(result)
@@ -81,6 +70,14 @@ def result_kinds(function: Any, operands: tuple[Any, ...]) -> Kinds:
         function in (operator.pow, pow) and int in found and isinstance(operands[1], Computed)
     )
     return frozenset(found | {float} if may_divide else found)
+
+
+def _tried(function: Any, operands: tuple[Any, ...], kinds: tuple[Any, ...]) -> Any:
+    for sample in _SAMPLES:
+        given = [kind(sample) if kind else x for kind, x in zip(kinds, operands, strict=True)]
+        with contextlib.suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
+            return function(*given)
+    raise Unsupported("the type of a calculation's result cannot be found")
 
 
 def _operator(function: Any, reflected: bool = False) -> Any:
@@ -133,7 +130,7 @@ class Computed(Symbol):
     def _after(self, function: Callable[[Any], Any]) -> Any:
         if function is float and self._home.is_exactly_float(self):
             return self
-        return self._home.calculate(function, self)
+        return self._home.calculate(function, self, may_wait=True)
 
     def __bool__(self) -> bool:
         return bool(self._after(bool).pinned("a choice inside another function"))
@@ -152,7 +149,7 @@ class Computed(Symbol):
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if method == "__call__" and not options and all(map(is_number, inputs)):
-            return self._home.calculate(ufunc, *inputs)
+            return self._home.calculate(ufunc, *inputs, may_wait=True)
         return dispatch.call_ufunc(ufunc, method, inputs, options)
 
 

@@ -1,14 +1,20 @@
 """Where ways through a function meet, their variables become one set of registers."""
 
+import collections
+import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from opdsl.graph.handles import Handle, view_along
+from opdsl.derivatives import Derivatives
+from opdsl.derivatives.api import Gradient
+from opdsl.graph.handles import Handle, is_array, view_along
 from opdsl.graph.nodes import Node
 from opdsl.jitting.blocks import Block, place_of
-from opdsl.jitting.numbers import Computed, is_number, kinds_of
+from opdsl.jitting.guards import name_of
+from opdsl.jitting.numbers import Computed, Unknown, is_number, kinds_of
 from opdsl.jitting.syntax import Unsupported
 from opdsl.kernels.runtime.machine import Label, Place
+from opdsl.matrices.algebra import LinearMap
 
 
 class Holder:
@@ -19,8 +25,7 @@ class Holder:
 
 
 class Variables(dict[str, Any]):
-    """Those that differ too much between two ways are dropped, which matters only if they are
-    read."""
+    """One that some of the ways lack is dropped where they meet."""
 
 
 class Unlike(Unsupported):
@@ -39,22 +44,36 @@ def reachable(root: Any) -> Iterator[Any]:
             waiting.append(value._base)
         elif isinstance(value, Handle | list | dict):
             yield value
-        if isinstance(value, list | tuple | dict | Holder):
-            parts = (
-                value.parts()
-                if isinstance(value, Holder)
-                else value.values()
-                if isinstance(value, dict)
-                else value
-            )
-            waiting += reversed(list(parts))
+        waiting += reversed(parts_of(value))
+
+
+def parts_of(value: Any) -> Sequence[Any]:
+    if isinstance(value, list | tuple):
+        return value
+    if isinstance(value, dict):
+        return list(value.values())
+    if isinstance(value, LinearMap) and dataclasses.is_dataclass(value):
+        return [getattr(value, field.name) for field in dataclasses.fields(value)]
+    if isinstance(value, Derivatives):
+        raise Unknown("the result of od.differentiate is needed across a branch")
+    if isinstance(value, Gradient):
+        return [value.f]
+    return value.parts() if isinstance(value, Holder) else ()
+
+
+def _fill(value: Any, content: Any) -> None:
+    if isinstance(value, Handle):
+        value._node = content
+    else:
+        value.clear()
+        (value.extend if isinstance(value, list) else value.update)(content)
 
 
 class State:
     """The content of all that can change and is reachable from the root, just after a block."""
 
     def __init__(self, block: Block, root: list[Any]) -> None:
-        self.root, self.owned, self.shared = root, set(block.owned), set(block.shared)
+        self.root, self.owned, self.shared = root, set(block.owned), dict(block.shared)
         self.objects = {
             id(value): value for value in reachable((root, *[a.array for a in block.arguments]))
         }
@@ -62,7 +81,7 @@ class State:
             key: value._node if isinstance(value, Handle) else value.copy()
             for key, value in self.objects.items()
         }
-        self._block = block
+        self._block, block.alive = block, set(self.objects)
 
     def content(self, value: Any) -> Any:
         """An array from outside may have been met only later."""
@@ -73,15 +92,12 @@ class State:
     def restore(self) -> None:
         block = self._block
         block.discard()
-        block.owned, block.shared = set(self.owned), set(self.shared)
+        block.owned, block.shared = set(self.owned), dict(self.shared)
+        block.alive = {*self.objects, *[id(given.array) for given in block.arguments]}
         for array, node, _ in block.arguments:
             array._node = node
         for key, value in self.objects.items():
-            if isinstance(value, Handle):
-                value._node = self.contents[key]
-            else:
-                value.clear()
-                (value.extend if isinstance(value, list) else value.update)(self.contents[key])
+            _fill(value, self.contents[key])
 
 
 class Arrival(NamedTuple):
@@ -89,6 +105,12 @@ class Arrival(NamedTuple):
 
     state: State
     label: Label
+
+
+class _NewToken(NamedTuple):
+    """Two arrays are one object just when they have the same token. A copy shares their storage."""
+
+    array: int
 
 
 class Meeting:
@@ -106,11 +128,7 @@ class Meeting:
         for array, _, _ in block.arguments:
             self._joined([array] * len(states))
         for value, content in self._fills:
-            if isinstance(value, Handle):
-                value._node = content
-            else:
-                value.clear()
-                (value.extend if isinstance(value, list) else value.update)(content)
+            _fill(value, content)
         nodes = {array._node for array, _ in self._arrays}
         block.owned = {n for n in nodes if n.detail in self.sources or n in states[0].owned}
         block.shared = self._shared()
@@ -127,15 +145,15 @@ class Meeting:
     def move(self, moves: dict[Place, Any], old: State, new: State) -> None:
         code = self._block.code
         moves = {target: source for target, source in moves.items() if target is not source}
-        saved = {s: code.register() for s in moves.values() if isinstance(s, Place) and s in moves}
+        sources = dict.fromkeys(s for s in moves.values() if isinstance(s, Place | _NewToken))
+        saved = {source: code.register() for source in sources if source in moves}
         for source, copy in saved.items():
             code.move(copy, source)
+        saved |= {token: code.call(object) for token in sources if isinstance(token, _NewToken)}
         for target, source in moves.items():
-            code.move(target, saved.get(source, source) if isinstance(source, Place) else source)
-        for place in [
-            *saved.values(),
-            *{n.detail for n in old.owned} - {n.detail for n in new.owned},
-        ]:
+            code.move(target, saved.get(source, source))
+        spent = {node.detail for node in old.owned} - {node.detail for node in new.owned}
+        for place in *saved.values(), *spent:
             code.clear(place)
 
     def moves_from(self, state: State) -> dict[Place, Any] | None:
@@ -166,30 +184,18 @@ class Meeting:
         if all(map(is_number, values)):
             result = self._number(values, is_one)
         elif any(type(value) is not type(first) for value in values):
-            raise Unlike(f"a value may be a {' or a '.join({type(v).__name__: 0 for v in values})}")
+            raise Unlike(f"a value may be {' or '.join(dict.fromkeys(map(_kind_of, values)))}")
         elif isinstance(first, Handle):
             result = self._view(values, is_one) if first._path else self._array(values, is_one)
         elif isinstance(first, list | dict):
             result = self._met[key] = first if is_one else type(first)()
-            self._fills.append(
-                (
-                    result,
-                    self._content(
-                        [s.content(v) for s, v in zip(self._states, values, strict=True)], first
-                    ),
-                )
-            )
+            contents = [state.content(v) for state, v in zip(self._states, values, strict=True)]
+            self._fills.append((result, self._content(contents, first)))
         elif isinstance(first, tuple) and not is_one:
             result = tuple.__new__(type(first), self._content(values, []))
         elif is_one:
             result = first
-            for part in (
-                first.parts()
-                if isinstance(first, Holder)
-                else first
-                if isinstance(first, tuple)
-                else ()
-            ):
+            for part in parts_of(first):
                 self._joined([part] * len(values))
         elif isinstance(first, str | slice | range) and all(value == first for value in values):
             result = first
@@ -255,13 +261,28 @@ class Meeting:
         self._arrays.append((array, values))
         return array
 
-    def _shared(self) -> set[int]:
-        shared: set[int] = set()
+    def _shared(self) -> dict[int, Place]:
+        """The arrays that are others on some of the ways, each with the register of its token."""
+        shared: dict[int, Any] = {}
         for turn, state in enumerate(self._states):
-            owners: dict[int, list[Any]] = {}
+            counts = collections.Counter([id(values[turn]) for _, values in self._arrays])
+            earlier = counts.keys() & state.shared.keys()
             for array, values in self._arrays:
-                owners.setdefault(id(values[turn]), []).append(array)
-            for key, arrays in owners.items():
-                if arrays[1:] or key in state.shared:
-                    shared.update(map(id, arrays))
-        return shared
+                key = id(values[turn])
+                if counts[key] > 1 or (key in earlier and len(earlier) > 1):
+                    shared[id(array)] = values
+        return {key: self._token(values) for key, values in shared.items()}
+
+    def _token(self, values: Sequence[Any]) -> Place:
+        pairs = zip(self._states, values, strict=True)
+        tokens = [state.shared.get(id(x)) or _NewToken(id(x)) for state, x in pairs]
+        if isinstance(tokens[0], Place) and len(set(tokens)) == 1:
+            return tokens[0]
+        self.sources[place := self._block.code.register()] = tokens
+        return place
+
+
+def _kind_of(value: Any) -> str:
+    if is_array(value):
+        return "a view" if value._path else "an array"
+    return "a number" if is_number(value) else "None" if value is None else f"a {name_of(value)}"

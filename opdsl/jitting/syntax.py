@@ -13,6 +13,7 @@ Function = ast.FunctionDef | ast.Lambda
 Names = frozenset[str]
 
 _SCOPES = (ast.FunctionDef, ast.Lambda, ast.GeneratorExp)
+_OPERATORS = {opcode.opmap[name] for name in ("BINARY_OP", "COMPARE_OP")}
 
 
 class Unsupported(BaseException):
@@ -33,12 +34,10 @@ def _found(code: CodeType, text: str) -> Function:
     if any(_essence(code) == _essence(other) for other in codes):
         spans = [p for p in code.co_positions() if None not in p and (p[0], p[2]) != (p[1], p[3])]
         for node in ast.walk(module):
-            if (
-                isinstance(node, ast.FunctionDef)
-                and node.name == code.co_name
-                and min(n.lineno for n in [node, *node.decorator_list]) == code.co_firstlineno  # type: ignore[attr-defined]
-            ):
-                return node
+            if isinstance(node, ast.FunctionDef) and node.name == code.co_name:
+                first = node.decorator_list[0].lineno if node.decorator_list else node.lineno
+                if first == code.co_firstlineno:
+                    return node
         lambdas = [n for n in ast.walk(module) if isinstance(n, ast.Lambda)]
         lambdas = [n for n in lambdas if n.lineno == code.co_firstlineno and _covers(n.body, spans)]
         if lambdas and code.co_name == "<lambda>":
@@ -66,23 +65,10 @@ def _essence(code: CodeType) -> Any:
     """Without the bytes themselves, which differ between a module and a notebook's cell."""
     constants = [_essence(c) if isinstance(c, CodeType) else repr(c) for c in code.co_consts]
     spans = sorted({span for span in code.co_positions() if None not in span})
-    operations = [
-        (op, arg)
-        for op, arg in zip(code.co_code[::2], code.co_code[1::2], strict=True)
-        if op in _OPERATORS
-    ]
-    return (
-        code.co_name,
-        code.co_firstlineno,
-        code.co_names,
-        code.co_varnames,
-        constants,
-        spans[-1:],
-        operations,
-    )
-
-
-_OPERATORS = {opcode.opmap[name] for name in ("BINARY_OP", "COMPARE_OP")}
+    pairs = zip(code.co_code[::2], code.co_code[1::2], strict=True)
+    operations = [pair for pair in pairs if pair[0] in _OPERATORS]
+    names = code.co_name, code.co_names, code.co_varnames
+    return names, code.co_firstlineno, constants, spans[-1:], operations
 
 
 def _covers(node: Any, spans: list[Any]) -> bool:
@@ -94,9 +80,31 @@ def _covers(node: Any, spans: list[Any]) -> bool:
     return sum(not is_inside for is_inside in inside) <= 1 and any(inside)
 
 
+def parameters_of(
+    parameters: ast.arguments, arguments: list[Any], options: Any, defaults: Any, named: Any
+) -> dict[str, Any]:
+    """Defaults are fetched only if they are needed."""
+    names, options = [p.arg for p in parameters.posonlyargs + parameters.args], dict(options)
+    found = dict(zip(names, arguments, strict=False))
+    for k, name in enumerate(names):
+        if name not in found and name in options and k >= len(parameters.posonlyargs):
+            found[name] = options.pop(name)
+        elif name not in found:
+            found[name] = (defaults() or ())[k - len(names)]
+    for name in (parameter.arg for parameter in parameters.kwonlyargs):
+        found[name] = options.pop(name) if name in options else named()[name]
+    if parameters.vararg:
+        found[parameters.vararg.arg] = tuple(arguments[len(names) :])
+    if parameters.kwarg:
+        found[parameters.kwarg.arg] = options
+    if (options and not parameters.kwarg) or (arguments[len(names) :] and not parameters.vararg):
+        raise TypeError("the arguments do not fit")
+    return found
+
+
 class Liveness:
-    """`after[s]` has the variables that may be read after a statement, and `during[s]` those in it
-    too. For a loop that is at its top. What an inner function reads is always needed."""
+    """`before[s]` and `after[s]` have the variables that may be read from there on. Under a loop's
+    test or target are those at its top. What an inner function reads is always needed."""
 
     def __init__(self, function: Function) -> None:
         body = function.body if isinstance(function.body, list) else [function.body]
@@ -122,11 +130,8 @@ class Liveness:
                 arms = (self._of_block(arm, live, broken, again) for arm in (body, orelse))
                 return _read(test).union(*arms)
             case ast.While() | ast.For():
-                head, own = (
-                    (node.test, ())
-                    if isinstance(node, ast.While)
-                    else (node.target, _bound(node.target))
-                )
+                head = node.test if isinstance(node, ast.While) else node.target
+                own = () if isinstance(node, ast.While) else tuple(_bound(head))
                 top, last = self._of_block(node.orelse, live, broken, again) | _read(head), None
                 while top != last:
                     top, last = top | self._of_block(node.body, top, live, top).difference(own), top
