@@ -140,7 +140,7 @@ class Model:
         extra = two[0]["seconds"] - self.fixed - tiny * self.unit_seconds / 2
         self.call = max(0, extra) / sum(calls for _, calls, _ in two[0]["collectives"])
         rows = np.zeros((2, 3, exact_sums.WIDTH), np.int64)
-        self.merge = min(timeit.repeat(lambda: exact_sums.merge(*rows), number=100)) / 100
+        self.merge = min(timeit.repeat(lambda: exact_sums.merger()(*rows), number=100)) / 100
 
     def parts(self, size, ranks, machine):
         """The seconds that every rank spends alike, on its share, and on communication."""

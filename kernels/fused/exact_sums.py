@@ -10,8 +10,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.compiler.abi import PAYLOAD
 from opdsl.kernels.compiler.primitives import bits_of, boxed, call_c, float_of, on_stack, words_at
@@ -97,10 +95,24 @@ def rounder() -> Callable[[Array, int], float]:
     return built_in(_rounded)
 
 
-def merge(source: Any, target: Any) -> None:
-    """Combine the totals in one buffer into those in another: the operation for MPI."""
-    theirs = np.frombuffer(source, np.uint64).reshape(-1, WIDTH)
-    ours = np.frombuffer(target, np.uint64).reshape(-1, WIDTH)
-    largest = np.maximum(ours[:, MAXIMUM], theirs[:, MAXIMUM])
-    ours += theirs
-    ours[:, MAXIMUM] = largest
+def _merged(bound: int, arguments: int, _: int) -> int:
+    source, target = on_stack(16), on_stack(16)  # each a Py_buffer: address, owner, length, ...
+    if call_c("PyObject_GetBuffer", words_at(arguments)[0], source, 0) & 1:
+        return 0
+    failed = call_c("PyObject_GetBuffer", words_at(arguments)[1], target, 1) & 1
+    if not failed:
+        theirs, ours = words_at(words_at(source)[0]), words_at(words_at(target)[0])
+        for row in range(0, words_at(target)[2] >> 3, WIDTH):
+            for k in range(row, row + MAXIMUM):
+                ours[k] += theirs[k]
+            if theirs[row + MAXIMUM] ^ _SIGN > ours[row + MAXIMUM] ^ _SIGN:
+                ours[row + MAXIMUM] = theirs[row + MAXIMUM]
+        call_c("PyBuffer_Release", target)
+    call_c("PyBuffer_Release", source)
+    return 0 if failed else call_c("PyLong_FromLongLong", 0)
+
+
+@functools.cache
+def merger() -> Callable[..., Any]:
+    """A function that combines the totals in one buffer into those in another, for MPI."""
+    return built_in(_merged)

@@ -171,6 +171,10 @@ class Kernel:
     def __call__(self, *arguments: Any) -> int:
         return self._variant(arguments, ())(1, arguments)
 
+    def launcher_for(self, *arguments: Any) -> Callable[..., int]:
+        """A built-in function of 1, and of arguments like these."""
+        return self._variant(arguments, ())
+
     def in_parts(self, parts: int, *arguments: Any) -> None:
         """Run the parts on threads; `parts` comes from `pool.parts_for`."""
         self._variant(arguments, _PART_OF_PARTS)(parts, arguments)

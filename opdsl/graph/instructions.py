@@ -22,7 +22,8 @@ from opdsl.kernels.buffer import Array, Buffer
 from opdsl.kernels.fused import exact_sums, forms, loops
 from opdsl.kernels.fused.forms import BOOL, COMPLEX, FLOAT64, DType
 from opdsl.kernels.runtime import pools
-from opdsl.kernels.runtime.machine import Assembler, Place
+from opdsl.kernels.runtime.machine import Assembler, Label, Place
+from opdsl.mpi.collective_hooks import WATCHERS
 
 _MANY = 200  # more operands than a call takes one by one
 _ENTRIES = operator.attrgetter("array")
@@ -76,6 +77,9 @@ class Emitter:
 
     def announce(self, task: Task) -> None:
         """Called before the instructions of each task."""
+
+    def invoke(self, node: Node, function: Any, leading: Any, operands: list[Any]) -> Place:
+        return self.code.call(function, *leading, *operands)
 
     def frees(self, node: Node) -> bool:
         """An input is left where it is, unless overwritten: then a failure loses nothing."""
@@ -197,13 +201,10 @@ class Emitter:
                 rows = self.code.call(np.array, self.code.pack(*self.own_rows(nodes)))
                 found = [(rows, k) for k in range(len(nodes))]
             has_maximum = any(node.detail[0] is forms.MAX for node in nodes)
-            self._send(space, 1, self._method(space, "merge"), rows, has_maximum)
+            self.sends |= space.comm.size > 1
+            _merge_rows(self.code, space.comm, rows, len(nodes), has_maximum)
         for node, (rows, k) in zip(nodes, found, strict=True):
             self.places[node] = self.code.call(exact_sums.rounder(), rows, k)
-
-    def _method(self, space: Space, name: str) -> Any:
-        """Looked up each time, since a profile replaces it."""
-        return self.code.call(getattr, space.comm, name) if space.comm.size > 1 else None
 
     def own_rows(self, nodes: Iterable[Node]) -> list[Place]:
         return [self.code.call(operator.getitem, *self.rows[node]) for node in nodes]
@@ -258,7 +259,7 @@ class Emitter:
         code, arguments = self.code, node.arguments
         self.sends |= node.kind is not Step.CALL or not node.detail[0].waits
         if style is Style.STORAGE:
-            self.places[node] = code.call(function, *leading, *map(self.place, arguments))
+            self.places[node] = self.invoke(node, function, leading, [*map(self.place, arguments)])
             return
         if style is Style.CHANGES:
             (base, *others), is_own = arguments, self._is_last_use(arguments[0])
@@ -274,13 +275,13 @@ class Emitter:
         pairs = zip(arguments, is_shaped, strict=True)
         operands = [self._array(a, node) if shaped else self.place(a) for a, shaped in pairs]
         if style is Style.GIVES:
-            self.places[node] = code.call(function, *leading, *operands)
+            self.places[node] = self.invoke(node, function, leading, operands)
         else:
             operands.append(self._array(node, node))
             if len(operands) > _MANY:
                 code.do(_spread, function, leading, code.pack(*operands))
             else:
-                code.clear(code.call(function, *leading, *operands))
+                code.clear(self.invoke(node, function, leading, operands))
         for operand, shaped in zip(operands, (*is_shaped, True), strict=False):
             if shaped:
                 code.clear(operand)
@@ -307,6 +308,33 @@ def window(base: Space, where: IndexMap, space: Space, dtype: DType) -> tuple[in
     assert found is not None
     size = dtype.itemsize * (space.local_size > 0)
     return found.offset * size, tuple([stride * size for stride in found.strides])
+
+
+def _merge_rows(code: Assembler, comm: Any, rows: Place, count: int, has_maximum: bool) -> None:
+    """Once such merges have a channel, and unless a profile watches, MPI is called directly."""
+    if comm.size == 1:
+        code.count("allreduces", 1)
+        return
+    direct, slow, done = Label(), Label(), Label()
+    code.jump_unless(WATCHERS, direct)
+    code.mark(slow)
+    code.do(code.call(getattr, comm, "merge"), rows, has_maximum)
+    code.jump(done)
+    code.mark(direct)
+    found = code.call(comm.direct_merges.get, (count, has_maximum))
+    code.jump_unless(found, slow)
+    calls, allreduce, in_place, kind, how = (
+        code.call(operator.getitem, found, k) for k in range(5)
+    )
+    code.do(
+        operator.setitem,
+        calls,
+        0,
+        code.call(operator.add, code.call(operator.getitem, calls, 0), 1),
+    )
+    code.do(allreduce, in_place, code.pack(rows, kind), how)
+    code.count("allreduces", 1)
+    code.mark(done)
 
 
 def on_numbers(node: Node, *values: float) -> float:

@@ -68,7 +68,7 @@ class jit(Generic[Parameters, Result]):
     def __reduce__(self) -> Any:
         """A decorated function is found by its name, as any other is."""
         name: str = getattr(self, "__qualname__", "")
-        found = sys.modules.get(self.__module__)
+        found: Any = sys.modules.get(self.__module__)
         for part in name.split("."):
             found = getattr(found, part, None)
         return name if found is self else (jit, (self.jitted,))
@@ -90,7 +90,7 @@ class jit(Generic[Parameters, Result]):
             self._last = program
             if not program.may_be_an_error:
                 self._warn(program)
-        result = program.attempt(given) if program else PLAIN
+        result: Any = program.attempt(given) if program else PLAIN
         value: Result = self.jitted(*arguments, **options) if result is PLAIN else result
         if program:
             self._warn(program)

@@ -53,8 +53,8 @@ class Interpreter(Evaluator):
     def _statement(self, node: ast.stmt) -> None:
         scope = self.scope
         match node:
-            case ast.Assign([ast.Tuple() as target], value):
-                self.assign(target, self.iterable(value))
+            case ast.Assign([ast.Tuple() as names], value):
+                self.assign(names, self.iterable(value))
             case ast.Assign(targets, value):
                 with self.holding(result := _unviewed(self.value(value))):
                     for target in targets:
@@ -109,11 +109,9 @@ class Interpreter(Evaluator):
         if isinstance(target, ast.Name):
             del self.scope.variables[target.id]
             return
-        owner, key = (
-            self.values([target.value, target.slice])
-            if isinstance(target, ast.Subscript)
-            else (None, None)
-        )
+        if not isinstance(target, ast.Subscript):
+            raise Unsupported("it deletes an attribute")
+        owner, key = self.values([target.value, target.slice])
         if type(owner) not in (list, dict):
             raise Unsupported("it deletes what is not its own")
         del owner[key]

@@ -146,7 +146,7 @@ class Meeting:
         code = self._block.code
         moves = {target: source for target, source in moves.items() if target is not source}
         sources = dict.fromkeys(s for s in moves.values() if isinstance(s, Place | _NewToken))
-        saved = {source: code.register() for source in sources if source in moves}
+        saved: dict[Any, Place] = {source: code.register() for source in sources if source in moves}
         for source, copy in saved.items():
             code.move(copy, source)
         saved |= {token: code.call(object) for token in sources if isinstance(token, _NewToken)}

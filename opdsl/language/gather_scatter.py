@@ -230,14 +230,14 @@ def _put(axis: int, ufunc: Any, indices: Array, values: Array, out: Array) -> No
     if ufunc is None:
         out[key] = values  # type: ignore[index]
     elif ufunc is np.add and out.ndim == 1 and out.dtype == FLOAT64:
-        _add_at(indices, values, out)
+        add_at(indices, values, out)
     else:
         with np.errstate(all="ignore"):
             ufunc.at(out, key, values)
 
 
 @Kernel
-def _add_at(indices: Array, values: Array, out: Array) -> None:
+def add_at(indices: Array, values: Array, out: Array) -> None:
     length = len(out)
     for k in range(np.uint64(len(indices))):
         index = np.int64(indices[k])

@@ -39,7 +39,7 @@ class _Marked:
         self.install()
 
     def install(self) -> None:
-        method = _watched(self._method, self._describe) if _watchers else self._method
+        method = _watched(self._method, self._describe) if WATCHERS else self._method
         setattr(self._owner, self._name, method)
 
 
@@ -48,7 +48,7 @@ class _Thread(threading.local):
 
 
 _marked: list[_Marked] = []
-_watchers: list[Watcher] = []
+WATCHERS: list[Watcher] = []
 _thread = _Thread()
 
 
@@ -62,13 +62,13 @@ def collective(describe: Callable[..., Call]) -> Callable[[Method], Method]:
 
 
 def watch(watcher: Watcher) -> None:
-    _watchers.append(watcher)
+    WATCHERS.append(watcher)
     for marked in _marked:
         marked.install()
 
 
 def unwatch(watcher: Watcher) -> None:
-    _watchers.remove(watcher)
+    WATCHERS.remove(watcher)
     for marked in _marked:
         marked.install()
 
@@ -79,14 +79,14 @@ def _watched(method: Callable[..., Any], describe: Callable[..., Call]) -> Calla
         if _thread.is_inside:
             return method(*arguments, **options)
         call = describe(*arguments, **options)
-        for watcher in _watchers:
+        for watcher in WATCHERS:
             watcher.before(call)
         _thread.is_inside, began = True, perf_counter()
         try:
             result = method(*arguments, **options)
         finally:
             _thread.is_inside, ended = False, perf_counter()
-        for watcher in _watchers:
+        for watcher in WATCHERS:
             watcher.after(call, began, ended)
         return result
 

@@ -55,7 +55,6 @@ def _all_to_all(comm: "Communicator", parcels: list[Array]) -> Call:
 
 
 def reduction_signature(numbers: int, has_maximum: bool) -> Signature:
-    """That of `merge`, by which compiled code finds its channel."""
     return _REDUCTION[numbers > 1][has_maximum], numbers
 
 
@@ -71,6 +70,7 @@ class Communicator:
         self.size: int = 1 if mpi is None else mpi.Get_size()
         self.layouts: weakref.WeakValueDictionary[Any, Any] = weakref.WeakValueDictionary()
         self._subgroups: dict[tuple[int, ...], Communicator] = {}
+        self.direct_merges: dict[tuple[int, bool], tuple[Any, ...]] = {}  # for compiled code
         self._tags = itertools.cycle(_ANNOUNCING)
 
     def __repr__(self) -> str:
@@ -95,12 +95,14 @@ class Communicator:
         """Combine every rank's partial reductions, in place."""
         tally.allreduces += 1
         if self.size > 1:
-            on = self.check.enter(reduction_signature(len(totals), has_maximum))
-            if has_maximum:
-                row, operation = _merge_operation()
-                on.Allreduce(_mpi().IN_PLACE, [totals, len(totals), row], operation)
-            else:  # with its type given, mpi4py need not work that out from the buffer
-                on.Allreduce(_mpi().IN_PLACE, [totals, _mpi().INT64_T])
+            signature = reduction_signature(len(totals), has_maximum)
+            on, mpi = self.check.enter(signature), _mpi()
+            # With its type given, mpi4py need not work that out from the buffer.
+            kind, how = _merge_operation() if has_maximum else (mpi.INT64_T, mpi.SUM)
+            on.Allreduce(mpi.IN_PLACE, (totals, kind), how)
+            if channel := self.check.channels.get(signature):
+                direct = channel.calls, on.Allreduce, mpi.IN_PLACE, kind, how
+                self.direct_merges[len(totals), has_maximum] = direct
 
     @collective(
         lambda comm, array, operation="SUM": Call(f"allreduce {operation}", comm, array.nbytes)
@@ -418,6 +420,7 @@ def _attribute_key() -> Any:
 def _free_duplicate(_comm: Any, _key: int, ours: Communicator) -> None:
     """Called when the user frees a communicator. MPI has only a few thousand."""
     check, duplicate = (vars(ours).pop(name, None) for name in ("check", "private"))
+    ours.direct_merges.clear()
     if check:
         check.free()
     elif duplicate:
@@ -427,7 +430,7 @@ def _free_duplicate(_comm: Any, _key: int, ours: Communicator) -> None:
 @functools.cache
 def _merge_operation() -> tuple[Any, Any]:
     row = _mpi().INT64_T.Create_contiguous(exact.WIDTH).Commit()
-    return row, _mpi().Op.Create(lambda source, target, _: exact.merge(source, target), True)
+    return row, _mpi().Op.Create(exact.merger(), True)
 
 
 if launchers.claim_this_rank():

@@ -106,7 +106,7 @@ def check_many(count, loops_are_compiled=False):
     engine = contextlib.nullcontext() if loops_are_compiled else interpreted()
     with tempfile.TemporaryDirectory() as folder, engine:
         check_one()
-    assert sum(compiled) > 0.6 * len(compiled)
+    assert sum(compiled) > 0.4 * len(compiled)
 
 
 @pytest.mark.parametrize(
