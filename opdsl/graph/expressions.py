@@ -56,7 +56,7 @@ def build(operation: Elementwise, *arguments: Any) -> Any:
         symbols = [x for x in operands if isinstance(x, Symbol)]
         if not symbols:
             return _apply_without_arrays(operation, tuple([x.value for x in operands]))
-        return symbols[0]._home.on_symbols(operation, *arguments)
+        return (trace if trace.captures else symbols[0]._home).on_symbols(operation, *arguments)
     given, is_shifted = operands, False
     if arrays[0]._node.space.comm.size > 1 and not trace.moves_lazily:
         is_shifted = alignment.begin(trace, operands)

@@ -83,6 +83,8 @@ def call_object(
 
 def call(interpreter: Any, function: Any, arguments: list[Any], options: dict[str, Any]) -> Any:
     if isinstance(function, Method):
+        if function.name == "at" and arguments[1:] and is_array(arguments[0]):
+            arguments[1] = numpy_arrays.as_index(interpreter.block, *arguments[:2])
         return _call_method(function.owner, function.name, arguments, options)
     if _is_among(function, _BUILT_INS):
         return _BUILT_INS[function](interpreter, *arguments, **options)

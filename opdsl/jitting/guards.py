@@ -33,8 +33,8 @@ _OF_CONTAINERS = [
     f"__{name}__"
     for name in ("getitem", "missing", "iter", "len", "bool", "contains", "add", "mul", "eq", "lt")
 ]
-_OURS = "language", "linalg", "fft", "derivatives", "mpi", "graph", "diagnostics", "matrices"
-_NATIVE = ("numpy.", "scipy.", *[f"opdsl.{name}." for name in _OURS])
+_OURS = "language composed linalg fft derivatives mpi graph diagnostics matrices"
+_NATIVE = ("numpy.", "scipy.", *[f"opdsl.{name}." for name in _OURS.split()])
 _SORT = operator.attrgetter("_node.sort")
 
 

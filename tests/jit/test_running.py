@@ -167,6 +167,7 @@ def test_calls_leak_nothing(count):
 
     x, t = od.ones(10), math.sqrt(2)
     step(x, t)
+    gc.collect()
     before = sys.getrefcount(x), sys.getrefcount(t)
     assert growth(lambda: step(x, t), count) < 4000
     assert (sys.getrefcount(x), sys.getrefcount(t)) == before

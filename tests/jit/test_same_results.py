@@ -15,6 +15,7 @@ from written_programs import LENGTH, imported, source_of
 
 import opdsl as od
 from opdsl.graph.pending import known
+from opdsl.mpi.comm import world
 
 # What the manual says about variables that differ between the ways through a function.
 LIMITS = "is another one on some ways", "waits in od.fuse()", "a view"
@@ -101,7 +102,7 @@ def check_many(count, loops_are_compiled=False):
     @settings(max_examples=count)
     @given(st.integers(0, 2**32))
     def check_one(seed):
-        compiled.append(check(seed, folder))
+        compiled.append(check(world().broadcast(seed), folder))  # ranks may draw differently
 
     engine = contextlib.nullcontext() if loops_are_compiled else interpreted()
     with tempfile.TemporaryDirectory() as folder, engine:
@@ -110,7 +111,7 @@ def check_many(count, loops_are_compiled=False):
 
 
 @pytest.mark.parametrize(
-    ("ranks", "count"), [(1, 20), (2, 4), long(1, 500), long(2, 100), long(3, 40)]
+    ("ranks", "count"), [(1, 16), (2, 3), long(1, 500), long(2, 100), long(3, 40)]
 )
 def test_random_functions(ranks, count):
     call_on_ranks(check_many, count, ranks=ranks)

@@ -255,7 +255,8 @@ def test_it_pickles_and_looks_like_its_function():
 
 def failing(x, t):
     x += 1
-    assert t != 1, "not one"
+    if t == 1:
+        raise KeyError(f"not {t}")
     x[t] = 1 / t
     return x + x[:t]
 
@@ -263,7 +264,7 @@ def failing(x, t):
 @pytest.mark.parametrize(
     ("t", "error", "statement"),
     [
-        (1, AssertionError, "assert t"),
+        (1, KeyError, "raise"),
         (0, ZeroDivisionError, "1 / t"),
         (9, IndexError, "x[t] ="),
         (3, ShapeError, "x + x[:t]"),
