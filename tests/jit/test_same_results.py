@@ -18,7 +18,8 @@ from opdsl.graph.pending import known
 from opdsl.mpi.comm import world
 
 # What the manual says about variables that differ between the ways through a function.
-LIMITS = "is another one on some ways", "waits in od.fuse()", "a view"
+LIMITS = "is another one on some ways", "a view"
+ON_SEVERAL_RANKS = "waits in od.fuse()", "layout of an array"
 
 
 def leaves(value):
@@ -90,9 +91,9 @@ def check(seed, folder):
         with warnings.catch_warnings(action="ignore"):
             mixed = outcomes(module, seed, od.array, od.jit if od.rank() else lambda f: f)
         assert mixed == (plain, sent), source
+    limits = LIMITS + ON_SEVERAL_RANKS * (od.num_ranks() > 1)
     for warning in caught:
-        reason = str(warning.message)
-        assert any(limit in reason for limit in LIMITS), (reason, source)
+        assert any(limit in str(warning.message) for limit in limits), (warning.message, source)
     return not caught
 
 
