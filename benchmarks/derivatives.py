@@ -26,8 +26,11 @@ def compare(n):
     array = np.random.default_rng(0).uniform(-2, 2, n)
     ours, theirs = od.vector(array), jax.numpy.asarray(array)
     jitted = jax.jit(jax.value_and_grad(rosenbrock))
+    both = lambda x: differentiate(rosenbrock, x).value_and_gradient()  # noqa: E731
+    compiled = od.jit(both)
     contenders = {
-        "opdsl": lambda: differentiate(rosenbrock, ours).value_and_gradient(),
+        "opdsl": lambda: both(ours),
+        "od.jit": lambda: compiled(ours),
         "NumPy": lambda: written_out(array),
         "JAX": lambda: jax.block_until_ready(jitted(theirs)),
     }
@@ -44,8 +47,9 @@ def compare(n):
 def main():
     timing.pin_cores()
     jax.config.update("jax_enable_x64", True)
-    compare(10)
-    compare(10_000)
+    for n in 10, 10_000:
+        times = compare(n)
+        timing.check("time under od.jit over JAX's", times["od.jit"] / times["JAX"], at_most=0.5)
     times = compare(1_000_000)
     timing.check("times as fast as NumPy", times["NumPy"] / times["opdsl"], at_least=5)
     timing.check("time over JAX's", times["opdsl"] / times["JAX"], at_most=1)
