@@ -25,12 +25,13 @@ _allocations = itertools.count()
 
 
 class Pool(list[Buffer]):
-    """The latest buffers of one length and type, in use or not."""
+    """The latest buffers of one length and type, in use or not. Each has room for `margin` entries
+    on either side, for a halo."""
 
-    __slots__ = ("__weakref__", "dtype", "size")
+    __slots__ = ("__weakref__", "dtype", "margin", "size")
 
-    def __init__(self, size: int, dtype: np.dtype[Any]) -> None:
-        self.size, self.dtype = size, dtype
+    def __init__(self, size: int, dtype: np.dtype[Any], margin: int) -> None:
+        self.size, self.dtype, self.margin = size, dtype, margin
 
     def __call__(self) -> Buffer:
         """A new buffer, since all are in use."""
@@ -39,7 +40,7 @@ class Pool(list[Buffer]):
             now = next(_allocations)
             for pool in list(_large.values()):
                 pool.release(now, _PATIENCE)
-        buffer = Buffer(_allocate(self.size, self.dtype), unseen=1)
+        buffer = Buffer(_allocate(self.size, self.dtype, self.margin), unseen=1)
         if len(self) >= (_MAX_LARGE if is_large else _MAX_SMALL):
             oldest = self.pop(0)
             oldest.unseen = 0
@@ -58,14 +59,14 @@ class Pool(list[Buffer]):
                     buffer.unseen = 0
 
 
-_Pools = weakref.WeakValueDictionary[tuple[int, np.dtype[Any]], Pool]
+_Pools = weakref.WeakValueDictionary[tuple[int, np.dtype[Any], int], Pool]
 _small, _large = _Pools(), _Pools()
 
 
-def pool_for(size: int, dtype: np.dtype[Any]) -> Pool:
+def pool_for(size: int, dtype: np.dtype[Any], margin: int = 0) -> Pool:
     pools = _large if size * dtype.itemsize >= _LARGE else _small
-    pool = pools.get((size, dtype))
-    return pools.setdefault((size, dtype), Pool(size, dtype)) if pool is None else pool
+    pool = pools.get(key := (size, dtype, margin))
+    return pools.setdefault(key, Pool(*key)) if pool is None else pool
 
 
 def release_spares() -> None:
@@ -99,14 +100,15 @@ def address(array: Array) -> int:
     return ctypes.c_int64.from_address(id(array) + PAYLOAD).value
 
 
-def _allocate(size: int, dtype: np.dtype[Any]) -> Array:
+def _allocate(size: int, dtype: np.dtype[Any], margin: int) -> Array:
     length = size * dtype.itemsize
     if length < _PAGE:
         return np.empty(size, dtype)
     # Start on a cache line, and each array on another one of the page: streams that share the
     # low address bits evict each other, and their loads wait on unrelated stores.
-    raw = np.empty(length + _PAGE, np.uint8)
-    skip = (next(_colours) - address(raw)) % _PAGE
+    room = margin * dtype.itemsize
+    raw = np.empty(length + _PAGE + 2 * room, np.uint8)
+    skip = room + (next(_colours) - address(raw) - room) % _PAGE
     return raw[skip : skip + length].view(dtype)
 
 

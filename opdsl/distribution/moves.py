@@ -29,6 +29,10 @@ def moved(stored: Space, where: IndexMap, new: Space, buffer: Buffer) -> Buffer:
     if is_line and where.axes[0][1] == 1 and old.layout.stretches and new.layout.stretches:
         offset = stored.layout.sliced(where.along(0))[1]
         return shift_exchange.shifted(buffer, offset, old.layout, new.layout)
+    are_rows = stored.shape[1:] and stored.size and not is_local and stored.axis == new.axis == 0
+    is_halo = are_rows and where == index_maps.identity(stored.shape)
+    if is_halo and stored.layout.stretches and new.layout.stretches:
+        return shift_exchange.shifted(buffer, 0, _by_entries(stored), _by_entries(new))
     result = new.allocate(dtype)
     part, target = _part(buffer.array, stored, where), result.array.reshape(new.local_shape)
     if is_line:
@@ -218,6 +222,15 @@ def _crossed(key: list[Any], shape: tuple[int, ...]) -> _Key:
     if sum(isinstance(part, np.ndarray) for part in key) < 2:
         return (*key, ...)
     return np.ix_(*[np.arange(n) if k is _ALL else k for k, n in zip(key, shape, strict=True)])
+
+
+@functools.lru_cache(maxsize=256)
+def _by_entries(space: Space) -> layouts.Layout:
+    """Of an array whose ranks hold a stretch of rows each, as one vector."""
+    piece: Any = space.layout.stretches
+    width = math.prod(space.shape[1:])
+    scaled = {name: getattr(piece, name) * width for name in ("size", "held", "owned")}
+    return layouts.layout_of(space.comm, [replace(piece, **scaled)])
 
 
 def _in_stretches(space: Space) -> Space:

@@ -17,6 +17,9 @@ from opdsl.kernels.fused.forms import DType
 from opdsl.kernels.runtime.pools import Pool, pool_for, taker
 from opdsl.mpi.comm import Communicator
 
+# With room for a halo around its rows, a rank need not copy them for a stencil.
+_HALO_ROWS, _MANY_ROWS = 2, 32
+
 
 class Space:
     """An array is dealt along `axis` as a vector of that `layout` is. A rank stores its part in
@@ -47,7 +50,9 @@ class Space:
 
     def pool(self, dtype: DType) -> Pool:
         if (pool := self._pools.get(dtype)) is None:
-            pool = self._pools[dtype] = pool_for(self.local_size, dtype)
+            has_rows = not self.is_whole and not self.axis and self.layout.local_size > _MANY_ROWS
+            margin = _HALO_ROWS * math.prod(self.shape[1:]) if has_rows and self.shape[1:] else 0
+            pool = self._pools[dtype] = pool_for(self.local_size, dtype, margin)
         return pool
 
     def allocate(self, dtype: DType) -> Buffer:

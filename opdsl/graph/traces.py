@@ -282,6 +282,9 @@ class Plain(_Pending):
         return call_sites.continues(last, self.position)
 
     def forget_shifts(self) -> None:
+        """What the statement made of them looked held, by this table, but has no name."""
+        made = [entry[0] for key, entry in self.shifts.items() if key > 0]
+        self.loose += tuple([x._node for x in made if x._home is self])
         self.shifts.clear()
         self.limit = _TOO_MANY
 
