@@ -17,7 +17,7 @@ import opdsl as od
 from opdsl.graph.pending import known
 
 # What the manual says about variables that differ between the ways through a function.
-LIMITS = "is another one on some ways", "a view"
+LIMITS = "is another one on some ways", "a view", "a slice depends on a number"
 ON_SEVERAL_RANKS = "waits in od.fuse()", "layout of an array"
 
 
