@@ -4,6 +4,7 @@ import ast
 import collections
 import functools
 import json
+import linecache
 import re
 import shutil
 import sys
@@ -114,7 +115,9 @@ def examples_of(page):
 def run_examples(name):
     page, namespace = ROOT / name, {"__name__": "__main__"}
     for number, source in enumerate(examples_of(page), 1):
-        exec(compile(source, f"{page.name}, example {number}", "exec"), namespace)
+        label = f"{page.name}, example {number}"
+        linecache.cache[label] = len(source), None, source.splitlines(True), label  # for od.jit
+        exec(compile(source, label, "exec"), namespace)
 
 
 WITH_EXAMPLES = [str(page.relative_to(ROOT)) for page in PAGES if examples_of(page)]

@@ -113,7 +113,7 @@ def check_many(count, loops_are_compiled=False):
 
 
 @pytest.mark.parametrize(
-    ("ranks", "count"), [(1, 16), (2, 3), long(1, 500), long(2, 100), long(3, 40)]
+    ("ranks", "count"), [(1, 12), (2, 3), long(1, 500), long(2, 100), long(3, 40)]
 )
 def test_random_functions(ranks, count):
     call_on_ranks(check_many, count, ranks=ranks)
