@@ -11,7 +11,7 @@ from opdsl.graph.handles import is_array
 from opdsl.graph.nodes import sort_of
 from opdsl.kernels.errors import InputError, OperandError, ShapeError
 from opdsl.kernels.fused.forms import BOOL, FLOAT64, INT64
-from opdsl.language import basics, indexing, ordering, reductions, views
+from opdsl.language import basics, gather_scatter, indexing, ordering, reductions, views
 from opdsl.language.basics import checked_shape, implements, ours
 from opdsl.language.elementwise import isnan, where
 from opdsl.language.joining import concatenate, stack
@@ -29,10 +29,10 @@ def bincount(x: Any, weights: Any = None, minlength: int = 0) -> Any:
         raise ShapeError(f"bincount needs a vector, and weights of its shape {bins.shape}")
     bins, (length,) = bins.astype(INT64, copy=False), checked_shape(minlength)
     if bins.size:
-        least, most = map(basics.concrete, (reductions.min(bins), reductions.max(bins)))
+        least, most = gather_scatter.extremes(bins)
         if least < 0:
-            raise InputError(f"bincount cannot count the negative {int(least)}")
-        length = max(length, int(most) + 1)
+            raise InputError(f"bincount cannot count the negative {least}")
+        length = max(length, most + 1)
     sort = sort_of(bins._node.space.resized((length,)), INT64 if weights is None else FLOAT64)
     counts = basics.filled(sort, 0, bins, weights)
     indexing.at(np.add, counts, bins, 1 if weights is None else weights)

@@ -36,7 +36,7 @@ def average(
         np.result_type(x.dtype, w.dtype, float if x.dtype.kind in "bi" else bool), copy=False
     )
     total = w.sum(axis, keepdims=keepdims)
-    if not basics.is_recorded_once() and np.any(total == 0):
+    if np.any(total == 0):
         raise ZeroDivisorError("the weights of an average sum to zero")
     return (x * w).sum(axis, keepdims=keepdims) / total
 

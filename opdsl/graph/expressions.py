@@ -20,7 +20,7 @@ from opdsl.graph.fusion import is_reproducible
 from opdsl.graph.handles import Handle, Symbol, holding, is_array, stored
 from opdsl.graph.nodes import FLOAT, INTEGER, Routine, Sort, Step, number_sort, sort_of
 from opdsl.graph.operations import Elementwise, Ready, supported
-from opdsl.graph.pending import Pending, known, when_known
+from opdsl.graph.pending import Count, Pending, known, when_known
 from opdsl.graph.traces import Plain, Scalar, current, evaluated, local_part, trace_for
 from opdsl.kernels.buffer import Array, Buffer
 from opdsl.kernels.errors import OperandError, OverflowingError, ShapeError
@@ -178,7 +178,7 @@ def operand(value: Any, trace: Any) -> Any:
     if isinstance(value, bool) or (isinstance(value, np.generic) and value.dtype.kind in "biufc"):
         dtype = supported(np.dtype(type(value)))
         return Scalar(_PYTHON_NUMBER[dtype.kind](value), number_sort(dtype))
-    if isinstance(value, numbers.Integral):
+    if isinstance(value, numbers.Integral | Count):
         return Scalar(int(value), INTEGER)
     if isinstance(value, numbers.Real):
         return Scalar(float(value), FLOAT)
@@ -191,8 +191,10 @@ def as_numbers(data: Any) -> Array:
     """Data as a NumPy array of numbers, not copied."""
     if isinstance(data, np.ndarray) and np.any(getattr(data, "mask", False)):
         raise OperandError("an array cannot take masked entries; fill them with array.filled(...)")
+    if type(data) in (list, tuple) and Count in map(type, data):
+        data = [int(item) if type(item) is Count else item for item in data]
     try:
-        array = np.asarray(data)
+        array = np.asarray(int(data) if type(data) is Count else data)
     except ValueError as error:
         raise ShapeError(f"an array needs rectangular data: {error}") from None
     if array.dtype.kind not in "biufc":

@@ -1,4 +1,4 @@
-"""The number that a reduction gives inside `fuse()`."""
+"""The numbers that reductions give: a count, and any inside `fuse()`."""
 
 import math
 import numbers
@@ -14,6 +14,31 @@ from opdsl.kernels.errors import InputError
 from opdsl.kernels.fused import exact_sums, forms
 
 _UNKNOWN: Any = object()
+
+
+def _counting(name: str) -> Any:
+    def method(self: "Count", *other: Any) -> Any:
+        result = getattr(float, name)(self, *other)
+        return Count(result) if all(isinstance(x, int | Count) for x in other) else result
+
+    return method
+
+
+class Count(float):
+    """A float that also works as an index, and is an integer beside an array."""
+
+    __slots__ = ()
+    __add__, __radd__, __sub__, __rsub__ = map(
+        _counting, ("__add__", "__radd__", "__sub__", "__rsub__")
+    )
+    __mul__, __rmul__, __neg__ = map(_counting, ("__mul__", "__rmul__", "__neg__"))
+    __floordiv__, __mod__ = map(_counting, ("__floordiv__", "__mod__"))
+
+    def __index__(self) -> int:
+        return int(self)
+
+    def __reduce__(self) -> Any:
+        return float, (float(self),)
 
 
 def _arithmetic(function: Callable[..., Any]) -> tuple[Any, Any]:

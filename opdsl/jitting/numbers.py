@@ -13,6 +13,7 @@ import numpy as np
 from opdsl.graph.handles import Symbol
 from opdsl.graph.nodes import Sort, number_sort
 from opdsl.graph.operations import supported
+from opdsl.graph.pending import Count
 from opdsl.jitting.syntax import Unsupported
 from opdsl.language import dispatch
 
@@ -41,7 +42,7 @@ def is_number(value: Any) -> bool:
 def kinds_of(value: Any) -> Kinds:
     if isinstance(value, Computed):
         return value.kinds
-    if isinstance(value, np.generic):
+    if isinstance(value, np.generic | Count):
         return frozenset([type(value)])
     return frozenset([next(kind for kind in _PYTHONS if isinstance(value, kind))])
 
@@ -52,6 +53,7 @@ def at_entry_of(value: Any) -> AtEntry | None:
 
 def sort_for(kinds: Kinds) -> Sort:
     """As an operand of arrays."""
+    kinds = frozenset([int if kind is Count else kind for kind in kinds])
     return number_sort(supported(np.result_type(*kinds)), kinds <= {*_PYTHONS})
 
 

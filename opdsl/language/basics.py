@@ -15,7 +15,7 @@ from opdsl.graph import nodes, writes
 from opdsl.graph.expressions import as_numbers, on_space, operand, readable, spread
 from opdsl.graph.handles import Handle, Symbol, is_array
 from opdsl.graph.nodes import Routine, Sort, sort_of
-from opdsl.graph.pending import Pending, known, when_known
+from opdsl.graph.pending import Count, Pending, known, when_known
 from opdsl.graph.traces import Scalar, current, evaluated, trace_for
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.counters import tally
@@ -136,9 +136,9 @@ def of_numbers(sort: Sort, indices: Any, numbers: Any) -> Any:
 
 def concrete(number: Any) -> Any:
     """A number that decides a shape, so that a trace must know it."""
-    return (
-        number._home.value_of(number, "a length") if isinstance(number, Symbol) else known(number)
-    )
+    if isinstance(number, Symbol):
+        number = number._home.value_of(number, "a length")
+    return int(number) if type(number := known(number)) is Count else number
 
 
 def after(function: Callable[[Any], Any], number: Any) -> Any:
@@ -151,11 +151,6 @@ def after(function: Callable[[Any], Any], number: Any) -> Any:
 def number_or_array(x: Any) -> Any:
     """As NumPy's functions give it: a scalar in place of an array of no dimensions."""
     return x[()] if is_array(x) and not x.ndim else x
-
-
-def is_recorded_once() -> bool:
-    """Whether this is `od.jit` reading a function, where no computed value can be looked at."""
-    return bool(current.trace.repeats)
 
 
 def into(out: Any, result: Any) -> Any:

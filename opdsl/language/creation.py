@@ -258,6 +258,7 @@ def linspace(
     comm: Any = None,
 ) -> Any:
     (count,) = checked_shape(num)
+    start, stop = (np.asarray(x) if type(x) in (list, tuple) else x for x in (start, stop))
     steps = count - bool(endpoint)
     counts = basics.counting(spaces.split(communicator(comm), (count,)))
     counts = counts.reshape((count,) + (1,) * max(np.ndim(start), np.ndim(stop))).astype(FLOAT64)

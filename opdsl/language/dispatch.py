@@ -12,6 +12,7 @@ from opdsl.distribution import spaces
 from opdsl.graph import operations as op
 from opdsl.graph.expressions import remembered, spread
 from opdsl.graph.handles import Handle, Symbol, is_array
+from opdsl.graph.pending import Count
 from opdsl.graph.traces import trace_for
 from opdsl.kernels.errors import UnsupportedError
 from opdsl.kernels.fused import forms
@@ -27,7 +28,7 @@ def as_numpys(function: Callable[..., Any], theirs: Any) -> Callable[..., Any]:
         result = function(x, *arguments, **options)
         if is_array(result) or isinstance(result, np.ndarray) or not is_array(x):
             return result
-        if type(result) is reductions.Count and x._node.sort.is_legacy:
+        if type(result) is Count and x._node.sort.is_legacy:
             return result
         dtype = options.get("dtype") or _scalar_dtype(theirs, x._node.dtype)
         return after(np.dtype(dtype).type, result)
@@ -88,7 +89,11 @@ def call_ufunc(ufunc: np.ufunc, method: str, inputs: Any, options: dict[str, Any
     is_served = ufunc.nout == 1 and ufunc.signature is None and _KEYWORDS[method] >= options.keys()
     if method == "reduce" and is_served and ufunc in elementwise.REDUCTIONS:
         return as_numpys(functools.partial(ours, ufunc), ufunc.reduce)(*inputs, **options)
-    if ours and is_served and method != "reduce" and (method == "__call__" or ufunc.nin == 2):
+    if (
+        is_served
+        and method not in ("reduce", "reduceat")
+        and (method == "__call__" or ufunc.nin == 2)
+    ):
         return ours(ufunc, *inputs, **options)
     return gathering(getattr(ufunc, method), ufunc.__name__, inputs, options)
 

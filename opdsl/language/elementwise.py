@@ -11,7 +11,7 @@ from opdsl.graph.expressions import apply, power, record
 from opdsl.graph.handles import is_array
 from opdsl.kernels.errors import OperandError
 from opdsl.language import indexing, ordering, reductions, views
-from opdsl.language.basics import checked_dtype, implements, into, ours
+from opdsl.language.basics import checked_dtype, implements, into, number_or_array, ours
 
 REDUCTIONS: dict[np.ufunc, Any] = {
     np.add: reductions.sum,
@@ -66,6 +66,7 @@ METHODS: dict[str, Any] = {
     "accumulate": ordering.accumulate,
     "outer": outer,
     "at": at,
+    "reduceat": np.ufunc.reduceat,
 }
 
 
@@ -73,6 +74,8 @@ def _function(ufunc: np.ufunc) -> Any:
     operation = op.for_ufunc(ufunc)
 
     def function(*operands: Any, **options: Any) -> Any:
+        if options and not options.keys() <= {"out", "where", "dtype"}:
+            return ufunc(*operands, **options)
         if options or len(operands) != ufunc.nin or ufunc is np.power:
             return called(ufunc, *operands, **options)
         return record[operation](*operands)
@@ -125,7 +128,7 @@ def clip(x: Any, lower: Any = None, upper: Any = None, out: Any = None, **named:
 def isclose(a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8, equal_nan: bool = False) -> Any:
     x, y = ours(a, b), ours(b, a) * 1.0
     close = (abs(x - y) <= atol + rtol * abs(y)) & isfinite(y) | (x == y)
-    return close | (isnan(x) & isnan(y)) if equal_nan else close
+    return number_or_array(close | (isnan(x) & isnan(y)) if equal_nan else close)
 
 
 @implements(np.allclose)

@@ -12,7 +12,7 @@ from opdsl.graph import writes
 from opdsl.graph.expressions import lying, on_space, readable, remembered, snapshot
 from opdsl.graph.handles import holding, is_array
 from opdsl.graph.nodes import Routine, Step, Style, sort_of
-from opdsl.graph.traces import current, local_part, trace_for
+from opdsl.graph.traces import current, evaluated, local_part, trace_for
 from opdsl.kernels.buffer import Array, Buffer
 from opdsl.kernels.errors import RangeError
 from opdsl.kernels.fused.forms import BOOL, FLOAT64, INT64
@@ -30,6 +30,12 @@ def checked(indices: Any, length: int) -> Any:
         return indices
     routine = Routine("index check", _check, (length, space), Style.STORAGE)
     return call(routine, indices._node.sort, readable(indices))
+
+
+def extremes(indices: Any) -> tuple[int, int]:
+    """The least and the largest, which are kept for as long as the indices are. Collective."""
+    stored = evaluated(readable(indices), "a result whose length depends on the entries")
+    return _ends(indices._node.space, stored)
 
 
 def taken(x: Any, indices: Any, axis: int) -> Any:
@@ -162,7 +168,7 @@ def _noted(buffer: Buffer, key: Any, comm: Communicator | None) -> Any:
     return found
 
 
-def _check(length: int, space: Space, indices: Buffer) -> Buffer:
+def _ends(space: Space, indices: Buffer) -> tuple[int, int]:
     comm = None if space.is_whole else space.comm
     if (ends := _noted(indices, "ends", comm)) is None:
         own = indices.array
@@ -170,6 +176,11 @@ def _check(length: int, space: Space, indices: Buffer) -> Buffer:
         if comm:
             ends = comm.combine(ends, lambda a, b: (min(a[0], b[0]), max(a[1], b[1])))
         indices.notes["ends"] = ends
+    return ends[0], ends[1]
+
+
+def _check(length: int, space: Space, indices: Buffer) -> Buffer:
+    ends = _ends(space, indices)
     if space.size and not (-length <= ends[0] and ends[1] < length):
         bad = ends[0] if ends[0] < -length else ends[1]
         raise RangeError(f"index {bad} is outside an axis of {length} entries")

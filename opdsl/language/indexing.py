@@ -260,7 +260,7 @@ def _put_item(x: Any, index: tuple[Any, ...], value: Any) -> None:
         return
     x, index = _in_base(x, _concrete(index) if x._path else index)
     routine = Routine("entry", _write, (x._node.space,), Style.CHANGES)
-    trace.change(routine, x, *map(_scalar, (value, *index)))
+    writes.change(x, routine, *map(_scalar, (value, *index)))
 
 
 def _local_index(space: Space, index: tuple[Any, ...]) -> tuple[tuple[int, ...] | None, int]:

@@ -65,15 +65,13 @@ def matmul(x1: Any, x2: Any, out: Any = None) -> Any:
     if isinstance(x1, Symbol) or isinstance(x2, Symbol) or not (ndim(x1) and ndim(x2)):
         raise ShapeError("a matrix is multiplied by an array, not by a number")
     for matrix, other, transposed in (x1, x2, False), (x2, x1, True):
-        if (
-            is_array(other)
-            and other.ndim == 1
-            and not isinstance(matrix, Handle)
-            and ndim(matrix) == 2
-        ):
-            return _with_theirs(
-                matrix if hasattr(matrix, "shape") else as_numbers(matrix), other, transposed
-            )
+        if is_array(other) and not isinstance(matrix, Handle) and ndim(matrix) == 2:
+            if other.ndim == 1:
+                matrix = matrix if hasattr(matrix, "shape") else as_numbers(matrix)
+                return _with_theirs(matrix, other, transposed)
+            if other.ndim == 2 and hasattr(matrix, "tocsr"):
+                product = _with_theirs(matrix, other.T if transposed else other, transposed)
+                return product.T if transposed else product
     if ndim(x1) == ndim(x2) == 1:
         if not isinstance(x1, Handle) and not isinstance(x2, Handle):
             x1 = ours(x1)
@@ -215,10 +213,11 @@ def _with_theirs(matrix: Any, x: Any, transposed: bool) -> Any:
     if matrix.dtype.kind not in "biufc":
         raise OperandError(f"a matrix holds numbers, not {matrix.dtype}")
     comm = x._node.space.comm
-    source, target = (spaces.replicated(comm, (n,)) for n in (len(x), matrix.shape[transposed]))
+    shapes = x.shape, (matrix.shape[transposed], *x.shape[1:])
+    source, target = (spaces.replicated(comm, shape) for shape in shapes)
     dtype = op.supported(np.result_type(matrix.dtype, x.dtype), x._node.sort.is_legacy)
     return Linear(_multiply_theirs, transposed).applied(matrix, x, source, target, dtype)
 
 
 def _multiply_theirs(transposed: bool, matrix: Any, x: Array, out: Array) -> None:
-    out[:] = np.asarray((matrix.T if transposed else matrix) @ x).reshape(-1)
+    out[:] = np.asarray((matrix.T if transposed else matrix) @ x).reshape(out.shape)

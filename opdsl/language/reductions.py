@@ -18,6 +18,7 @@ from opdsl.graph import nodes
 from opdsl.graph import operations as op
 from opdsl.graph.expressions import apply, placed, power
 from opdsl.graph.handles import Handle, Symbol, is_array
+from opdsl.graph.pending import Count
 from opdsl.graph.traces import loosen
 from opdsl.kernels.errors import InputError, ShapeError, UnsupportedError
 from opdsl.kernels.fused import forms
@@ -25,31 +26,6 @@ from opdsl.kernels.fused.forms import BOOL, COMPLEX, FLOAT64, DType
 from opdsl.language import basics
 from opdsl.language.basics import IN_A_CALL, after, checked_axes, checked_dtype, into, ours
 from opdsl.language.reducing import cast, joined, place_of, total
-
-
-def _counting(name: str) -> Any:
-    def method(self: "Count", *other: Any) -> Any:
-        result = getattr(float, name)(self, *other)
-        return Count(result) if builtins.all(isinstance(x, int | Count) for x in other) else result
-
-    return method
-
-
-class Count(float):
-    """A float that also works as an index."""
-
-    __slots__ = ()
-    __add__, __radd__, __sub__, __rsub__ = map(
-        _counting, ("__add__", "__radd__", "__sub__", "__rsub__")
-    )
-    __mul__, __rmul__, __neg__ = map(_counting, ("__mul__", "__rmul__", "__neg__"))
-    __floordiv__, __mod__ = map(_counting, ("__floordiv__", "__mod__"))
-
-    def __index__(self) -> int:
-        return int(self)
-
-    def __reduce__(self) -> Any:
-        return float, (float(self),)
 
 
 @basics.gives(float)

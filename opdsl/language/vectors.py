@@ -1,9 +1,11 @@
 """The array as its user sees it: operators, indexing, and ways to get at the entries."""
 
+import opcode
 import operator
 import sys
 from collections.abc import Callable, Iterator
 from sys import getrefcount
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,6 @@ from opdsl.graph import operations as op
 from opdsl.graph import shortcuts, writes
 from opdsl.graph.expressions import (
     apply,
-    build,
     entries,
     placed,
     power,
@@ -27,98 +28,30 @@ from opdsl.graph.handles import Handle, base_of, view_along
 from opdsl.graph.traces import Plain, exclusive, local_part, loosen, trace_for
 from opdsl.kernels.buffer import Array
 from opdsl.kernels.errors import InputError, OperandError, UnsupportedError
-from opdsl.kernels.fused.forms import BOOL, COMPLEX, DType
+from opdsl.kernels.fused.forms import COMPLEX, DType
 from opdsl.language import dispatch, indexing, products, views
 from opdsl.language.basics import (
     FROM_NUMPY,
-    IN_A_CALL,
     IN_AN_OPERATOR,
     OURS,
     checked_dtype,
     into,
+    note_gather,
     whole,
-)  # fmt: skip
+)
+from opdsl.language.methods import (
+    Shortcut,
+    arithmetic,
+    binary,
+    defers,
+    in_place,
+    numpys,
+    reflected,
+    unary,
+)
 from opdsl.mpi.comm import world
 
-Operator = Callable[["Vector", Any], "Vector"]
 _ALL = slice(None)
-
-
-class _Shortcut:
-    """A method that is replaced by its short cut when it is first used: that needs the linker."""
-
-    def __init__(self, make: Callable[[], Callable[..., Any]]) -> None:
-        self._make = make
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._owner, self._name = owner, name
-
-    def __get__(self, x: Any, owner: type) -> Any:
-        method = shortcuts.as_method(self._make())
-        setattr(self._owner, self._name, method)
-        return method.__get__(x, owner)
-
-
-def _shortcut(ready: dict[Any, Any], method: Any, is_reflected: bool = False) -> Any:
-    return _Shortcut(lambda: shortcuts.recorder(ready, method, is_reflected))
-
-
-def _operator(operation: op.Elementwise) -> Operator:
-    def method(self: "Vector", other: Any) -> Any:
-        if type(other) not in _SIMPLE and _defers(other):
-            return NotImplemented
-        return build(operation, self, other)
-
-    return _shortcut(operation.ready, method)  # type: ignore[no-any-return]
-
-
-def _reflected(operation: op.Elementwise) -> Operator:
-    return _shortcut(operation.ready, lambda self, other: build(operation, other, self), True)  # type: ignore[no-any-return]
-
-
-def _defers(other: Any) -> bool:
-    return getattr(type(other), "__array_ufunc__", True) is None
-
-
-def _arithmetic(name: str, operation: op.Elementwise) -> tuple[Operator, Operator, Operator]:
-    return _operator(operation), _reflected(operation), _in_place(getattr(operator, name))
-
-
-def _in_place(forward: Operator) -> Operator:
-    def method(self: "Vector", other: Any) -> "Vector":
-        if type(other) is Vector and getrefcount(other) <= IN_AN_OPERATOR:
-            loosen(other)
-        value, dtype = forward(self, other), self._node.dtype
-        if value._node.dtype is not dtype and not np.can_cast(value.dtype, dtype, "same_kind"):
-            name = "a mask" if dtype == BOOL else f"an array of {dtype}"
-            raise OperandError(f"{name} cannot hold the {value.dtype} result of this operator")
-        if value._node.space.shape != self._node.space.shape:
-            raise spaces.mismatch(value.shape, self.shape)
-        writes.assign(self, value, True)
-        return self
-
-    return method
-
-
-def _unary(operation: op.Elementwise) -> Callable[["Vector"], "Vector"]:
-    return _shortcut(operation.ready, lambda self: build(operation, self))  # type: ignore[no-any-return]
-
-
-def _method(function: Any) -> Callable[..., Any]:
-    """The method that is NumPy's function of this name."""
-
-    def method(self: "Vector", *arguments: Any, **options: Any) -> Any:
-        if getrefcount(self) <= IN_A_CALL:
-            loosen(self)
-        if not (arguments or options) and function in OURS:
-            return OURS[function](self)
-        if function in dispatch.REDUCTIONS and (
-            call := dispatch.along_axes(function, arguments, options)
-        ):
-            return call(self)
-        return dispatch.call_function(function, (self, *arguments), options, is_new=True)
-
-    return method
 
 
 class Vector(Handle):
@@ -130,34 +63,34 @@ class Vector(Handle):
 
     __slots__ = ()
 
-    __add__, __radd__, __iadd__ = _arithmetic("add", op.ADD)
-    __sub__, __rsub__, __isub__ = _arithmetic("sub", op.SUBTRACT)
-    __mul__, __rmul__, __imul__ = _arithmetic("mul", op.MULTIPLY)
-    __truediv__, __rtruediv__, __itruediv__ = _arithmetic("truediv", op.DIVIDE)
-    __floordiv__, __rfloordiv__, __ifloordiv__ = _arithmetic("floordiv", op.FLOOR_DIVIDE)
-    __mod__, __rmod__, __imod__ = _arithmetic("mod", op.REMAINDER)
-    __and__, __rand__, __iand__ = _arithmetic("and_", op.AND)
-    __or__, __ror__, __ior__ = _arithmetic("or_", op.OR)
-    __xor__, __rxor__, __ixor__ = _arithmetic("xor", op.XOR)
-    __lshift__, __rlshift__, __ilshift__ = _arithmetic("lshift", op.for_ufunc(np.left_shift))
-    __rshift__, __rrshift__, __irshift__ = _arithmetic("rshift", op.for_ufunc(np.right_shift))
-    __rpow__, __ipow__ = _reflected(op.POWER), _in_place(operator.pow)
-    __lt__, __le__ = _operator(op.LESS), _operator(op.LESS_EQUAL)
-    __gt__, __ge__ = _operator(op.GREATER), _operator(op.GREATER_EQUAL)
-    __eq__, __ne__ = _operator(op.EQUAL), _operator(op.NOT_EQUAL)  # type: ignore[assignment]
-    __neg__, __pos__ = _unary(op.NEGATIVE), _unary(op.POSITIVE)
-    __abs__, __invert__ = _unary(op.ABSOLUTE), _unary(op.INVERT)
+    __add__, __radd__, __iadd__ = arithmetic("add", op.ADD)
+    __sub__, __rsub__, __isub__ = arithmetic("sub", op.SUBTRACT)
+    __mul__, __rmul__, __imul__ = arithmetic("mul", op.MULTIPLY)
+    __truediv__, __rtruediv__, __itruediv__ = arithmetic("truediv", op.DIVIDE)
+    __floordiv__, __rfloordiv__, __ifloordiv__ = arithmetic("floordiv", op.FLOOR_DIVIDE)
+    __mod__, __rmod__, __imod__ = arithmetic("mod", op.REMAINDER)
+    __and__, __rand__, __iand__ = arithmetic("and_", op.AND)
+    __or__, __ror__, __ior__ = arithmetic("or_", op.OR)
+    __xor__, __rxor__, __ixor__ = arithmetic("xor", op.XOR)
+    __lshift__, __rlshift__, __ilshift__ = arithmetic("lshift", op.for_ufunc(np.left_shift))
+    __rshift__, __rrshift__, __irshift__ = arithmetic("rshift", op.for_ufunc(np.right_shift))
+    __rpow__, __ipow__ = reflected(op.POWER), in_place(operator.pow)
+    __lt__, __le__ = binary(op.LESS), binary(op.LESS_EQUAL)
+    __gt__, __ge__ = binary(op.GREATER), binary(op.GREATER_EQUAL)
+    __eq__, __ne__ = binary(op.EQUAL), binary(op.NOT_EQUAL)  # type: ignore[assignment]
+    __neg__, __pos__ = unary(op.NEGATIVE), unary(op.POSITIVE)
+    __abs__, __invert__ = unary(op.ABSOLUTE), unary(op.INVERT)
 
-    sum, prod, mean, var, std = map(_method, (np.sum, np.prod, np.mean, np.var, np.std))
-    min, max, argmin, argmax = map(_method, (np.min, np.max, np.argmin, np.argmax))
-    any, all, trace, round = map(_method, (np.any, np.all, np.trace, np.round))
-    cumsum, cumprod, argsort = map(_method, (np.cumsum, np.cumprod, np.argsort))
-    argpartition, searchsorted = map(_method, (np.argpartition, np.searchsorted))
+    sum, prod, mean, var, std = map(numpys, (np.sum, np.prod, np.mean, np.var, np.std))
+    min, max, argmin, argmax = map(numpys, (np.min, np.max, np.argmin, np.argmax))
+    any, all, trace, round = map(numpys, (np.any, np.all, np.trace, np.round))
+    cumsum, cumprod, argsort = map(numpys, (np.cumsum, np.cumprod, np.argsort))
+    argpartition, searchsorted = map(numpys, (np.argpartition, np.searchsorted))
     clip, take, put, nonzero, repeat = map(
-        _method, (np.clip, np.take, np.put, np.nonzero, np.repeat)
+        numpys, (np.clip, np.take, np.put, np.nonzero, np.repeat)
     )
     ravel, squeeze, swapaxes, diagonal = map(
-        _method, (np.ravel, np.squeeze, np.swapaxes, np.diagonal)
+        numpys, (np.ravel, np.squeeze, np.swapaxes, np.diagonal)
     )
 
     def __pow__(self, exponent: Any) -> "Vector":
@@ -171,7 +104,7 @@ class Vector(Handle):
 
     def __matmul__(self, other: Any) -> Any:
         if not isinstance(other, Vector):
-            return NotImplemented if _defers(other) else dispatch.matmul(self, other)
+            return NotImplemented if defers(other) else dispatch.matmul(self, other)
         shape = self._node.space.shape
         if len(shape) != 1 or other._node.space.shape != shape:
             return remembered(products.matmul)(self, other)
@@ -273,6 +206,16 @@ class Vector(Handle):
         """The whole array as a new NumPy array, on every rank. Collective."""
         return whole(self, ".gather()")
 
+    def tobytes(self) -> bytes:
+        return whole(self, ".tobytes()").tobytes()
+
+    def view(self) -> "Vector":
+        everything: Vector = self[...]
+        return everything
+
+    def compress(self, condition: Any, axis: Any = None) -> Any:
+        return OURS[np.compress](condition, self, axis)
+
     def tolist(self) -> Any:
         return whole(self, ".tolist()").tolist()
 
@@ -331,7 +274,7 @@ class Vector(Handle):
             raise OperandError("an array of no dimensions has no length")
         return shape[0]  # type: ignore[no-any-return]
 
-    __getitem__: Callable[["Vector", Any], Any] = _Shortcut(lambda: shortcuts.viewer(indexing.get))  # type: ignore[assignment]
+    __getitem__: Callable[["Vector", Any], Any] = Shortcut(lambda: shortcuts.viewer(indexing.get))  # type: ignore[assignment]
 
     def __setitem__(self, key: Any, value: Any) -> None:
         is_temporary = getrefcount(value) <= IN_AN_OPERATOR
@@ -400,10 +343,14 @@ class Vector(Handle):
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         if copy is False:
             raise InputError("our array becomes NumPy's only as a copy; .local is not one")
+        caller = sys._getframe(1)
         # SciPy hands `A @ x` over to x only if NumPy makes an opaque object of it.
-        if sys._getframe(1).f_code.co_name == "_matmul_dispatch" and trace_for((self,)).captures:
+        if caller.f_code.co_name == "_matmul_dispatch" and trace_for((self,)).captures:
             return np.empty((), object)
-        return np.asarray(whole(self, "converting to an array"), dtype)
+        array = whole(self, "converting to an array")
+        if not self._node.sort.is_legacy and not _asks_for_it(caller):
+            note_gather("passing it to NumPy or SciPy", self._node.space)
+        return np.asarray(array, dtype)
 
     def __copy__(self) -> "Vector":
         return self.copy()
@@ -462,6 +409,14 @@ class _ReadOnly(Vector):
 
 Handle.array_type, Handle.view_type, Handle.read_only_type = Vector, View, _ReadOnly
 _SIMPLE = Vector, float, int
+
+
+def _asks_for_it(frame: FrameType) -> bool:
+    """A call such as `np.asarray(x)` does. `array[x]`, `array[:] = x` and SciPy's code do not."""
+    step = opcode.opname[frame.f_code.co_code[frame.f_lasti]]
+    return not step.startswith(("BINARY", "STORE")) and not frame.f_globals.get(
+        "__name__", ""
+    ).startswith("scipy.")
 
 
 def unpickled(version: int, data: Array, split: int | None, is_legacy: bool) -> Any:

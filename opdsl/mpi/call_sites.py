@@ -10,7 +10,10 @@ import threading
 from types import CodeType, FrameType
 from typing import Any, NamedTuple
 
+import numpy as np
+
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_SCIPY = os.path.join(os.path.dirname(os.path.dirname(np.__file__)), "scipy", "")
 _ABOVE_THE_LANGUAGE = ("solvers", "problems", "frontends", "structured", "preconditioning")
 _JUMPS = {*dis.hasjrel, *dis.hasjabs}
 _LEAVING = "JUMP_FORWARD", "JUMP_BACKWARD", "RETURN", "RAISE", "RERAISE"
@@ -133,4 +136,5 @@ def _level(path: str) -> int:
     if path.startswith(_PACKAGE):
         folder = path[len(_PACKAGE) :].partition(os.sep)[0]
         return _LIBRARY if folder in _ABOVE_THE_LANGUAGE else _LANGUAGE
-    return _LANGUAGE if path in (contextlib.__file__, functools.__file__) else _USER
+    is_between = path in (contextlib.__file__, functools.__file__) or path.startswith(_SCIPY)
+    return _LANGUAGE if is_between else _USER
