@@ -19,14 +19,14 @@ from opdsl.graph.operations import Elementwise
 from opdsl.graph.schedule import Alias, Items, Merge, Pass, Schedule, Task
 from opdsl.graph.statements import are_disjoint
 from opdsl.kernels.buffer import Array, Buffer
-from opdsl.kernels.fused import exact_sums, forms, loops
+from opdsl.kernels.fused import exact_sums, forms
 from opdsl.kernels.fused.forms import BOOL, COMPLEX, FLOAT64, DType
 from opdsl.kernels.runtime import pools
-from opdsl.kernels.runtime.machine import Assembler, Label, Place
+from opdsl.kernels.runtime.machine import Assembler, Derived, Label, Place
 from opdsl.mpi.collective_hooks import WATCHERS
 
 _MANY = 200  # more operands than a call takes one by one
-_ENTRIES = operator.attrgetter("array")
+_ENTRIES, _RUNS = operator.attrgetter("array"), operator.attrgetter("runs")
 _NEVER_RAISE: dict[Any, Any] = {
     op.ADD: operator.add,
     op.SUBTRACT: operator.sub,
@@ -122,18 +122,17 @@ class Emitter:
                 code.do(np.ndarray.fill, entries, _neutral(node.detail[0], node.dtype))
                 code.clear(entries)
         operands = [place for source in loop.sources for place in self._operands(*source)]
-        launch = loops.launcher_for(loop.nest, (loop.bytes_moved,))
-        parts = loops.parts_for(loop.nest, made.space.local_size)
+        launch, parts = Derived(loop.launcher, made.space), Derived(loop.parts, made.space)
         if totals := made.totals:
             rows = code.call(np.zeros((len(totals), exact_sums.WIDTH), np.int64).copy)
             maxima = sum(1 << k for k, node in enumerate(totals) if node.detail[0] is forms.MAX)
-            head = made.space.runs, rows, maxima, len(totals)
+            head = Derived(_RUNS, made.space), rows, maxima, len(totals)
             code.do(launch, parts, *head, *operands, tuple(loop.geometry))
             self.rows.update({node: (rows, k) for k, node in enumerate(totals)})
             self._sizes[rows] = len(totals)
         else:
-            parts = parts if loop.is_divisible else min(parts, 1)
-            code.do(launch, parts, loop.length, *operands, tuple(loop.geometry))
+            length = Derived(loop.length, made.space)
+            code.do(launch, parts, length, *operands, tuple(loop.geometry))
         code.count("passes", 1)
         for donor in donors:
             code.clear(self.places[donor])
@@ -164,7 +163,8 @@ class Emitter:
 
     def _allocate(self, node: Node, donor: Node | None = None) -> None:
         given = [self.places[donor]] if donor else []
-        self.places[node] = self.code.call(pools.taker(), node.space.pool(node.dtype), *given)
+        pool = Derived(operator.methodcaller("pool", node.dtype), node.space)
+        self.places[node] = self.code.call(pools.taker(), pool, *given)
 
     def _take_over(self, node: Node, base: Node, may_reuse: bool, box: list[range] | None) -> None:
         """Storage with the entries of `base`, apart from those in a box that will be written."""

@@ -1,15 +1,16 @@
 """A pass as a nest of loops over this rank's entries, with the numbers that place them."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from opdsl.distribution import index_maps
 from opdsl.distribution.index_maps import IndexMap
-from opdsl.distribution.spaces import Location, locate
+from opdsl.distribution.spaces import Location, Space, locate
 from opdsl.graph.nodes import Node, in_order
 from opdsl.graph.schedule import Pass
 from opdsl.graph.statements import Value
-from opdsl.kernels.fused import forms
+from opdsl.kernels.fused import forms, loops
 from opdsl.kernels.fused.forms import COMPLEX, FLOAT64, UNIT, ZERO, Access, DType, Line, Nest
 
 Reference = tuple[Node, IndexMap]
@@ -43,13 +44,28 @@ class Loop:
         self._width, self.geometry = width, list[int]()
         self._axes, lengths = self._choose_axes()
         driven = self._driven()
-        self.length = lengths[driven]
-        self.is_divisible = not self._is_joined(self._axes[driven])
+        self._length = lengths[driven]
+        self._is_divisible = bool(made.totals) or not self._is_joined(self._axes[driven])
         extents = [None if k == driven else self._integer(n) for k, n in enumerate(lengths)]
         self.nest = Nest(tuple(extents), tuple(self._lines()))
+        self._bytes = self._bytes_moved()
 
-    @property
-    def bytes_moved(self) -> int | None:
+    def launcher(self, space: Space) -> Callable[..., int]:
+        """Here and below, `space` is the loop's own, or a line of another length."""
+        moved = self._bytes and self._scaled(self._bytes, space)
+        return loops.launcher_for(self.nest, (moved,))
+
+    def parts(self, space: Space) -> int:
+        parts = loops.parts_for(self.nest, space.local_size)
+        return parts if self._is_divisible else min(parts, 1)
+
+    def length(self, space: Space) -> int:
+        return self._scaled(self._length, space)
+
+    def _scaled(self, amount: int, space: Space) -> int:
+        return amount if space is self.space else amount * space.size // self.space.size
+
+    def _bytes_moved(self) -> int | None:
         """Each entry once if it is read and once if it is written. None with gaps or a table."""
         total, shape = 0, self.space.local_shape
         for references in self.reads, self.writes:

@@ -14,13 +14,14 @@ from typing import Any
 
 import numpy as np
 
+from opdsl.graph import patterns
 from opdsl.graph.handles import Handle
 from opdsl.graph.instructions import Emitter
 from opdsl.graph.nodes import Node, Step, copied, in_order
 from opdsl.graph.operations import Elementwise
 from opdsl.graph.schedule import Schedule
 from opdsl.kernels.fused import loops
-from opdsl.kernels.runtime.machine import Assembler, item
+from opdsl.kernels.runtime.machine import Assembler, Derived, item
 from opdsl.mpi import call_sites
 
 Program = Callable[[list[Any], list[Any]], Any]  # of a trace's values, and its held handles
@@ -37,6 +38,7 @@ _promotions: collections.Counter[Any] = collections.Counter()
 
 _programs: dict[tuple[Any, ...], Program] = {}  # by what they store, which many keys lead to
 PROGRAMS: dict[tuple[Any, ...], Program] = {}
+_patterns: dict[Any, tuple[list[Node], Callable[..., Program]]] = {}  # see `patterns`
 
 
 def program_for(values: list[Any], key: tuple[Any, ...], is_lazy: bool) -> Program:
@@ -67,6 +69,7 @@ def program_for(values: list[Any], key: tuple[Any, ...], is_lazy: bool) -> Progr
 
 def forget() -> None:
     _programs.clear()
+    _patterns.clear()
     PROGRAMS.clear()
 
 
@@ -77,20 +80,27 @@ def _shared(held: list[Node], marks: list[Node], loose: list[Node], bits: int) -
 
 
 def _program(held: list[Node], kept: list[Node], totals: list[Node]) -> Program:
+    every = in_order([*held, *totals], lambda node: node.arguments)
+    if (pattern := patterns.of(every, held, kept, totals)) in _patterns:
+        earlier, finish = _patterns[pattern]
+        return finish(patterns.counterparts(earlier, every))
     emitter, site = Emitter(Assembler(), {}, Schedule([*totals, *kept])), call_sites.caller()
     new = sum(len(x.nest.lines) for x in emitter.loops.values() if not loops.is_linked(x.nest))
     if not new or _spent[site] <= _BUDGET or site != call_sites.user_line():
         _spent[site] += new
-        return _assembled(emitter, held, kept, totals)
+        finish = _assembled(emitter, held, kept, totals)
+        if pattern:
+            _patterns[pattern] = every, finish
+        return finish()
     unfused = Emitter(Assembler(), {}, Schedule([*totals, *kept], fused=False))
-    program, runs = _assembled(unfused, held, kept, totals), 0.0
+    program, runs = _assembled(unfused, held, kept, totals)(), 0.0
 
     def until_hot(values: list[Any], handles: list[Any]) -> Any:
         nonlocal program, runs
         runs += 1
         if runs > _HOT << 2 * _promotions[site]:
             _promotions[site] += 1
-            program, runs = _assembled(emitter, held, kept, totals), -math.inf
+            program, runs = _assembled(emitter, held, kept, totals)(), -math.inf
         return program(values, handles)
 
     return until_hot
@@ -172,7 +182,14 @@ def _equal_numbers(last: list[Node], values: list[Any]) -> list[tuple[Node, Node
     ]
 
 
-def _assembled(emitter: Emitter, held: list[Node], kept: list[Node], totals: list[Node]) -> Program:
+def _expression(node: Node, *leaves: Node) -> Node:
+    own = {leaf: node.graph.input(at, leaf.sort) for at, leaf in enumerate(leaves)}
+    return _with([node], own)[0]
+
+
+def _assembled(
+    emitter: Emitter, held: list[Node], kept: list[Node], totals: list[Node]
+) -> Callable[..., Program]:
     """The handles get their values inside the program, where no interrupt comes between."""
     code, places, stored = emitter.code, emitter.places, set(kept)
     every = in_order([*held, *totals], lambda node: node.arguments)
@@ -190,8 +207,7 @@ def _assembled(emitter: Emitter, held: list[Node], kept: list[Node], totals: lis
     for k, node in enumerate(held):
         home = places[node] if node in stored else code.pack(*[places[n] for n in left[node]])
         if node in left:
-            own = {leaf: node.graph.input(at, leaf.sort) for at, leaf in enumerate(left[node])}
-            code.do(setattr, item(k, 1), "_node", *_with([node], own))
+            code.do(setattr, item(k, 1), "_node", Derived(_expression, node, *left[node]))
         code.do(setattr, item(k, 1), "_home", home)
     result = places[totals[0]] if totals and emitter.merges else None
     if not emitter.merges:
@@ -199,4 +215,4 @@ def _assembled(emitter: Emitter, held: list[Node], kept: list[Node], totals: lis
         is_all = list(emitter.rows.items()) == [(n, (rows, k)) for k, n in enumerate(totals)]
         result = rows if is_all else code.call(np.array, code.pack(*emitter.own_rows(totals)))
     code.give(result)
-    return code.finish(is_atomic=not emitter.sends)
+    return functools.partial(code.finish, not emitter.sends)

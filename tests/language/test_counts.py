@@ -7,6 +7,7 @@ import tracemalloc
 import numpy as np
 
 import opdsl as od
+from opdsl.graph import plans
 from opdsl.kernels.compiler import linker
 
 
@@ -149,3 +150,21 @@ def test_a_very_long_block_is_cut_but_keeps_to_one_allreduce():
         total = sum(sums)
     assert (sums, total) == (list(range(2, 642, 2)), 320 * 321)
     assert (od.counters() - before)[:2] == (10, 1)
+
+
+def test_a_new_length_is_not_planned_again(monkeypatch):
+    def check(n, m):
+        a, b, c = np.linspace(1, 2, n), np.linspace(-1, 3, n), np.linspace(0, 1, m)
+        x, y, z = (od.vector(v) for v in (a, b, c))
+        with od.fuse():
+            step, other = x - 0.375 * y, od.exp(z) * z
+            dot, largest = od.dot(step, x), od.sum(other)
+        assert np.allclose([float(dot), float(largest)], [(a - 0.375 * b) @ a, np.exp(c) @ c])
+        assert np.allclose(step.gather(), a - 0.375 * b)
+        assert np.allclose(other.gather(), np.exp(c) * c)
+
+    for n, m in (7, 5), (6, 6), (1, 4), (0, 3):
+        check(n, m)
+    monkeypatch.setattr(plans, "Schedule", None)
+    for n, m in (2, 3), (100_003, 17), (31, 200_000), (9, 9), (1, 77), (0, 8):
+        check(n, m)
