@@ -30,18 +30,11 @@ __all__ = [
     "UnsupportedError",
     "compile_seconds",
     "is_unchanged",
-    "kept",
     "kth_smallest",
     "release_spares",
     "reproducible_products",
     "when_known",
 ]
-
-
-def kept(x: Vector) -> Vector:
-    """An independent vector with the value of x, computed now. Stored entries are shared, not
-    copied, until one of the two is written."""
-    return x.copy()
 
 
 def is_unchanged(x: Vector, earlier: Vector) -> bool:

@@ -42,11 +42,18 @@ class Label:
     position = -1
 
 
+class Derived:
+    """A constant that is worked out again when the same code is finished for other subjects."""
+
+    def __init__(self, function: Callable[..., Any], *subjects: Any) -> None:
+        self.function, self.subjects, self.value = function, subjects, function(*subjects)
+
+
 class Assembler:
     """An operand is a `Place`, or any other object as a constant."""
 
     def __init__(self) -> None:
-        self._code: list[int | Label] = []
+        self._code: list[int | Label | Derived] = []
         self._constants: list[Any] = []
         self._marked: list[Label] = []
         self._registers = 1  # the first takes what is thrown away
@@ -114,12 +121,22 @@ class Assembler:
         """An empty list of instructions, with the same registers and constants."""
         return _Part(self)
 
-    def finish(self, is_atomic: bool = False) -> Callable[..., Any]:
+    def finish(
+        self, is_atomic: bool = False, others: dict[Any, Any] | None = None
+    ) -> Callable[..., Any]:
         """The built-in function of two lists. An atomic one puts Ctrl-C off until its end, by
-        making the interrupted call again."""
-        code = np.array([w.position if isinstance(w, Label) else w for w in self._code], np.int64)
+        making the interrupted call again. `others` stand in for the subjects of constants."""
+        kept: list[Any] = [self._constants]
+
+        def resolved(word: Label | Derived) -> int:
+            if isinstance(word, Label):
+                return word.position
+            kept.append(word.function(*map(others.get, word.subjects)) if others else word.value)
+            return id(kept[-1])
+
+        code = np.array([w if isinstance(w, int) else resolved(w) for w in self._code], np.int64)
         words = self._registers, int(is_atomic), 0
-        return built_in(_run, code, None, KeyboardInterrupt, words=words, kept=self._constants)
+        return built_in(_run, code, None, KeyboardInterrupt, words=words, kept=kept)
 
     def _counted(self, instruction: int, result: Place, *operands: Any) -> None:
         assert instruction == _PACK or len(operands) <= _MAX_ARGUMENTS
@@ -128,8 +145,8 @@ class Assembler:
     def _add(self, instruction: int, *operands: Any) -> None:
         self._code += instruction, *map(self._word, operands)
 
-    def _word(self, operand: Any) -> int | Label:
-        if isinstance(operand, Label):
+    def _word(self, operand: Any) -> int | Label | Derived:
+        if isinstance(operand, Label | Derived):
             return operand
         if isinstance(operand, Place):
             return operand.word

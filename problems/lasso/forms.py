@@ -8,7 +8,6 @@ from typing import Any
 import opdsl as od
 from opdsl import Vector
 from opdsl.distribution.layouts import Layout
-from opdsl.internal import kept
 from opdsl.problems.lasso.model import LassoMath
 from opdsl.problems.lasso.screening import Screen
 from opdsl.solvers.interfaces.checks import checked_start
@@ -74,7 +73,7 @@ class LassoForm(Formulation):
         return point.measures[1]  # type: ignore[no-any-return]
 
     def solution(self, point: Any) -> Solution:
-        model, x = self.model, kept(self.coefficients(point.x))
+        model, x = self.model, self.coefficients(point.x).copy()
         exact = self.at(point.x) if point.is_carried else point
         objective, optimality = exact.measures
         duals = None
@@ -120,7 +119,7 @@ class Fit(Point):
     def r(self) -> Vector:
         data = self.form.model.data
         if self._is_zero:
-            return kept(-data.b)
+            return (-data.b).copy()
         self.form.counts["products"] += 1
         return data.residual(self.form.coefficients(self.x))
 
@@ -162,7 +161,7 @@ class _FitLine(Parabola):
         self.curvature = float(curvature)
 
     def _new_point(self, alpha: float) -> Point:
-        form, r = self.origin.form, kept(self.origin.r + alpha * self.image)
+        form, r = self.origin.form, (self.origin.r + alpha * self.image).copy()
         correlation = form.correlation(r, self)
         with od.fuse():  # one pass for the point, its gradient and its duality gap
             point = form.at(form.stepped(self.origin.x, alpha, self.d))

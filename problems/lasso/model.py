@@ -7,7 +7,7 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Matrix, Vector
-from opdsl.internal import kept, when_known
+from opdsl.internal import when_known
 from opdsl.kernels.products.dense import DenseBlock
 from opdsl.matrices.construction import as_matrix, from_row_blocks
 from opdsl.matrices.matrix_free import is_matrix_free
@@ -38,7 +38,7 @@ class Data:
             self.b = self.centred(self.centred(b))  # twice, for a mean that dwarfs the spread
             if od.norm(self.b) <= _EPSILON * od.norm(b):
                 self.b = od.zeros_like(b)
-            self.means = kept((A.T @ unit) / self.unit_square)
+            self.means = ((A.T @ unit) / self.unit_square).copy()
         removed = 0.0 if unit is None else self.unit_square * self.means**2
         if is_matrix_free(A):  # an estimate, which only scales the steps
             whole = squares_times(lambda r: A.T @ self.centred(r), od.ones_like(b)) + removed
@@ -46,19 +46,19 @@ class Data:
             whole = A.column_squares()
         if unit is not None:
             whole = od.where(whole - removed > _ROUNDING * whole, whole - removed, 0.0)
-        self.squares = kept(whole)
+        self.squares = whole.copy()
         self.half_bb = 0.5 * od.dot(self.b, self.b)
 
     def centred(self, r: Vector) -> Vector:
         if self.unit is None:
             return r
-        return kept(r - od.dot(self.unit, r) / self.unit_square * self.unit)
+        return (r - od.dot(self.unit, r) / self.unit_square * self.unit).copy()
 
     def image(self, x: Vector) -> Vector:
         return self.centred(self.A @ x)
 
     def residual(self, x: Vector) -> Vector:
-        return self.centred(kept(self.A @ x - self.b))
+        return self.centred((self.A @ x - self.b).copy())
 
     @cached_property
     def gradient_at_zero(self) -> Vector:
@@ -88,7 +88,7 @@ class LassoMath:
         return od.clip(largest, 1e-6 * bound, bound).copy()  # type: ignore[no-any-return]
 
     def with_ridge(self, correlation: Vector, x: Vector) -> Vector:
-        return kept(correlation + self.ridge * x) if self.ridge else correlation
+        return (correlation + self.ridge * x).copy() if self.ridge else correlation
 
     def pull(self, g: Vector) -> Vector:
         """How hard the gradient pulls each variable away from zero."""
@@ -156,8 +156,8 @@ def _without_large_means(A: Matrix, unit: Vector) -> Matrix:
     """A, or a copy in which the columns are centred whose mean would drown their spread in every
     product, as that of timestamps does. Such columns are dense already."""
     squares, unit_square = A.column_squares(), od.dot(unit, unit)
-    means = kept(A.T @ unit / unit_square)
-    is_offset = kept(squares - unit_square * means**2 < _OFFSET * squares)
+    means = (A.T @ unit / unit_square).copy()
+    is_offset = (squares - unit_square * means**2 < _OFFSET * squares).copy()
     if not od.any(is_offset):
         return A
     chosen, ones = np.flatnonzero(is_offset.gather()), unit.gather()[:, None]

@@ -9,7 +9,7 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import ShapeError, kept
+from opdsl.internal import ShapeError
 from opdsl.kernels.buffer import Array
 from opdsl.solvers.interfaces import kkt
 from opdsl.solvers.interfaces.checks import checked_start
@@ -94,10 +94,10 @@ class LocalProgram:
         """The objective and the errors of the KKT conditions."""
         column, g = self.columns.vector, self.gradient(point.x)
         variables, rows = self.sides(point, self.A.row_sums(point.x))
-        size = kept(abs(variables.values))
+        size = abs(variables.values).copy()
         f = od.dot(column((self.c + g) / 2), variables.values) + self.constant
         known = column(g), column(self.A.column_sums(point.y)), variables, rows
-        terms = kept(self.column_sizes(abs(rows.duals)) + self.curvature_sizes(size))
+        terms = (self.column_sizes(abs(rows.duals)) + self.curvature_sizes(size)).copy()
         errors = self._as_stated(point, kkt.measure(f, *known, self.row_sizes(size), terms))
         return f, in_own_units(errors, tol, *known, self)
 

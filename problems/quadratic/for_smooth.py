@@ -10,7 +10,7 @@ from typing import Any
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import InputError, kept
+from opdsl.internal import InputError
 from opdsl.matrices.symmetric import Symmetric
 from opdsl.matrices.variable_blocks import VariableBlocks
 from opdsl.problems.quadratic.data import ProgramData
@@ -61,7 +61,7 @@ class QuadraticForm(Blockwise):
         x = od.zeros_like(self.c)
         if x0 is not None:
             x[:] = checked_start(x0, len(x), self.Q.comm)
-        return kept(self.project(x))
+        return self.project(x).copy()
 
     def blocks(self, count: int | None, whole: bool = False) -> VariableBlocks:
         if self._blocks is None:
@@ -104,7 +104,7 @@ class QuadraticForm(Blockwise):
     def move(self, origin: Point, x: Vector) -> Move | None:
         with od.fuse():
             point = _Reached(self, x)
-            s = kept(point.x - origin.x)
+            s = (point.x - origin.x).copy()
         image, slope, curvature, size = self._bend(origin, s)
         if size == 0:
             return None
@@ -199,7 +199,7 @@ class _Reached(QuadraticPoint):
 
     @cached_property
     def g(self) -> Vector:
-        return kept(vars(self).pop("gradient"))
+        return vars(self).pop("gradient").copy()  # type: ignore[no-any-return]
 
 
 class QuadraticLine(Parabola):
@@ -215,7 +215,7 @@ class QuadraticLine(Parabola):
         with od.fuse():  # one pass for the point, its gradient and its optimality
             point: Any = form.at(form.repair(origin.x + alpha * self.d))
             point.is_carried, point.f = True, self._value(alpha)
-            point.g = kept(origin.g + alpha * self.image)
+            point.g = (origin.g + alpha * self.image).copy()
             _ = point.optimality
         return point  # type: ignore[no-any-return]
 

@@ -11,7 +11,6 @@ from typing import Any
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.matrices.symmetric import rounding_of
 from opdsl.solvers.interfaces.formulation import Parabola, Point
 from opdsl.solvers.interfaces.quadratic import Quadratic
@@ -35,7 +34,7 @@ class Curvature:
         """End the run if this line shows that there is no minimum."""
         self._check_linear_variables()
         if line.curvature < 0 and self._curves_down(line.d, line.image):
-            self.seen = kept(line.d)
+            self.seen = line.d.copy()
             if self._is_ray(line.d):
                 raise self._unbounded()
 
@@ -46,7 +45,7 @@ class Curvature:
         if not curvature < _NEARLY_FLAT * size:
             return
         if curvature < -rounding_of(self.Q.dtype) * size:
-            self.seen = kept(d)
+            self.seen = d.copy()
         ray, weights = _within(1.0, d, *self._open_sides), self.Q.weights
         curvature, size = bend(ray, self.form.check_product(ray), weights)
         if curvature < -rounding_of(self.Q.dtype) * size:
@@ -64,7 +63,7 @@ class Curvature:
         was_cut_short = is_brief or status in (Status.STOPPED, Status.TIME_LIMIT)
         if isinstance(ending, _Proof) or (was_cut_short and self.seen is None):
             return ending
-        movable = kept(self._lower < self._upper)
+        movable = (self._lower < self._upper).copy()
         d = self.seen
         if d is None and not (status == Status.OPTIMAL and self._is_dominant(movable)):
             d = self._search(movable)
@@ -110,8 +109,8 @@ class Curvature:
 
         return (
             either_way(d)
-            or either_way(self._search(kept(can_fall | can_rise)))
-            or either_way(self._search(kept(can_fall & can_rise)))
+            or either_way(self._search((can_fall | can_rise).copy()))
+            or either_way(self._search((can_fall & can_rise).copy()))
         )
 
     def _curves_down(self, d: Vector, image: Vector | None = None) -> bool:
@@ -137,12 +136,12 @@ class Curvature:
 
     @cached_property
     def _open_sides(self) -> tuple[Vector, Vector]:
-        return kept(self._lower == -math.inf), kept(self._upper == math.inf)
+        return (self._lower == -math.inf).copy(), (self._upper == math.inf).copy()
 
     def _sides_without_slope(self, solution: Solution) -> tuple[Vector, Vector]:
         x = od.vector(solution.x, layout=self.Q.layout)
         is_level = abs(od.vector(solution.bound_duals, layout=x.layout)) <= solution.optimality
-        return kept(is_level & (self._lower < x)), kept(is_level & (x < self._upper))
+        return (is_level & (self._lower < x)).copy(), (is_level & (x < self._upper)).copy()
 
     @property
     def _lower(self) -> Vector:
@@ -158,7 +157,7 @@ class Curvature:
 
     def _first(self, mask: Vector) -> int:
         indices = self.Q.from_local(self.Q.layout.indices().astype(float))
-        return int(od.min(od.where(kept(mask), indices, math.inf)))
+        return int(od.min(od.where(mask.copy(), indices, math.inf)))
 
     def _fault(self, kind: str = "") -> str:
         return self.form.not_definite(f"(it is {kind})" if kind else "").rstrip()  # type: ignore[no-any-return]
@@ -174,4 +173,4 @@ class _Proof(Halt):
 
 def _within(sign: float, d: Vector, can_fall: Vector, can_rise: Vector) -> Vector:
     """sign * d, with zero where it goes to a closed side."""
-    return kept(od.where(od.where(sign * d < 0, can_fall, can_rise), sign * d, 0.0))
+    return od.where(od.where(sign * d < 0, can_fall, can_rise), sign * d, 0.0).copy()  # type: ignore[no-any-return]

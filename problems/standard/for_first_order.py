@@ -9,7 +9,7 @@ import numpy as np
 import opdsl as od
 from opdsl import Vector
 from opdsl.distribution.layouts import Layout
-from opdsl.internal import ShapeError, kept
+from opdsl.internal import ShapeError
 from opdsl.problems.presolve.pipeline import Pipeline, full
 from opdsl.problems.presolve.rescaled import Rescaled
 from opdsl.problems.presolve.share import PrimalDual, UsersShare
@@ -51,7 +51,7 @@ class FirstOrderProgram(WithRows):
         x, y, _ = self.presolve.reduce(self.users.start(x0))
         if self.users.has_duals(x0):
             self._first_y = self._on_rows(np.where(np.isfinite(y), y, 0.0))
-        return kept(self.project(self._on_columns(x)))
+        return self.project(self._on_columns(x)).copy()
 
     def at(self, x: Vector, y: Vector | None = None) -> "_Point":
         y = self._first_y if y is None else y
@@ -153,7 +153,7 @@ class _Point(Point):
 
     def __init__(self, form: FirstOrderProgram, x: Vector, y: Vector) -> None:
         super().__init__(form, x)
-        self.y = kept(y)
+        self.y = y.copy()
 
     @cached_property
     def f(self) -> float:
@@ -161,17 +161,17 @@ class _Point(Point):
 
     @cached_property
     def h(self) -> Vector:
-        return kept(self.form.A @ self.x)
+        return (self.form.A @ self.x).copy()
 
     @cached_property
     def pull(self) -> Vector:
-        return kept(self.form.A.T @ self.y)
+        return (self.form.A.T @ self.y).copy()
 
     @cached_property
     def z(self) -> Vector:
         """The reduced costs, where they would carry x to a bound."""
         left = self.g - self.pull
-        return kept(od.where(self.form.bounds.room(self.x, -left) <= abs(left), left, 0.0))
+        return od.where(self.form.bounds.room(self.x, -left) <= abs(left), left, 0.0).copy()  # type: ignore[no-any-return]
 
     @cached_property
     def errors(self) -> tuple[float, float, float]:

@@ -9,7 +9,6 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.problems.presolve.pipeline import Pipeline, Steps, full, light, on_a_tree
 from opdsl.problems.presolve.share import LocalProgram, PrimalDual, UsersShare
 from opdsl.problems.presolve.slacks_and_scaling import Equalities
@@ -113,7 +112,7 @@ class StandardProgram(StandardForm):
         """A warm start has the duals of the bounds that go with its y."""
         if (y := self._given_y) is None:
             return start
-        x, costs = start.x, kept(self.model(start.x, y).g - self.A.T @ y)
+        x, costs = start.x, (self.model(start.x, y).g - self.A.T @ y).copy()
         t = [od.where(s.present, s.sign * (x - s.bound), 1.0) for s in self.sides]
         z = [s.only(od.maximum(s.sign * costs, 0.0)) for s in self.sides]
         warm = Iterate(self, x, y, t, z)
@@ -156,7 +155,7 @@ class StandardProgram(StandardForm):
 
     def consistent_at(self, x: Vector) -> "StandardProgram":
         twin = copy.copy(self)
-        twin.b = kept(self.A @ self.admissible(x))
+        twin.b = (self.A @ self.admissible(x)).copy()
         return twin
 
     def saved(self, point: Any) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import FactorTooLargeError, kept
+from opdsl.internal import FactorTooLargeError
 from opdsl.problems.presolve.pipeline import Pipeline, light
 from opdsl.problems.presolve.share import LocalProgram, PrimalDual, UsersShare
 from opdsl.problems.standard.operators import OperatorForm, OperatorPoint
@@ -45,7 +45,7 @@ class SpreadProgram(ShareForm):
         self.share = share
 
     def start(self, x0: Any) -> Vector:
-        return kept(self.bounds.project(self.share.columns.vector(self.share.start(x0).x)))
+        return self.bounds.project(self.share.columns.vector(self.share.start(x0).x)).copy()
 
     def solution(self, point: Any) -> Solution:
         found, share = super().solution(point), self.share
@@ -86,7 +86,7 @@ class PresolvedProgram(ShareForm):
         if self.users.has_duals(x0):
             has_bound = np.isfinite(np.where(y > 0, self.reduced.row_lower, self.reduced.row_upper))
             self.given_y = self.reduced.rows.vector(np.where(has_bound & np.isfinite(y), y, 0.0))
-        return kept(self.bounds.project(self.reduced.columns.vector(own)))
+        return self.bounds.project(self.reduced.columns.vector(own)).copy()
 
     def at(self, x: Vector) -> "_Point":
         return _Point(self, x)
@@ -112,8 +112,8 @@ class _Point(OperatorPoint):
         assert system is not None
         form.counts["factorisations"] += 1
         theta_x = shift if free is None else od.where(free, shift, _APART)
-        theta_y = kept(od.where(rho > 0, 1 / rho, _APART))
+        theta_y = od.where(rho > 0, 1 / rho, _APART).copy()
         replaced = system.factorise(theta_x, theta_y, 0.0, curved=bool(weight))
         if form.reduced.rows.nesting.anywhere(replaced):
             return None
-        return lambda r: system.solve(kept(-r), od.zeros_like(y))[0]
+        return lambda r: system.solve((-r).copy(), od.zeros_like(y))[0]

@@ -7,7 +7,6 @@ from typing import Any
 import opdsl as od
 from opdsl import Vector
 from opdsl.distribution.layouts import Layout
-from opdsl.internal import kept
 from opdsl.solvers.interfaces.bounds import Bounds
 from opdsl.solvers.interfaces.constrained import Constrained, ConstrainedPoint, Operator
 from opdsl.solvers.interfaces.kkt import Limit
@@ -42,7 +41,7 @@ class OperatorForm(Constrained):
         users_layout: Layout | None = None,
     ) -> None:
         self.sense = -1.0 if maximize else 1.0
-        self.c, self.constant = kept(self.sense * c), self.sense * constant
+        self.c, self.constant = (self.sense * c).copy(), self.sense * constant
         self.A, self.squares, self.Q = A, A.squared(), Q
         self.bounds = Bounds(lower, upper, self.c)
         self.row_lower, self.row_upper = row_lower, row_upper
@@ -79,7 +78,7 @@ class OperatorPoint(ConstrainedPoint):
 
     @cached_property
     def h(self) -> Vector:
-        return kept(self.jacobian_product(self.x))
+        return self.jacobian_product(self.x).copy()
 
     def jacobian_product(self, v: Vector) -> Vector:
         self.form.counts["products"] += 1
@@ -105,7 +104,7 @@ class OperatorPoint(ConstrainedPoint):
 
     @cached_property
     def row_terms(self) -> Limit:
-        return kept(od.sqrt(self.row_squares(self.x * self.x)))
+        return od.sqrt(self.row_squares(self.x * self.x)).copy()  # type: ignore[no-any-return]
 
     def column_terms(self) -> Limit:
-        return kept(od.sqrt(self.column_squares(self.y * self.y)))
+        return od.sqrt(self.column_squares(self.y * self.y)).copy()  # type: ignore[no-any-return]

@@ -8,7 +8,6 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.kernels.buffer import Array
 from opdsl.problems.presolve.rows_and_bounds import RowsAndBounds
 from opdsl.problems.presolve.share import PrimalDual
@@ -196,7 +195,7 @@ class StandardSums(StandardProgram, NonlinearStandardForm):
     def _tangent(self, x: Vector) -> Self:
         twin, at = copy.copy(self), self._sums_at(x)
         twin.users, twin.A = self.sums.tangent(at), self._jacobian(at)  # type: ignore[assignment]
-        twin.b = kept(self.values(x)[1] + twin.A @ x)
+        twin.b = (self.values(x)[1] + twin.A @ x).copy()
         return twin
 
     def _restored(self, point: PrimalDual, ray: bool = False) -> PrimalDual:
@@ -233,7 +232,7 @@ class _LeastExcess(StandardSums):
         lower, *upper = strict.sides
         present = lower.present & ~self._on_slacks(np.ones(self._k, bool))
         self.sides = [
-            BoundSide(1.0, kept(od.where(present, lower.bound, 0.0)), kept(present)),
+            BoundSide(1.0, od.where(present, lower.bound, 0.0).copy(), present.copy()),
             *upper,
         ]
         self.pairs = sum(od.sum(side.only(self.weights)) for side in self.sides)
@@ -241,7 +240,7 @@ class _LeastExcess(StandardSums):
     def model(self, x: Vector, y: Vector) -> Linearisation:
         model = super().model(x, y)
         excess = np.maximum(self._limits - self.columns.local(x)[-self._k :], 0)
-        Q = _Hessian(None, kept(model.Q.diagonal + self._on_slacks(np.sign(excess))))
+        Q = _Hessian(None, (model.Q.diagonal + self._on_slacks(np.sign(excess))).copy())
         return model._replace(f=excess @ excess / 2, g=self._on_slacks(-excess), Q=Q)
 
     def mehrotras_point(self, near: Iterate, start_scale: float) -> Iterate:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.problems.standard.for_opal import SpreadProgram
 from opdsl.problems.standard.operators import OperatorPoint
 from opdsl.problems.trees.sums import Sums, SumsAt, inside, root_rows
@@ -69,7 +68,7 @@ class _Point(OperatorPoint):
         prices = -share.rows.local(y)[-len(sums.terms) :][sums.rows]
         diagonal = np.zeros(share.columns.count)
         np.add.at(diagonal, sums.columns, prices * self._sums.curvatures)
-        return kept(share.columns.vector(diagonal))
+        return share.columns.vector(diagonal).copy()
 
     @cached_property
     def _sums(self) -> SumsAt:

@@ -7,7 +7,6 @@ from collections.abc import Callable
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.solvers.interfaces.options import NOT_NEGATIVE
 from opdsl.solvers.interfaces.state import State
 
@@ -26,7 +25,7 @@ def step_below(length: float) -> Rule:
 
     def rule(state: State) -> object:
         nonlocal last
-        before, last = last, kept(state.x)
+        before, last = last, state.x.copy()
         is_short = state.iteration > 0 and before is not None and od.norm(last - before) <= length
         return is_short and f"the step fell to {length:g}"
 

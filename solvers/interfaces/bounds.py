@@ -8,7 +8,7 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import InputError, ShapeError, kept
+from opdsl.internal import InputError, ShapeError
 from opdsl.mpi.same_data import require_same
 from opdsl.solvers.interfaces.checks import as_vector, epsilon, refuse_where
 
@@ -70,7 +70,7 @@ class Bounds:
         """x, moved off the bounds by a share of 1 + |x|, or of the room between them."""
         up, down = (self.room(x, od.full_like(x, way)) for way in (1.0, -1.0))
         push = share * od.minimum(1 + abs(x), up + down)
-        return kept(x + od.where(down < push, push, od.where(up < push, -push, 0.0)))
+        return (x + od.where(down < push, push, od.where(up < push, -push, 0.0))).copy()  # type: ignore[no-any-return]
 
     def duals(self, x: Vector, g: Vector) -> Vector:
         """The optimum's change per unit of each active bound: g where a bound stops the step."""
@@ -111,7 +111,7 @@ def checked_limits(
     if not od.any(crossed):
         return low, high
     refuse_where(cross(low, high), describe)
-    return kept(od.minimum(low, high)), high
+    return od.minimum(low, high).copy(), high
 
 
 def cross(low: Any, high: Any) -> Any:

@@ -6,7 +6,6 @@ That does not depend on units, and a program whose solution is merely huge has n
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.solvers.interfaces.kkt import KktSide, Limit
 from opdsl.solvers.interfaces.program_units import Magnitudes
 
@@ -40,7 +39,7 @@ def open_direction(
     d: Vector, bounds: tuple[Limit, Limit], row_bounds: tuple[Limit, Limit], program: Magnitudes
 ) -> Vector | None:
     """The entries of d that no bound stops, unless a row stops them."""
-    d = kept(od.where(od.isinf(od.where(d < 0, *bounds)), d, 0.0))
+    d = od.where(od.isinf(od.where(d < 0, *bounds)), d, 0.0).copy()
     image, terms = program.jacobian_product(d), program.row_sizes(abs(d))
     is_limited = od.isfinite(od.where(image < 0, *row_bounds))
     return None if od.any(is_limited & (abs(image) > CANCELLED * terms)) else d
@@ -49,4 +48,4 @@ def open_direction(
 def _pressed(side: KktSide) -> Vector:
     """The bound that each dual belongs to."""
     bounds = od.where(side.duals > 0, side.lower, side.upper)
-    return kept(od.where(side.duals == 0, side.values, bounds))
+    return od.where(side.duals == 0, side.values, bounds).copy()  # type: ignore[no-any-return]

@@ -11,7 +11,7 @@ from typing import Any, Self
 import opdsl as od
 from opdsl import Vector
 from opdsl.distribution.layouts import Layout
-from opdsl.internal import ShapeError, kept
+from opdsl.internal import ShapeError
 from opdsl.solvers.interfaces import kkt
 from opdsl.solvers.interfaces.bounds import Bounds
 from opdsl.solvers.interfaces.checks import checked_start
@@ -81,8 +81,8 @@ class Constrained(Formulation):
             objective=self.sense * point.f + 0.0,
             optimality=point.measures.worst,
             infeasibility=point.measures.infeasibility,
-            row_duals=kept(self.sense * point.y + 0.0),
-            bound_duals=kept(self.sense * point.z + 0.0),
+            row_duals=(self.sense * point.y + 0.0).copy(),
+            bound_duals=(self.sense * point.z + 0.0).copy(),
         )
 
     def verdict(self, solution: Solution, ending: Halt) -> Halt:
@@ -139,7 +139,7 @@ class Constrained(Formulation):
             x[:] = checked_start(x0, len(x), x.layout.comm)
         if isinstance(x0, Result) and x0.status not in _WITHOUT_MULTIPLIERS:
             self._take_multipliers(x0.row_duals)
-        return kept(self.bounds.project(x))
+        return self.bounds.project(x).copy()
 
     def _take_multipliers(self, duals: Vector | None) -> None:
         if duals is None:
@@ -148,7 +148,7 @@ class Constrained(Formulation):
             raise ShapeError(f"x0 is the result of a problem with {len(duals)} rows, not {m}")
         y = self.sense * od.vector(duals, layout=self.row_lower.layout)
         has_bound = od.isfinite(od.where(y > 0, self.row_lower, self.row_upper))
-        self.given_y = kept(od.where(has_bound & od.isfinite(y), y, 0.0))
+        self.given_y = od.where(has_bound & od.isfinite(y), y, 0.0).copy()
 
 
 class ConstrainedPoint(Point, abc.ABC):
@@ -185,11 +185,11 @@ class ConstrainedPoint(Point, abc.ABC):
         return None
 
     def row_sizes(self, v: Vector) -> Vector:
-        return kept(od.sqrt(self.row_squares(v * v)))
+        return od.sqrt(self.row_squares(v * v)).copy()  # type: ignore[no-any-return]
 
     def column_sizes(self, w: Vector) -> Vector:
         squares = self.column_squares(w * w)
-        return od.zeros_like(self.x) if squares is None else kept(od.sqrt(squares))
+        return od.zeros_like(self.x) if squares is None else od.sqrt(squares).copy()
 
     def curvature_sizes(self, v: Vector) -> Limit:
         diagonal = self.hessian_diagonal(1.0, self.y)
@@ -209,7 +209,7 @@ class ConstrainedPoint(Point, abc.ABC):
     def along(self, x: Vector, f: float, g: Vector, h: Vector) -> "ConstrainedPoint":
         """The point x of a quadratic form, with values that were carried along a line."""
         point = self.form.at(x)
-        vars(point).update(f=f, g=kept(g), h=kept(h))
+        vars(point).update(f=f, g=g.copy(), h=h.copy())
         return point
 
     @cached_property
@@ -229,7 +229,7 @@ class ConstrainedPoint(Point, abc.ABC):
         other = copy.copy(self)
         for name in "pull", "z", "measures", "errors", "optimality":
             vars(other).pop(name, None)
-        other.y = kept(y)
+        other.y = y.copy()
         return other
 
     @property
@@ -238,13 +238,13 @@ class ConstrainedPoint(Point, abc.ABC):
 
     @cached_property
     def pull(self) -> Vector:
-        return kept(self.transposed_product(self.y))
+        return self.transposed_product(self.y).copy()
 
     @cached_property
     def z(self) -> Vector:
         """The duals of the bounds: what is left of the gradient, where x is held against one."""
         left = self.g - self.pull
-        return kept(od.where(self.form.bounds.is_blocked(self.x, -left), left, 0.0))
+        return od.where(self.form.bounds.is_blocked(self.x, -left), left, 0.0).copy()  # type: ignore[no-any-return]
 
     @property
     def sides(self) -> tuple[kkt.KktSide, kkt.KktSide]:
@@ -280,10 +280,10 @@ class ConstrainedPoint(Point, abc.ABC):
         s = sizes(x, first_x := x if form.first_x is None else form.first_x)
         if not (largest := min(1.0, od.norm(s, math.inf))) > is_last * _ROUNDING:
             s, largest = od.ones_like(s), 1.0
-        floored = kept(od.maximum(s, largest * (0.01 if is_last else 1e-5)))
+        floored = od.maximum(s, largest * (0.01 if is_last else 1e-5)).copy()
         reach, H = od.sqrt(self.row_squares(floored**2)), self.hessian(1.0, y)
         bend = abs(H(s * index_noise(x))) if H else od.zeros_like(x)
-        cost = kept(od.maximum(abs(self.g - self.z), od.where(od.isfinite(bend), bend, 0.0)))
+        cost = od.maximum(abs(self.g - self.z), od.where(od.isfinite(bend), bend, 0.0)).copy()
         residual = abs(self.g - self.pull - self.z)
         distance = od.where(y > 0, self.h - form.row_lower, form.row_upper - self.h)
         excess = od.maximum(abs(self.violation) - _ROUNDING * abs(self.h), 0.0)
@@ -297,9 +297,9 @@ class ConstrainedPoint(Point, abc.ABC):
             if slope > _FINEST_TOL * scale and od.any(x != first_x):
                 scale = max(float(scale), od.norm(s * self._change(s), math.inf))
             # A huge variable may not have begun to move, and a step of the user's unit shows it.
-            is_open = kept(
+            is_open = (
                 (self.g != 0) & (residual > _UNTOUCHED * od.maximum(cost, abs(self.pull)))
-            )
+            ).copy()
             if od.any(is_open):
                 change = self._change(od.where(is_open, od.maximum(s, 1.0), 0.0))
                 slope = math.inf if od.any(is_open & (residual > _LEAST_SHARE * change)) else slope
@@ -313,7 +313,7 @@ class ConstrainedPoint(Point, abc.ABC):
         way = 1.0 if form.first_x is None else od.where(form.first_x < x, -1.0, 1.0)
         other = form.at(_within(x, form.bounds, way * s * (3 + index_noise(x)) / 8))
         change = abs(other.g - other.transposed_product(self.y) - self.g + self.pull)
-        return kept(od.where(od.isfinite(change), change, 0.0))
+        return od.where(od.isfinite(change), change, 0.0).copy()  # type: ignore[no-any-return]
 
 
 def indices(like: Vector) -> Vector:
@@ -324,7 +324,7 @@ def index_noise(like: Vector) -> Vector:
     """Entries between -1 and 1 that look random, and depend on their index alone."""
     i = indices(like)
     turns = (i - 65521 * od.floor(i / 65521) + 1) ** 2 * ((math.sqrt(5) - 1) / 2)
-    return kept((2 * (turns - od.floor(turns)) - 1).astype(like.dtype))
+    return (2 * (turns - od.floor(turns)) - 1).astype(like.dtype).copy()  # type: ignore[no-any-return]
 
 
 def sizes(x: Vector, first_x: Vector) -> Vector:
@@ -333,7 +333,7 @@ def sizes(x: Vector, first_x: Vector) -> Vector:
     at once, so a run that has moved counts its distance for more."""
     a, b = abs(x), abs(x - first_x)
     median = od.clip(1.0, od.minimum(a, b), od.maximum(a, b))
-    return kept(od.clip(10 * b, _LEAST_SHARE * median, median) if od.any(b != 0) else median)
+    return (od.clip(10 * b, _LEAST_SHARE * median, median) if od.any(b != 0) else median).copy()  # type: ignore[no-any-return]
 
 
 def shaken(x: Vector, bounds: Bounds, size: float) -> Vector:
@@ -344,4 +344,4 @@ def shaken(x: Vector, bounds: Bounds, size: float) -> Vector:
 def _within(x: Vector, bounds: Bounds, d: Vector) -> Vector:
     """P(x + d), but an entry goes the other way if a bound cuts it short and that has more room."""
     is_cut = bounds.room(x, d) < od.minimum(abs(d), bounds.room(x, -d))
-    return kept(bounds.project(x + od.where(is_cut, -d, d)))
+    return bounds.project(x + od.where(is_cut, -d, d)).copy()

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Protocol
 import opdsl as od
 from opdsl import Vector
 from opdsl.distribution.layouts import Layout
-from opdsl.internal import InputError, kept
+from opdsl.internal import InputError
 from opdsl.solvers.interfaces.checks import epsilon
 from opdsl.solvers.interfaces.deadline import Watch
 from opdsl.solvers.interfaces.result import Halt, Solution
@@ -30,17 +30,17 @@ class Point:
     is_carried = False  # what it holds was updated along a line, and not computed from x
 
     def __init__(self, form: "Formulation", x: Vector) -> None:
-        self.form, self.x = form, kept(x)
+        self.form, self.x = form, x.copy()
 
     @cached_property
     def f(self) -> float:
         self.form.counts["function_evaluations"] += 1
-        return self.form.value(kept(self.x))
+        return self.form.value(self.x.copy())
 
     @cached_property
     def g(self) -> Vector:
         self.form.counts["gradient_evaluations"] += 1
-        return kept(self.form.gradient(kept(self.x)))
+        return self.form.gradient(self.x.copy()).copy()
 
     @cached_property
     def optimality(self) -> float:
@@ -238,7 +238,7 @@ class Formulation(abc.ABC):
         """`stall_cause` for a form that knows no other: do x's last digits decide its errors?"""
         last_digits = 2 * epsilon(point.x) * od.where(od.sin(1e3 * point.x) < 0, -point.x, point.x)
         exact, other = self.refreshed(point), copy.copy(point)
-        other.x = kept(self.admissible(point.x + last_digits))
+        other.x = self.admissible(point.x + last_digits).copy()
         blur = abs(self.refreshed(other).optimality - exact.optimality)
         if not blur >= abs(exact.optimality) / 10:
             return ""

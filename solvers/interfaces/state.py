@@ -4,7 +4,7 @@ import numbers
 from typing import Any
 
 from opdsl import Vector
-from opdsl.internal import OperandError, is_unchanged, kept
+from opdsl.internal import OperandError, is_unchanged
 from opdsl.solvers.interfaces.formulation import Formulation, Point
 from opdsl.solvers.interfaces.result import Solution
 
@@ -34,9 +34,9 @@ class State:
 
     @point.setter
     def point(self, point: Point) -> None:
-        self._point, self.x = point, kept(point.x)
+        self._point, self.x = point, point.x.copy()
         if self._form.has_duals_on_state:
-            self.y = kept(point.y)  # type: ignore[attr-defined]
+            self.y = point.y.copy()  # type: ignore[attr-defined]
 
     def _follow_both(self) -> None:
         """x and y stay the objects that the method may hold."""
@@ -56,7 +56,7 @@ class State:
 
     @property
     def g(self) -> Vector:
-        return kept(self.point.g)
+        return self.point.g.copy()
 
     @property
     def objective(self) -> float:
@@ -97,4 +97,4 @@ def _is_same(given: Any, seen: Vector) -> bool:
 
 def _noted(v: Vector) -> Vector:
     v[:] = v  # an expression is stored, or it would differ from every copy of it
-    return kept(v)
+    return v.copy()

@@ -10,7 +10,6 @@ import math
 from collections.abc import Iterator
 
 import opdsl as od
-from opdsl.internal import kept
 from opdsl.solvers.interfaces.constrained import index_noise
 from opdsl.solvers.interfaces.result import Halt, Status
 from opdsl.solvers.interfaces.state import State
@@ -111,7 +110,7 @@ def _nudged(point: FilterIterate) -> FilterIterate:
         room = od.where(side.present, od.minimum(room, t), room)
     allowed = 2 * point.row_error + 1 if point.is_finite else math.inf
     for share in (sign * size for size in _NUDGES for sign in (1, -1)):
-        dx = kept(share * room * index_noise(point.x))
+        dx = (share * room * index_noise(point.x)).copy()
         gaps = [t + side.only(side.sign * dx) for side, t in sides]
         near = FilterIterate(point.form, point.x + dx, od.zeros_like(point.y), gaps, point.z)
         if near.is_finite and near.row_error <= allowed:

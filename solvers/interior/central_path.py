@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.solvers.checkpoints.values import stored
 from opdsl.solvers.interior.newton import Aim, Newton
 from opdsl.solvers.interior.refinement import Regularisation
@@ -167,7 +166,7 @@ def _corrected(newton: Newton, first: Sizes, correctors: int, lead: float) -> tu
         low, high = _BETA_MIN * mu * form.weights, _BETA_MAX * mu * form.weights
         changes = [od.maximum(od.clip(v, low, high) - v, -high) for v in products]
         wider = aim._replace(
-            products=[kept(p + c) for p, c in zip(aim.products, changes, strict=True)]
+            products=[(p + c).copy() for p, c in zip(aim.products, changes, strict=True)]
         )
         trial = newton.direction(wider)
         if (gain := sum(trial.steps()) - sum(steps)) > 0:

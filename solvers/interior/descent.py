@@ -5,7 +5,6 @@ import math
 from dataclasses import dataclass, field
 
 import opdsl as od
-from opdsl.internal import kept
 from opdsl.solvers.checkpoints.values import stored
 from opdsl.solvers.interfaces.result import Halt, Status
 from opdsl.solvers.interior.filter import Barrier, Filter
@@ -78,7 +77,7 @@ class Descent:
             filter_.clear()
 
         barrier, newton = Barrier(point, self.mu), ShiftedNewton(point, self.mu, self.shift)
-        bx = kept(barrier.gradient - point.model.A.T @ point.y)
+        bx = (barrier.gradient - point.model.A.T @ point.y).copy()
         radius = min(self.radius, _REACH * (1 + od.norm(point.x, math.inf)))
         d = newton.direction(bx, point.xi_p, radius)
 

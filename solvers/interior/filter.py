@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.solvers.checkpoints.values import stored
 from opdsl.solvers.interior.inertia import ShiftedNewton
 from opdsl.solvers.interior.nonlinear_form import KAPPA_D, FilterIterate
@@ -45,17 +44,17 @@ class Barrier:
         ]
         for side, t, pull in zip(sides, point.t, self._pulls, strict=True):
             g = g + side.sign * mu * (pull - side.only(1 / t))
-        self.gradient = kept(g)
+        self.gradient = g.copy()
         self.here = self._measured(point.x, point.t, point.scaled_f, point.xi_p)
 
     def trial(self, d: Direction, alpha: float, aim: Vector | None = None) -> Trial:
         """Very near a bound, x has lost the distance to rounding, and t carries it. `aim` is the
         shortfall that the linear model promises, if not that of a Newton step."""
-        point, x, t = self.point, kept(self.point.x + alpha * d.x), []
+        point, x, t = self.point, (self.point.x + alpha * d.x).copy(), []
         for side, t_k, dt in zip(point.form.sides, point.t, d.t, strict=True):
             distance = side.sign * (x - side.bound)
             is_clear = side.present & (distance > 1e-8 * abs(side.bound))
-            t.append(kept(od.where(is_clear, distance, t_k + alpha * dt)))
+            t.append(od.where(is_clear, distance, t_k + alpha * dt).copy())
         f, shortfall = point.form.values(x)
         error = shortfall - ((1 - alpha) * point.xi_p if aim is None else aim)
         if (ds := point.form.slack_change(error)) is not None:
@@ -94,9 +93,9 @@ class Barrier:
         sides = [*zip(self.point.form.sides, t, strict=True)]
         for side, t_k in sides:
             dt = od.clip(side.sign * ds, (1 / _ABSORBED - 1) * t_k, (_ABSORBED - 1) * t_k)
-            ds = kept(od.where(side.present, side.sign * dt, ds))
-        t = [kept(t_k + side.only(side.sign * ds)) for side, t_k in sides]
-        return kept(x + ds), t, kept(shortfall - self.point.model.A @ ds)
+            ds = od.where(side.present, side.sign * dt, ds).copy()
+        t = [(t_k + side.only(side.sign * ds)).copy() for side, t_k in sides]
+        return (x + ds).copy(), t, (shortfall - self.point.model.A @ ds).copy()
 
     def _measured(self, x: Vector, t: list[Vector], f: float, shortfall: Vector) -> Trial:
         with od.fuse():
@@ -203,7 +202,7 @@ def _corrections(
     for _ in range(_MAX_CORRECTIONS * is_wanted):
         if not trial.theta < 0.99 * before:
             return
-        by, before = kept(alpha * by + trial.shortfall), trial.theta
+        by, before = (alpha * by + trial.shortfall).copy(), trial.theta
         d = newton.completed(*barrier.point.form.solve(bx, by))
         trial = barrier.trial(d, alpha := d.steps(barrier.tau)[0])
         yield trial, d, alpha

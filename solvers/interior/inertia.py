@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.solvers.checkpoints.values import stored
 from opdsl.solvers.interfaces.constrained import index_noise
 from opdsl.solvers.interfaces.result import Halt, Status
@@ -59,7 +58,7 @@ class ShiftedNewton:
         self.theta = od.zeros_like(point.x) + extra
         for t, z in zip(point.t, point.z, strict=True):
             self.theta = self.theta + z / t
-        self.theta, self.model = kept(self.theta), point.model
+        self.theta, self.model = self.theta.copy(), point.model
         if may_flatten:
             if self._is_definite(0.0):
                 return
@@ -108,7 +107,7 @@ class ShiftedNewton:
             v = point.form.solve(v, od.zeros_like(point.y))[0]
             if not 0 < (length := od.norm(v)) < math.inf:
                 break
-            v = kept(v / length)
+            v = (v / length).copy()
             curvature = od.dot(v, self._curved(v))
             if best and curvature > 1.1 * best[1]:
                 break

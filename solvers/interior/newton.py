@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.solvers.interior.refinement import AugmentedSolver, Pair, Regularisation
 from opdsl.solvers.interior.standard_form import Direction, Iterate
 
@@ -34,7 +33,7 @@ class Newton:
         self.solver = AugmentedSolver(point, sum(ratios[1:], ratios[0]), regularisation)
 
     def direction(self, aim: Aim) -> Direction:
-        b = Pair(*map(kept, self._reduced(aim)))
+        b = Pair(*map(od.Vector.copy, self._reduced(aim)))
         d = self.solver.solve(b)
         if self.regularisation.is_critical:
             d = self.solver.checked(b, d)
@@ -67,8 +66,8 @@ def completed(
     sides = zip(point.form.sides, point.t, point.z, point.xi_t, products, strict=True)
     with od.fuse():
         for side, t, z, xi_t, product in sides:
-            dt.append(kept(side.only(side.sign * dx) + share * xi_t))
-            dz.append(kept(side.only(product - z * dt[-1]) / t - z))
+            dt.append((side.only(side.sign * dx) + share * xi_t).copy())
+            dz.append((side.only(product - z * dt[-1]) / t - z).copy())
             falls += [_steepest_fall(t, dt[-1]), _steepest_fall(z, dz[-1])]
     rates = [*map(float, falls)]
     return Direction(dx, dy, dt, dz, *(1 / max([1e-8, *rates[k::2]]) for k in (0, 1)))

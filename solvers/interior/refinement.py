@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.matrices.indefinite_system import conjugate_residuals
 from opdsl.solvers.checkpoints.values import stored
 from opdsl.solvers.interior.standard_form import Iterate
@@ -38,7 +37,7 @@ class Pair(NamedTuple):
     y: Vector
 
     def plus(self, alpha: float, other: "Pair") -> "Pair":
-        return Pair(kept(self.x + alpha * other.x), kept(self.y + alpha * other.y))
+        return Pair((self.x + alpha * other.x).copy(), (self.y + alpha * other.y).copy())
 
 
 class AugmentedSolver:
@@ -101,7 +100,7 @@ class AugmentedSolver:
     def _refined(self, d: Pair, r: Pair, error: float) -> tuple[Pair, float]:
         def image_of(u: Pair) -> Pair:
             self.point.form.counts["refinements"] += 1
-            return Pair(*map(kept, self._times(u)))
+            return Pair(*map(od.Vector.copy, self._times(u)))
 
         steps = conjugate_residuals(d, r, self.solve, image_of, self._dot, Pair.plus)
         for better, left in islice(steps, _MAX_REFINEMENTS if error > 1 else 0):
@@ -116,7 +115,7 @@ class AugmentedSolver:
         The residual r of d is partly the regularisation's bias, and partly rounding.
         """
         strengths, (wx, wy) = self.regularisation, self.weights
-        rounding = Pair(kept(r.x + self._rho * d.x), kept(r.y + -self._delta * d.y))
+        rounding = Pair((r.x + self._rho * d.x).copy(), (r.y + -self._delta * d.y).copy())
         biases = {"primal": wx * self._rho * od.norm(d.x), "dual": wy * self._delta * od.norm(d.y)}
         least, most = sorted(biases, key=biases.__getitem__)
         if math.sqrt(self._dot(rounding, rounding)) < 0.1 * error:

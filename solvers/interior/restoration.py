@@ -6,7 +6,6 @@ from typing import Any
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.solvers.checkpoints.values import stored
 from opdsl.solvers.interfaces.constrained import index_noise
 from opdsl.solvers.interfaces.result import Halt, Status
@@ -72,13 +71,13 @@ class Restoration:
             return False
         form: Any = here.form.variant("feasibility")
         z = here.z if self.steps else [od.minimum(v, _RHO) for v in here.z]
-        pull = kept(_RHO / violation * here.xi_p)
+        pull = (_RHO / violation * here.xi_p).copy()
         point = FilterIterate(form, here.x, pull if self.y is None else self.y, here.t, z)
-        barrier, damping = Barrier(point, mu), kept(_DAMPING * mu / od.maximum(1.0, here.x**2))
-        g = kept(barrier.gradient - point.model.A.T @ pull)
+        barrier, damping = Barrier(point, mu), (_DAMPING * mu / od.maximum(1.0, here.x**2)).copy()
+        g = (barrier.gradient - point.model.A.T @ pull).copy()
         newton = ShiftedNewton(point, mu, self.shift, damping, violation / _RHO, self.flattens)
         d = newton.direction(g, od.zeros_like(pull), min(self.radius, 10 * (1 + point.primal_size)))
-        d, slope = d._replace(y=kept(pull + d.y - point.y)), od.dot(g, d.x)
+        d, slope = d._replace(y=(pull + d.y - point.y).copy()), od.dot(g, d.x)
         gap = mu * (form.pairs or 1)
         is_centred = -slope <= max(mu, _CENTRED * gap)
 
@@ -134,14 +133,14 @@ def _armijo(
         return float(_RHO * od.norm(trial.shortfall) + trial.phi)
 
     here, point = merit(barrier.here), barrier.point
-    fall = kept(point.model.A @ d.x)
+    fall = (point.model.A @ d.x).copy()
     for alpha, trial in barrier.halvings(d, fall=fall):
         bent, step, value = d, alpha, math.inf
         for k in range(_MAX_CORRECTIONS + 1):
             if k:
-                error = kept(trial.shortfall - (aim := point.xi_p - alpha * fall))
+                error = (trial.shortfall - (aim := point.xi_p - alpha * fall)).copy()
                 dx = point.form.solve(od.zeros_like(d.x), error)[0]
-                bent = newton.completed(kept(step * bent.x + dx), d.y)
+                bent = newton.completed((step * bent.x + dx).copy(), d.y)
                 trial = barrier.trial(bent, step := bent.steps(barrier.tau)[0], aim)
             before, value = value, merit(trial)
             if not value < before:
@@ -157,9 +156,9 @@ def _probed(point: FilterIterate, mu: float) -> FilterIterate | None:
     the gradient, negative curvature and noise, each as far as the other rows allow."""
     form, zero, size = point.form, od.zeros_like(point.y), 1 + abs(point.x)
     newton = ShiftedNewton(
-        point, mu, Shift(), kept(_STATIONARY * _DAMPING * mu / size**2), point.row_error / _RHO
+        point, mu, Shift(), (_STATIONARY * _DAMPING * mu / size**2).copy(), point.row_error / _RHO
     )
-    barrier, noise = Barrier(point, mu), kept(index_noise(point.x) / size)
+    barrier, noise = Barrier(point, mu), (index_noise(point.x) / size).copy()
     downhill, flat = (form.solve(v, zero)[0] for v in (point.xi_d, noise))
     curved = [curve[0], -curve[0]] if (curve := newton.downward_curve()) else []
     best, least = None, (1 - 2 * _STATIONARY) * point.row_error
@@ -170,7 +169,7 @@ def _probed(point: FilterIterate, mu: float) -> FilterIterate | None:
             dx = distance / length * v
             for side, t in zip(form.sides, point.t, strict=True):
                 dx = od.where(side.present & (side.sign * dx < -0.9 * t), -0.9 * side.sign * t, dx)
-            d = newton.completed(kept(dx), zero)
+            d = newton.completed(dx.copy(), zero)
             trial = barrier.trial(d, 1.0, point.xi_p)
             if not (violation := od.norm(trial.shortfall)) <= 2 * point.row_error:
                 break

@@ -1,7 +1,6 @@
 """Leaving a point that meets the first-order conditions, but is no minimum."""
 
 import opdsl as od
-from opdsl.internal import kept
 from opdsl.solvers.interior.filter import Barrier
 from opdsl.solvers.interior.inertia import Shift, ShiftedNewton
 from opdsl.solvers.interior.nonlinear_form import FilterIterate
@@ -17,7 +16,7 @@ def below_saddle(point: FilterIterate, mu: float) -> FilterIterate | None:
     lagrangian = barrier.here.phi + od.dot(point.y, point.xi_p)
     noise = point.form.tol * (point.form.cost_scale + abs(point.scaled_f))
     for sign in 1.0, -1.0:
-        d = newton.completed(kept(sign * reach * v), od.zeros_like(point.y))
+        d = newton.completed((sign * reach * v).copy(), od.zeros_like(point.y))
         for alpha, trial in barrier.halvings(d, 1e-6):
             length, fall = alpha * reach, lagrangian - trial.phi - od.dot(point.y, trial.shortfall)
             is_lower = fall > max(noise, -0.25 * curvature * length**2)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.solvers.interfaces.formulation import Formulation, Point, Traits
 from opdsl.solvers.interfaces.kkt import NAMES
 from opdsl.solvers.interfaces.result import Halt, Solution
@@ -177,16 +176,16 @@ class Iterate(Point):
         self, form: StandardForm, x: Vector, y: Vector, t: Sequence[Vector], z: Sequence[Vector]
     ) -> None:
         super().__init__(form, x)
-        self.y = y = kept(y)
+        self.y = y = y.copy()
         with od.fuse():
             self.model = model = form.model(self.x, y)
             pull = model.A.T @ y
-            self.t, self.z = t, z = [*map(kept, t)], [*map(kept, z)]
+            self.t, self.z = t, z = [*map(od.Vector.copy, t)], [*map(od.copy, z)]
             xi_d, self.xi_t = model.g - pull, []
             for side, t_k, z_k in zip(form.sides, t, z, strict=True):
                 xi_d = xi_d - side.sign * z_k
-                self.xi_t.append(kept(side.only(side.sign * (self.x - side.bound) - t_k)))
-            self.xi_p, self.xi_d = kept(model.shortfall), kept(xi_d)
+                self.xi_t.append(side.only(side.sign * (self.x - side.bound) - t_k).copy())
+            self.xi_p, self.xi_d = model.shortfall.copy(), xi_d.copy()
             gaps = [*map(od.dot, t, z)]
             worths = [*map(od.dot, (y, *z), (self.xi_p, *self.xi_t))]
             squares = [od.dot(v, v) for v in (self.xi_p, self.xi_d, self.x, y, model.g, *self.xi_t)]

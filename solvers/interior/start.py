@@ -3,7 +3,6 @@
 import math
 
 import opdsl as od
-from opdsl.internal import kept
 from opdsl.solvers.interior.standard_form import Iterate
 
 _LEAST_PUSH = 0.01  # of a typical entry
@@ -15,16 +14,16 @@ def starting_point(near: Iterate, start_scale: float = 1.0) -> Iterate:
     form, sides, zero = near.form, near.form.sides, od.zeros_like(near.x)
     w = form.weights
     form.factorise(near.model._replace(Q=None), zero + w, 1e-8, 1e-10)
-    x = kept(near.x + 1.0 * form.solve(zero, near.xi_p)[0])
-    g = kept(form.model(x, near.y).g)
+    x = (near.x + 1.0 * form.solve(zero, near.xi_p)[0]).copy()
+    g = form.model(x, near.y).g.copy()
     minus_z, y = form.solve(g, od.zeros_like(near.y))  # z in units of the weights
     if not sides:
         return Iterate(form, x, y, [], [])
 
-    t = [kept(side.only(side.sign * (x - side.bound))) for side in sides]
-    z = [kept(side.only(-side.sign * minus_z)) for side in sides]
+    t = [side.only(side.sign * (x - side.bound)).copy() for side in sides]
+    z = [side.only(-side.sign * minus_z).copy() for side in sides]
     if len(sides) == 2:  # of two bounds, one has the right sign
-        z = [kept(od.where(sides[0].present & sides[1].present & (v < 0), 0.0, v)) for v in z]
+        z = [od.where(sides[0].present & sides[1].present & (v < 0), 0.0, v).copy() for v in z]
     typical_x, typical_g = (od.norm(v) / math.sqrt(len(v)) or 1.0 for v in (x, g / w))
     push_t = max(-1.5 * min(map(od.min, t)), _LEAST_PUSH * typical_x)
     push_z = max(-1.5 * min(map(od.min, z)), _LEAST_PUSH * typical_g)
@@ -39,7 +38,7 @@ def starting_point(near: Iterate, start_scale: float = 1.0) -> Iterate:
     )
     t = [od.where(side.present, v + push_t, 1.0) for side, v in zip(sides, t, strict=True)]
     z = [side.only(w * (v + push_z)) for side, v in zip(sides, z, strict=True)]
-    return Iterate(form, x, y, [*map(kept, t)], [*map(kept, z)])
+    return Iterate(form, x, y, [*map(od.Vector.copy, t)], [*map(od.copy, z)])
 
 
 def warm_point(given: Iterate) -> Iterate:
@@ -54,7 +53,7 @@ def warm_point(given: Iterate) -> Iterate:
     t, z, ratio = [], [], primal / dual
     for side, own_t, own_z in zip(form.sides, given.t, given.z, strict=True):
         half, product = (own_t - ratio * own_z) / 2, ratio * mu * form.weights
-        larger = kept(abs(half) + od.sqrt(half * half + product))
-        t.append(kept(od.where(side.present, od.where(half > 0, larger, product / larger), 1.0)))
+        larger = (abs(half) + od.sqrt(half * half + product)).copy()
+        t.append(od.where(side.present, od.where(half > 0, larger, product / larger), 1.0).copy())
         z.append(side.only(mu * form.weights / t[-1]))
     return Iterate(form, given.x, given.y, t, z)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.solvers.interfaces.result import Halt, Status
 from opdsl.solvers.interfaces.stopwatch import Stopwatch
 
@@ -35,8 +34,8 @@ class ConjugateGradients:
     ) -> None:
         self._A, self._M, self._times = A, M, Stopwatch() if times is None else times
         with od.fuse():
-            self._r, self._q = kept(g), od.zeros_like(g)
-        self.origin, self.p = kept(self._q if start is None else start), kept(self._q)
+            self._r, self._q = g.copy(), od.zeros_like(g)
+        self.origin, self.p = (self._q if start is None else start).copy(), self._q.copy()
         self.alpha = self.curvature = 0.0
         self.rho = self.residual = math.inf  # r'M(r), and the length of the gradient r
         self.lengths: list[float] = []  # p'p and origin'p, if `turn` was asked for them

@@ -8,7 +8,7 @@ from typing import Any
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import InputError, ShapeError, kept
+from opdsl.internal import InputError, ShapeError
 from opdsl.matrices.matrix_free import SymmetricOperator, is_matrix_free
 from opdsl.matrices.symmetric import symmetric
 from opdsl.solvers.driver.controls import Controls
@@ -77,8 +77,8 @@ class _System(Problem, Formulation):
         self.face = _whole_face(
             self._A, b, self._preconditioner, self._reproducible, self.counts, self.times
         )
-        self.b, self.scale = kept(self.face.restrict(b)), od.norm(b)
-        return kept(self.face.restrict(x)) if self.scale else od.zeros_like(self.b)
+        self.b, self.scale = self.face.restrict(b).copy(), od.norm(b)
+        return self.face.restrict(x).copy() if self.scale else od.zeros_like(self.b)
 
     def at(self, x: Vector) -> Point:
         return _Iterate(self, x)
@@ -132,7 +132,7 @@ def _whole_face(
         Q = symmetric(A, b.layout.comm, "A")
         if Q.width != len(b):
             raise ShapeError(f"A is {Q.width} x {Q.width} but b has {len(b)} entries")
-        return Faces(Q, kind, reproducible, counts, times).face(kept(od.isfinite(Q.diagonal)))
+        return Faces(Q, kind, reproducible, counts, times).face(od.isfinite(Q.diagonal).copy())
     if not (callable(kind) or kind == "auto"):
         raise InputError(f"the preconditioner {kind!r} needs the entries of A, not a function")
 
@@ -141,4 +141,5 @@ def _whole_face(
         with times.on("products"):
             return checked(A, v, "A")
 
-    return ReducedSystem(product, partial(checked, kind) if callable(kind) else kept, kept, kept)
+    copy = od.Vector.copy
+    return ReducedSystem(product, partial(checked, kind) if callable(kind) else copy, copy, copy)

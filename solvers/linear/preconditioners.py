@@ -10,7 +10,7 @@ from typing import Annotated, Any, NamedTuple
 import opdsl as od
 from opdsl import Vector
 from opdsl.graph.fusion import run_waiting_loops
-from opdsl.internal import InputError, OperandError, ShapeError, kept
+from opdsl.internal import InputError, OperandError, ShapeError
 from opdsl.matrices.matrix_free import is_matrix_free
 from opdsl.matrices.symmetric import Symmetric
 from opdsl.preconditioning import multigrid
@@ -66,7 +66,7 @@ class Faces:
         self._most_fill = _MOST_FILL if name == "auto" else None
         with self.times.on("preconditioner_setup"):
             if name in ("auto", "jacobi") and is_matrix_free(self.Q):
-                inverse = kept(1 / self.Q.weights)
+                inverse = (1 / self.Q.weights).copy()
                 self.kind = lambda r: inverse * r
             elif name == "auto":
                 self.kind = _best_for(self.Q)
@@ -110,7 +110,7 @@ class Faces:
             return self._timed("preconditioner", partial(checked, own))
         weights = reduced.restrict(self.Q.weights)
         if self.kind == "jacobi":
-            inverse = kept(1 / weights)
+            inverse = (1 / weights).copy()
             return lambda r: inverse * r  # an expression, which joins the loops that read it
         level = int(self.kind.removeprefix("ilu"))
         M = BlockJacobi(reduced.matrix, reduced.cuts, weights, level, self._most_fill)
@@ -134,7 +134,7 @@ class Faces:
 
 def checked(operator: Operator, v: Vector, name: str = "the preconditioner") -> Vector:
     """The result of a user's function, which may change its argument or return an array."""
-    result = operator(kept(v))
+    result = operator(v.copy())
     if not hasattr(result, "__len__"):
         raise OperandError(f"{name} must return a vector, not {result!r}")
     if len(result) != len(v):

@@ -3,7 +3,6 @@
 import math
 
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.solvers.interfaces.bounds import masked
 from opdsl.solvers.interfaces.formulation import Formulation
 from opdsl.solvers.linear.cg import ConjugateGradients, Operator
@@ -34,9 +33,9 @@ def qcg(
 
     def product(p: Vector) -> Vector:
         problem.counts["hessian_products"] += 1
-        return kept(masked(H(p), free))
+        return masked(H(p), free).copy()
 
-    preconditioner = M and (lambda r: kept(M(r)))
+    preconditioner = M and (lambda r: M(r).copy())
     cg = ConjugateGradients(product, preconditioner, masked(g, free))
     gg, dd, gd, best_gain = cg.measure(), 0.0, 0.0, 0.0
     for j in range(1, max_iter + 1):
@@ -62,4 +61,4 @@ def qcg(
             break
         if not cg.measure() > forcing**2 * gg or problem.watch.is_up():
             break
-    return kept(cg.w)
+    return cg.w.copy()

@@ -6,7 +6,6 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.matrices.symmetric import Symmetric
 from opdsl.solvers.interfaces.bounds import masked
 from opdsl.solvers.interfaces.constrained import index_noise
@@ -48,7 +47,7 @@ def not_upward(
     directions without meeting one, so they may stop once the residual is small.
     """
     g = masked(od.sqrt(weights) * index_noise(weights), free)
-    cg = ConjugateGradients(lambda p: kept(masked(times(p), free)), lambda r: r / weights, g)
+    cg = ConjugateGradients(lambda p: masked(times(p), free).copy(), lambda r: r / weights, g)
     for _ in range(steps):
         if not cg.measure() > _UNSEEN**2:
             break

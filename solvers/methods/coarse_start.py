@@ -10,7 +10,6 @@ from typing import Any
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.preconditioning.multigrid import Level
 from opdsl.solvers.interfaces.formulation import Point
 from opdsl.solvers.interfaces.quadratic import Quadratic
@@ -92,5 +91,5 @@ def _interpolated(y: Vector, coarse: Quadratic, fine: Quadratic, level: Level) -
         if (bound := getattr(coarse.bounds, side)) is not None:
             is_held = is_reached & (spread(od.where(y == bound, 0.0, 1.0)) == 0)
             own: Any = getattr(fine.bounds, side)
-            x = kept(od.where(is_held & (abs(own) < math.inf), own, x))
-    return kept(fine.project(x))
+            x = od.where(is_held & (abs(own) < math.inf), own, x).copy()
+    return fine.project(x).copy()

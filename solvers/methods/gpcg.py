@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.solvers.interfaces.formulation import Point
 from opdsl.solvers.interfaces.options import Flag, Fraction
 from opdsl.solvers.interfaces.quadratic import Quadratic
@@ -137,11 +136,11 @@ class _Face:
         """The projected search along the steps so far (3.9), and then along any direction without
         curvature that they met. Gives the point, and whether bounds cut the way there short."""
         problem, cg = self._problem, self._cg
-        move, alpha = projected_search(problem, self._origin, kept(self._extend(cg.w)), 1.0)
+        move, alpha = projected_search(problem, self._origin, self._extend(cg.w).copy(), 1.0)
         point = move.point if move else present
         if cg.not_upward is None or 0 < alpha < 1:
             return point, alpha < 1
-        ray = kept(self._extend(cg.not_upward))
+        ray = self._extend(cg.not_upward).copy()
         move, _ = projected_search(problem, point, ray, problem.best_step(point, ray))
         return move.point if move else point, True
 
@@ -150,8 +149,8 @@ def _surveyed(problem: Quadratic, point: Point, last: _Iterate | None = None) ->
     """One pass."""
     bounds, x = problem.bounds, point.x
     with problem.times.on("reductions"), od.fuse():
-        free = kept(bounds.distance(x) > 0 if bounds else od.isfinite(x))
-        descent = kept(bounds.unblocked(x, -point.g))
+        free = (bounds.distance(x) > 0 if bounds else od.isfinite(x)).copy()
+        descent = bounds.unblocked(x, -point.g).copy()
         count, is_loose, _ = od.sum(free), od.any(~free & (descent != 0)), point.optimality
         has_changed = True if last is None else od.any(free ^ last.free)
     return _Iterate(point, descent, free, int(count), bool(has_changed), not is_loose)

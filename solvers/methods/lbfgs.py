@@ -10,7 +10,7 @@ import numpy as np
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import Array, kept
+from opdsl.internal import Array
 from opdsl.solvers.checkpoints.values import stored
 from opdsl.solvers.interfaces.checks import epsilon
 from opdsl.solvers.interfaces.options import Count
@@ -42,10 +42,10 @@ def lbfgs(
     while True:
         if point is not state.point:  # at the start, or when x was moved from outside
             point = state.point
-            p = kept(-bounds.unblocked(point.x, -point.g))
+            p = (-bounds.unblocked(point.x, -point.g)).copy()
             pairs.take_gradient(p, point.x)
         with od.fuse():
-            d = kept(bounds.unblocked(point.x, od.where(p == point.g, -pairs.times(p), 0.0)))
+            d = bounds.unblocked(point.x, od.where(p == point.g, -pairs.times(p), 0.0)).copy()
             slope = od.dot(point.g, d)
 
         path = problem.path(point, d, slope)
@@ -61,9 +61,9 @@ def lbfgs(
             continue
 
         with od.fuse():
-            s, old_p, p = kept(new.x - point.x), p, kept(-bounds.unblocked(new.x, -new.g))
+            s, old_p, p = (new.x - point.x).copy(), p, (-bounds.unblocked(new.x, -new.g)).copy()
             state.move_to(point := new)
-            pairs.add(s, kept(p - old_p), p)
+            pairs.add(s, (p - old_p).copy(), p)
         del path, d, old_p  # or they would keep the last iterate's storage through the next
         yield state
 

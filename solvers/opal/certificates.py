@@ -4,7 +4,6 @@ import math
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.solvers.interfaces.certificates import CANCELLED, open_direction, refutes
 from opdsl.solvers.interfaces.constrained import ConstrainedPoint
 from opdsl.solvers.interfaces.kkt import KktSide
@@ -27,7 +26,7 @@ def shows_infeasible(point: ConstrainedPoint) -> bool:
     ):  # or the move that it alone would need
         reach += _REACH * od.where(terms > 0, missing / terms, 0.0)
     box = od.maximum(lower, x - reach), od.minimum(upper, x + reach)
-    variables = KktSide(x, *box, kept(-point.pull))
+    variables = KktSide(x, *box, (-point.pull).copy())
     return refutes(variables, rows, terms, by_a_hair=point.form.is_quadratic)
 
 
@@ -35,17 +34,17 @@ def farkas_multipliers(point: ConstrainedPoint) -> Vector:
     """For the user's rows."""
     duals = point.form.solution(point.with_multipliers(_huge(point.y))).row_duals
     assert duals is not None
-    return kept(point.form.sense * duals / od.norm(duals, math.inf))
+    return (point.form.sense * duals / od.norm(duals, math.inf)).copy()
 
 
 def users_ray(point: ConstrainedPoint, d: Vector) -> Vector:
     far = point.form.solution(point.form.at(point.x + _huge(d))).x
-    return kept(far / od.norm(far, math.inf))
+    return (far / od.norm(far, math.inf)).copy()
 
 
 def _huge(v: Vector) -> Vector:
     """Beside it the problem's data vanishes, so the way back to the user's terms is linear."""
-    return kept(v * (1e60 / od.norm(v, math.inf)))
+    return (v * (1e60 / od.norm(v, math.inf))).copy()
 
 
 def has_flat_violation(point: ConstrainedPoint) -> bool:
@@ -57,7 +56,7 @@ def has_flat_violation(point: ConstrainedPoint) -> bool:
 def ray(origin: ConstrainedPoint, x: Vector) -> Vector | None:
     """A direction from the origin towards x in which a quadratic program's objective falls without
     end, while no row or bound comes any nearer to being violated."""
-    step, (variables, rows) = kept(x - origin.x), origin.sides
+    step, (variables, rows) = (x - origin.x).copy(), origin.sides
     step = od.where(abs(step) > _STILL * od.norm(step, math.inf), step, 0.0)
     if (d := open_direction(step, variables[1:3], rows[1:3], origin)) is None:
         return None

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.solvers.interfaces.bounds import masked
 from opdsl.solvers.interfaces.state import State
 from opdsl.solvers.linear.qcg import qcg
@@ -46,8 +45,8 @@ def newton(L: AugmentedLagrangian, state: State) -> Iterator[State]:
     while True:
         point, shift = L.own(state.point), own.shift
         with od.fuse():
-            free = kept(L.bounds.free(point.x)) if L.bounds else None
-            p = kept(L.scaled_gradient(point))
+            free = L.bounds.free(point.x).copy() if L.bounds else None
+            p = L.scaled_gradient(point).copy()
             inner, whole = od.dot(masked(p, free), L.metric * p), od.dot(p, L.metric * p)
             size = od.norm(point.x)
         first = first or float(whole)
@@ -80,7 +79,7 @@ def _wider_face(point: LagrangianPoint) -> Vector:
     """All variables but those that the gradient presses on a bound, and the fixed ones."""
     bounds, x, g = point.form.bounds, point.x, point.g
     either_way = od.where(g == 0, 1.0, -g)
-    return kept(~(bounds.is_blocked(x, -g) & bounds.is_blocked(x, either_way)))
+    return (~(bounds.is_blocked(x, -g) & bounds.is_blocked(x, either_way))).copy()
 
 
 def _effort(
@@ -145,12 +144,12 @@ class FaceNewton:
             if free is None:
                 break
             with od.fuse():
-                blocked = kept(self._L.bounds.is_blocked(x, d) & (d != 0))
+                blocked = (self._L.bounds.is_blocked(x, d) & (d != 0)).copy()
                 d[:] = od.where(blocked, 0.0, d)
                 count = od.sum(blocked) if self.system.is_factorised else 0
             if not count:
                 break
-            free = kept(free & ~blocked)
+            free = (free & ~blocked).copy()
         return d
 
     def pinned(self, d: Vector) -> Vector:
@@ -158,13 +157,13 @@ class FaceNewton:
         point, fixed = self._point, od.zeros_like(d)
         for rounds_left in range(_ROUNDS, -1, -1):
             with od.fuse():
-                clipped = kept(self._L.bounds.projected_gradient(point.x, -d))
-                crossing = kept(clipped != d)
+                clipped = self._L.bounds.projected_gradient(point.x, -d).copy()
+                crossing = (clipped != d).copy()
                 fixed[:] = od.where(crossing, clipped, fixed)
                 count = od.sum(crossing)
-            if not (count and rounds_left and self._enter(kept(self.free & ~crossing))):
+            if not (count and rounds_left and self._enter((self.free & ~crossing).copy())):
                 break
-            d = kept(fixed + self.solve(kept(point.g + self.system.H(fixed))))
+            d = (fixed + self.solve((point.g + self.system.H(fixed)).copy())).copy()
         return clipped
 
     def solve(self, g: Vector) -> Vector:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, cast
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.solvers.interfaces.bounds import masked
 from opdsl.solvers.interfaces.checks import epsilon
 from opdsl.solvers.interfaces.constrained import Constrained, ConstrainedPoint, Operator
@@ -102,18 +101,18 @@ class AugmentedLagrangian(Box):
             H = self._shifted_hessian(point, shift * self.metric)
             if not self.is_uneven or (guess := point.guessed_diagonal) is None:
                 return NewtonSystem(H)
-            scale = kept(masked(1 / (guess + shift * self.metric), free))
+            scale = masked(1 / (guess + shift * self.metric), free).copy()
             return NewtonSystem(H, lambda r: scale * r)
         own = source.hessian_diagonal(weight, point.estimate)
         metric = self.metric if own is None else self.metric + od.maximum(-own, 0.0)
-        diagonal = kept(shift * metric + _LEAST_SHIFT * squares)
+        diagonal = (shift * metric + _LEAST_SHIFT * squares).copy()
         H = self._shifted_hessian(point, diagonal)
         if self.problem.can_factorise:
             inverse = source.inverse(weight, point.estimate, rho, diagonal, free)
             return inverse and NewtonSystem(H, inverse, True)
         if own is None:
             return NewtonSystem(H)
-        scale = kept(masked(1 / (abs(own) + squares + diagonal), free))
+        scale = masked(1 / (abs(own) + squares + diagonal), free).copy()
         return NewtonSystem(H, lambda r: scale * r)
 
     def _shifted_hessian(self, point: "LagrangianPoint", shift: Limit | None) -> Operator:
@@ -145,7 +144,7 @@ class LagrangianPoint(Point):
 
     @cached_property
     def y(self) -> Vector:
-        return kept(self.form.multipliers(self.source.h))
+        return self.form.multipliers(self.source.h).copy()
 
     @cached_property
     def estimate(self) -> Vector:
@@ -154,7 +153,7 @@ class LagrangianPoint(Point):
 
     @cached_property
     def g(self) -> Vector:
-        return kept(self.form.weight * self.source.g - self.source.transposed_product(self.y))
+        return (self.form.weight * self.source.g - self.source.transposed_product(self.y)).copy()
 
     @cached_property
     def size(self) -> float:
@@ -166,7 +165,7 @@ class LagrangianPoint(Point):
     def active_rho(self) -> Vector:
         form, problem = self.form, self.form.problem
         is_active = (self.y != 0) | (problem.row_lower == problem.row_upper)
-        return kept(od.where(is_active, form.rho, 0.0))
+        return od.where(is_active, form.rho, 0.0).copy()  # type: ignore[no-any-return]
 
     @cached_property
     def squares(self) -> Vector | None:
@@ -189,8 +188,8 @@ class PiecewiseLine(Line):
 
     def __init__(self, origin: LagrangianPoint, d: Vector, slope: float) -> None:
         super().__init__(origin, d, slope)
-        self._image = kept(origin.source.jacobian_product(d))
-        self._bent = kept(origin.bend(d)) if origin.bend else None
+        self._image = origin.source.jacobian_product(d).copy()
+        self._bent = origin.bend(d).copy() if origin.bend else None
         self._curvature = 0.0 if self._bent is None else float(od.dot(d, self._bent))
 
     def value(self, alpha: float) -> float:
@@ -218,17 +217,17 @@ class PiecewiseLine(Line):
         """The gradient that the rows' curvature adds on the way to a trial point, if it raises the
         penalty by more than `least`."""
         source, rho = self.origin.source, self.origin.active_rho
-        error = kept(trial.source.h - source.h - source.jacobian_product(trial.x - source.x))
+        error = (trial.source.h - source.h - source.jacobian_product(trial.x - source.x)).copy()
         if not least < od.dot(error, rho * error) < math.inf:
             return None
-        return kept(source.transposed_product(rho * error))
+        return source.transposed_product(rho * error).copy()
 
     def inform(self, point: Any, alpha: float) -> None:
         """Give the next point the multipliers of the linearised rows. Its own are off by rho times
         the rows' curvature, which would swamp the Hessian."""
         form, h = self.origin.form, self.origin.source.h
         if not form.problem.has_linear_rows:
-            point.estimate = kept(form.multipliers(h, alpha * self._image))
+            point.estimate = form.multipliers(h, alpha * self._image).copy()
 
     def _derivatives(self, alpha: float) -> tuple[float, float]:
         origin, form, image = self.origin, self.origin.form, self._image

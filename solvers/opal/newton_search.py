@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.solvers.interfaces.formulation import Line, Point
 from opdsl.solvers.interfaces.result import Halt
 from opdsl.solvers.opal.lagrangian import LagrangianPoint, PiecewiseLine
@@ -41,7 +40,7 @@ class Step(NamedTuple):
     def replaced_by(self, feasible: Callable[[Vector], Vector]) -> "Step | None":
         """The step that `feasible` makes of this one, if that beats stopping at the first bound."""
         origin, share = self.model.origin, min(self.alpha, 1.0)
-        d = feasible(kept(share * self.model.d))
+        d = feasible((share * self.model.d).copy())
         model = PiecewiseLine(origin, d, od.dot(origin.g, d))
         if not model.initial_slope < 0:
             return None
@@ -106,7 +105,7 @@ def _bent(step: Step, solve: Callable[[Vector], Vector]) -> tuple[Line, float]:
         return path, alpha
     if (drift := step.model.drift(path.point(alpha), -_EXPLAINED * alpha * slope)) is None:
         return path, alpha
-    bend = kept(solve(drift) / alpha / alpha)
+    bend = (solve(drift) / alpha / alpha).copy()
     with od.fuse():
         length, turn = od.norm(path.d), od.norm(bend)
     if not 0 < turn < math.inf:

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import InputError, kept
+from opdsl.internal import InputError
 from opdsl.solvers.interfaces.constrained import Constrained, ConstrainedPoint
 from opdsl.solvers.interfaces.options import UP_TO_ONE, Flag, Fraction, Positive, one_of
 from opdsl.solvers.interfaces.state import State
@@ -49,7 +49,9 @@ def opal(
         rho = rho or (_STIFF_RHO if is_direct and not problem.is_quadratic else _GENTLE_RHO)
         y = problem.first_multipliers() if problem.given_y is None else problem.given_y
         first = Round.first(y, rho, state.tol)
-        state.opal = OpalState((scales if scaling else no_scales)(start), kept(state.x), rho, first)
+        state.opal = OpalState(
+            (scales if scaling else no_scales)(start), state.x.copy(), rho, first
+        )
     own = resumed(state)
 
     while True:
@@ -65,8 +67,8 @@ def opal(
             safeguards.soften(own, point)
         else:
             state.point = point
-            now.y = kept(od.clip(point.y, -_LARGEST_MULTIPLIER, _LARGEST_MULTIPLIER))  # lines 4, 5
-            _update_rho(own, kept(L.residual(point.h)), point, end, tau, is_direct)  # line 6
+            now.y = od.clip(point.y, -_LARGEST_MULTIPLIER, _LARGEST_MULTIPLIER).copy()  # lines 4, 5
+            _update_rho(own, L.residual(point.h).copy(), point, end, tau, is_direct)  # line 6
             safeguards.draw_conclusions(state, own, point, end, scaling)
         state.y, state.rho = own.round.y, own.round.penalty.rho  # for callbacks
         yield state

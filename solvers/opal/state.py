@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.solvers.checkpoints.values import stored
 from opdsl.solvers.interfaces.state import State
 from opdsl.solvers.opal.face_newton import FIRST_SHIFT
@@ -39,10 +38,12 @@ class Penalty:
     def grown_by_rows(self, residual: Vector, most: float) -> "Penalty":
         """By `most` on the worst row. It stays small where a row nearly holds, which spares QCG."""
         factors = od.maximum(most * abs(residual) / od.norm(residual, math.inf), 1.0)
-        return replace(self, row_factors=kept(od.minimum(self.row_factors * factors, _LARGEST_RHO)))
+        return replace(
+            self, row_factors=od.minimum(self.row_factors * factors, _LARGEST_RHO).copy()
+        )
 
     def evened(self) -> "Penalty":
-        return replace(self, row_factors=kept(od.maximum(self.row_factors / 2, 1.0)))
+        return replace(self, row_factors=od.maximum(self.row_factors / 2, 1.0).copy())
 
 
 @stored("opal round")

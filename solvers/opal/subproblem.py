@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.solvers.interfaces.constrained import Constrained, ConstrainedPoint
 from opdsl.solvers.interfaces.result import Halt
 from opdsl.solvers.interfaces.state import State
@@ -59,7 +58,7 @@ class Subproblems(NamedTuple):
     sigma: float
 
     def lagrangian(self, now: Round) -> AugmentedLagrangian:
-        rho = kept(now.penalty.rho * now.penalty.row_factors * self.scales.rows)
+        rho = (now.penalty.rho * now.penalty.row_factors * self.scales.rows).copy()
         L = AugmentedLagrangian(
             self.problem, now.y, rho, self.scales, now.weight, self.preconditioner
         )

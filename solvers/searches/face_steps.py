@@ -3,7 +3,6 @@
 import math
 
 import opdsl as od
-from opdsl.internal import kept
 from opdsl.solvers.interfaces.bounds import Bounds, masked
 from opdsl.solvers.interfaces.formulation import Line, Point
 from opdsl.solvers.interfaces.smooth import Box
@@ -16,7 +15,7 @@ STEEP = 0.5  # a unit step that keeps this share of the slope is extended
 def survey(bounds: Bounds, state: State) -> tuple[float, float]:
     """Set the mask `state.free`. Give the 2-norms of the projected gradient within the face and in
     the whole space, pending inside `fuse()`."""
-    state.free = kept(bounds.free(state.x)) if bounds else None
+    state.free = bounds.free(state.x).copy() if bounds else None
     projected = bounds.projected_gradient(state.x, state.g)
     return od.norm(masked(projected, state.free)), od.norm(projected)
 

@@ -12,7 +12,7 @@ import numpy as np
 import opdsl as od
 from opdsl import Vector
 from opdsl.derivatives.jacobian_products import differentiate_maps
-from opdsl.internal import InputError, OperandError, ShapeError, UnsupportedError, kept
+from opdsl.internal import InputError, OperandError, ShapeError, UnsupportedError
 from opdsl.matrices.indefinite_system import dense_face_inverse
 from opdsl.solvers.interfaces.bounds import checked_limits, cross
 from opdsl.solvers.interfaces.constrained import (
@@ -125,7 +125,7 @@ class _Form(Constrained):
         rows: Callable[[Vector], Rows],
     ) -> None:
         self.objective, self.bounds, self.rows = objective, objective.bounds, rows
-        self.start_point = kept(objective.start(None))
+        self.start_point = objective.start(None).copy()
         first = rows(self.start_point)
         self.sizes, stop = first.sizes, 0
         self.row_lower, self.row_upper = od.zeros_like(first.value), od.zeros_like(first.value)
@@ -152,12 +152,12 @@ class _Form(Constrained):
         """Along the rows that hold x, where the Lagrangian curves downwards."""
         if self.counts["saddles"] >= _MAX_SADDLES:  # the method may keep coming back
             return None
-        x, y, sizes = point.x, point.y, kept(1 + abs(point.x))
+        x, y, sizes = point.x, point.y, (1 + abs(point.x)).copy()
         H, squares = point.hessian(1.0, y), point.row_squares(sizes**2)
         free = saddles.unpressed(x, point.z, self.bounds, self.tol)
         bend = od.norm(sizes * H(sizes * index_noise(x)), math.inf)
         holds = (abs(y) > self.tol) | (self.row_lower == self.row_upper)
-        rho = kept(od.where(holds & (squares > 0), _STIFFNESS * bend / squares, 0.0))
+        rho = od.where(holds & (squares > 0), _STIFFNESS * bend / squares, 0.0).copy()
 
         def product(v: Vector) -> Vector:
             return H(v) + point.transposed_product(rho * point.jacobian_product(v))  # type: ignore[no-any-return]
@@ -214,7 +214,7 @@ class _Point(ConstrainedPoint):
         bend = self.hessian(weight, y)(v)
         with od.fuse():
             typical = od.sum(squares) / len(v) + od.norm(bend) / od.norm(v)
-        return kept(squares + _TYPICAL * float(typical))
+        return (squares + _TYPICAL * float(typical)).copy()
 
     def column_squares(self, w: Vector) -> Vector | None:
         if not self.form.is_dense:
@@ -237,11 +237,11 @@ class _Point(ConstrainedPoint):
 
     @cached_property
     def row_terms(self) -> Limit:
-        return kept(od.sqrt(self.row_squares(self.x * self.x))) if self.form.is_dense else 0.0
+        return od.sqrt(self.row_squares(self.x * self.x)).copy() if self.form.is_dense else 0.0
 
     def column_terms(self) -> Limit:
         squares = self.column_squares(self.y * self.y)
-        return 0.0 if squares is None else kept(od.sqrt(squares))
+        return 0.0 if squares is None else od.sqrt(squares).copy()
 
     def _hessian_matrix(self, weight: float, y: Vector) -> Any:
         if not (self._hessian and self._hessian[0] == weight and self._hessian[1] is y):
@@ -279,8 +279,8 @@ def _matrix_of(product: Operator, x: Vector) -> Any:
 def _probed_squares(product: Operator, v: Vector, like: Vector) -> Vector:
     """The product of v >= 0 with a matrix's squared entries. It is right on average, and exact
     unless two entries of a row are a multiple of `_PROBES` apart."""
-    total, group = od.zeros_like(like), kept(indices(v) % _PROBES)
-    signed = kept(od.copysign(od.sqrt(v), index_noise(v)))
+    total, group = od.zeros_like(like), (indices(v) % _PROBES).copy()
+    signed = od.copysign(od.sqrt(v), index_noise(v)).copy()
     for k in range(min(_PROBES, len(v))):
         total += product(od.where(group == float(k), signed, 0.0)) ** 2
     return total

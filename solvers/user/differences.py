@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.solvers.interfaces.bounds import Bounds
 from opdsl.solvers.interfaces.checks import epsilon
 from opdsl.solvers.interfaces.formulation import Point
@@ -36,7 +35,7 @@ def difference_product(
         t = length / (float(od.norm(v / od.maximum(abs(x), 1.0), math.inf)) or 1.0)
         if not bounds or not od.any(bounds.room(x, v) < abs(t * v)):
             return (gradient(t * v) - g) / t
-        back = kept(bounds.room(x, v) < od.minimum(abs(t * v), bounds.room(x, -v)))
+        back = (bounds.room(x, v) < od.minimum(abs(t * v), bounds.room(x, -v))).copy()
         return (gradient(od.where(back, 0.0, t * v)) - gradient(od.where(back, -t * v, 0.0))) / t
 
     return product

@@ -13,7 +13,7 @@ import numpy as np
 import opdsl as od
 from opdsl import Vector
 from opdsl.derivatives import Derivatives, differentiate
-from opdsl.internal import InputError, OperandError, ShapeError, kept
+from opdsl.internal import InputError, OperandError, ShapeError
 from opdsl.solvers.interfaces.bounds import Bounds, masked
 from opdsl.solvers.interfaces.checks import check_finite, epsilon
 from opdsl.solvers.interfaces.constrained import sizes
@@ -112,7 +112,7 @@ class Functions(Problem, Box):
 
     def hessian(self, point: Point) -> Callable[[Vector], Vector] | None:
         if hessp := self._hessp:
-            return lambda v: self.like_x(hessp(kept(point.x), kept(v)), "hessp")
+            return lambda v: self.like_x(hessp(point.x.copy(), v.copy()), "hessp")
         if isinstance(point, _TracedPoint):
             return lambda v: self.like_x(point.derivatives.hessian_product(v), "hessp")
         return None
@@ -123,7 +123,7 @@ class Functions(Problem, Box):
     def project(self, x: Vector) -> Vector:
         if self._project is None:
             return self.bounds.project(x)
-        return self.like_x(self._project(kept(x)), "project")
+        return self.like_x(self._project(x.copy()), "project")
 
     def optimality(self, point: Point) -> float:
         x, g = point.x, point.g
@@ -209,11 +209,11 @@ class _PairedPoint(Point):
     def _both(self) -> tuple[Any, Vector]:
         form = self.form
         form.counts.update(("function_evaluations", "gradient_evaluations"))
-        if not (isinstance(both := form._f(kept(self.x)), tuple | list) and len(both) == 2):
+        if not (isinstance(both := form._f(self.x.copy()), tuple | list) and len(both) == 2):
             raise OperandError(
                 f"with grad=True, f must return (value, gradient), not a {type(both).__name__}"
             )
-        return both[0], kept(form.like_x(both[1], "the gradient of f"))
+        return both[0], form.like_x(both[1], "the gradient of f").copy()
 
     @cached_property
     def f(self) -> float:
@@ -241,7 +241,7 @@ class _TracedPoint(Point):
     @cached_property
     def g(self) -> Vector:
         self.form.counts["gradient_evaluations"] += 1
-        return kept(self.form.like_x(self.derivatives.gradient, "grad"))
+        return self.form.like_x(self.derivatives.gradient, "grad").copy()
 
     def value_and_gradient(self) -> tuple[float, Vector]:
         self.derivatives.value_and_gradient()

@@ -7,7 +7,7 @@ from typing import Any
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import InputError, OperandError, kept
+from opdsl.internal import InputError, OperandError
 from opdsl.solvers.interfaces.bounds import Limit
 from opdsl.solvers.interfaces.composite import Composite
 from opdsl.solvers.interfaces.formulation import Line, Point
@@ -45,7 +45,7 @@ class Penalised(Problem, Composite):
 
     def admissible(self, x: Vector) -> Vector:
         x = self.smooth.project(x)
-        return x if self.penalty(x) < math.inf else kept(self.prox(x, _TOUCH))
+        return x if self.penalty(x) < math.inf else self.prox(x, _TOUCH).copy()
 
     def at(self, x: Vector) -> Point:
         return _Point(self, x)
@@ -57,7 +57,7 @@ class Penalised(Problem, Composite):
         return _Line(origin, d, slope)
 
     def penalty(self, x: Vector) -> float:
-        if not isinstance(value := self._penalty.value(kept(x)), numbers.Real):
+        if not isinstance(value := self._penalty.value(x.copy()), numbers.Real):
             kind = type(value).__name__
             raise OperandError(f"{self._name}.value must return a number, not a {kind}")
         if math.isnan(value) and od.all(od.isfinite(x)):

@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.solvers.interfaces.bounds import Bounds
 from opdsl.solvers.interfaces.checks import epsilon
 from opdsl.solvers.interfaces.formulation import Formulation
@@ -21,7 +20,7 @@ def unpressed(x: Vector, g: Vector, bounds: Bounds, level: float) -> Vector | No
     if not bounds:
         return None
     is_fixed = bounds.is_blocked(x, od.ones_like(x)) & bounds.is_blocked(x, -od.ones_like(x))
-    return kept((bounds.free(x) | (abs(g) <= level)) & ~is_fixed)
+    return ((bounds.free(x) | (abs(g) <= level)) & ~is_fixed).copy()
 
 
 def downward(
@@ -36,8 +35,8 @@ def downward(
         counts["hessian_products"] += 1
         return H(v)
 
-    d = not_upward(counted, kept(sizes**-2), free, products, flat=0.0)
-    return None if d is None else kept(d / od.norm(d / sizes, math.inf))
+    d = not_upward(counted, (sizes**-2).copy(), free, products, flat=0.0)
+    return None if d is None else (d / od.norm(d / sizes, math.inf)).copy()
 
 
 def lower_along(
@@ -48,6 +47,6 @@ def lower_along(
     for length in _LENGTHS:
         goal = f - 100 * epsilon(x) * abs(f) - 2 * length * abs(slope)
         for sign in 1.0, -1.0:
-            if value(trial := kept(project(x + sign * length * d))) < goal:
+            if value(trial := project(x + sign * length * d).copy()) < goal:
                 return trial
     return None

@@ -4,7 +4,6 @@ import math
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.solvers.interfaces.checks import epsilon
 from opdsl.solvers.interfaces.formulation import Point
 from opdsl.solvers.interfaces.smooth import Smooth
@@ -17,10 +16,10 @@ def smooth_cause(problem: Smooth, point: Point, first_g: Vector) -> str:
     """From the gradient and the values along the steepest descent, at lengths from x's last digit
     up. A smooth gradient changes in proportion to the length; at a kink it jumps and stays."""
     x, g = point.x, point.g
-    d = kept(problem.project(x - g) - x)
+    d = (problem.project(x - g) - x).copy()
     if not 0 < (steepest := od.norm(d, math.inf)) < math.inf:
         return ""
-    d = kept(d / steepest * max(1.0, od.norm(od.where(d == 0, 0.0, x), math.inf)))
+    d = (d / steepest * max(1.0, od.norm(od.where(d == 0, 0.0, x), math.inf))).copy()
 
     def at(length: float) -> Point:
         return problem.at(problem.project(x + length * d))

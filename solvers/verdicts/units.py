@@ -9,7 +9,6 @@ from collections.abc import Callable
 
 import opdsl as od
 from opdsl import Vector
-from opdsl.internal import kept
 from opdsl.solvers.interfaces.bounds import Bounds
 from opdsl.solvers.interfaces.checks import epsilon
 from opdsl.solvers.interfaces.constrained import index_noise, sizes
@@ -33,8 +32,8 @@ def doubt_in_box(
     s, noise = sizes(x, first_x), index_noise(x)
     with od.fuse():
         # Towards the start, where the function is defined.
-        way = kept(od.where(x == first_x, _roomier(x, bounds), od.sign(first_x - x)))
-        g = kept(od.where(bounds.room(x, -point.g) <= _WHOLE * tol * s, 0.0, abs(point.g)))
+        way = od.where(x == first_x, _roomier(x, bounds), od.sign(first_x - x)).copy()
+        g = od.where(bounds.room(x, -point.g) <= _WHOLE * tol * s, 0.0, abs(point.g)).copy()
         largest, gain = od.max(g) if len(x) else 0.0, od.norm(g * s, math.inf)
         size, has_moved = od.norm(s, math.inf), od.any(x != first_x)
     if not largest:
@@ -42,9 +41,9 @@ def doubt_in_box(
 
     # Far beyond the ground that the run has covered, a steep function would excuse anything.
     share = 1.0 if has_moved else _SHORTEST
-    seen = kept(_probed(change, kept(share * way * s * (0.375 + 0.125 * noise))) / share)
+    seen = (_probed(change, (share * way * s * (0.375 + 0.125 * noise)).copy()) / share).copy()
     whole = _ratio(float(gain), _WHOLE * tol * od.norm(seen * s, math.inf))
-    seen = kept(od.maximum(seen, od.where(od.isfinite(first_g), abs(first_g), 0.0)))
+    seen = od.maximum(seen, od.where(od.isfinite(first_g), abs(first_g), 0.0)).copy()
     if not (gain or is_last):  # the run has not moved yet
         return _EACH
     if whole > 1 and not (is_last and size < 1e3 * epsilon(x)):
@@ -52,11 +51,11 @@ def doubt_in_box(
 
     # An entry near 0 that has hardly moved has no size of its own, and gets the user's unit.
     for sign in 1.0, -1.0, 0.0:
-        shares = kept(od.where(g > 0, g / (_EACH * tol * seen), 0.0))
+        shares = od.where(g > 0, g / (_EACH * tol * seen), 0.0).copy()
         if (worst := od.norm(shares, math.inf)) <= 1 or not sign:
             break
         step = _roomier(x, bounds) * od.maximum(s, 1.0) * (0.25 + 0.25 * sign * noise)
-        seen = kept(od.maximum(seen, _probed(change, kept(od.where(shares > 1, step, 0.0)))))
+        seen = od.maximum(seen, _probed(change, od.where(shares > 1, step, 0.0).copy())).copy()
     return worst
 
 
@@ -72,7 +71,7 @@ def doubt_by_prox(
     x, g = point.x, point.g
     size, slope = od.norm(sizes(x, first_x), math.inf), od.norm(g, math.inf)
     size = size if size > 1e3 * epsilon(x) * is_last else 1.0
-    probe = kept(prox(x + size * index_noise(x) / 2, 0.0) - x)
+    probe = (prox(x + size * index_noise(x) / 2, 0.0) - x).copy()
     steepness = max(od.norm(_probed(change, probe), math.inf), slope / _EACH)
     step = size / steepness if steepness else 1.0
     move = od.norm(prox(x - step * g, step) - x, math.inf)
@@ -88,11 +87,11 @@ def _probed(change: Change, step: Vector) -> Vector:
     """The magnitudes of the change. A step to where the function is undefined is shortened."""
     for length in _LENGTHS:
         try:
-            found = kept(abs(change(length * step)) / length)
+            found = (abs(change(length * step)) / length).copy()
         except (ArithmeticError, ValueError):  # as the functions of `math` say so
             continue
         if od.all(od.isfinite(found) | (step == 0)):
-            return kept(od.where(od.isfinite(found), found, 0.0))
+            return od.where(od.isfinite(found), found, 0.0).copy()  # type: ignore[no-any-return]
     return od.zeros_like(step)
 
 
