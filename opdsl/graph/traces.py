@@ -347,7 +347,8 @@ def forget_plans() -> None:
     plans.forget()
 
 
-os.register_at_fork(after_in_child=forget_plans)  # they count on threads that the child lacks
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=forget_plans)  # they count on threads that a child lacks
 
 
 def trace_for(values: Any) -> Any:

@@ -20,7 +20,7 @@ def test_a_read_past_the_text_is_caught(tmp_path, monkeypatch, parser, text):
     (path := tmp_path / "data").write_bytes(text)
     assert outcome(read_data, path) is not None
     monkeypatch.setattr(Source, "head", text.decode())
-    monkeypatch.setattr(Source, "chunks", lambda *_: [bytearray(text)])
+    monkeypatch.setattr(Source, "chunks", lambda *_, **__: [bytearray(text)])
     with pytest.raises(KernelError):
         outcome(read_data, path)
 
