@@ -8,13 +8,14 @@ from interpreter import interpreted
 from support import long, run_function
 
 
-def check_programs(examples, statements=6, **options):
+def check_programs(examples):
     """Seeded, so every rank draws the same."""
 
     @settings(max_examples=examples, phases=[Phase.generate], derandomize=True, deadline=None)
     @given(st.integers(0, 2**32), st.booleans())
     def check(seed, fused):
-        Program(seed, **options).run(statements, fused)
+        for _ in range(2):  # the second time it takes the short cuts
+            Program(seed).run(6, fused)
 
     check()
 
@@ -24,12 +25,12 @@ def check_interpreted(examples):
         check_programs(examples)
 
 
-@pytest.mark.parametrize("examples", [100, long(3000)])
+@pytest.mark.parametrize("examples", [70, long(2000)])
 def test_random_programs(examples):
     check_interpreted(examples)
 
 
-@pytest.mark.parametrize(("ranks", "examples"), [(3, 30), long(2, 600), long(3, 600)])
+@pytest.mark.parametrize(("ranks", "examples"), [(3, 20), long(2, 400), long(3, 400)])
 def test_random_programs_on_several_ranks(ranks, examples):
     run_function(check_interpreted, examples, ranks=ranks)
 
