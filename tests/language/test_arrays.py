@@ -179,7 +179,7 @@ def test_the_same_bits_on_any_number_of_ranks_and_threads(ways):
         "np.where(M, Z * Z / (Z + 1j), abs(Z)) - Z.conj()[::-1], Z.sum(0)",
         "np.maximum(K // 2, K % 3) * -K + (M ^ M[0]), K.max(0), M.any(1)",
         long("K.prod(1), K.min(), M.sum(), F.sum(1), T.min((0, 2)), (Z * A).sum(), N.max(0)"),
-        long("special.expit(F) + special.erf(A), abs(K) ** 2, ~K & 5, K.astype(bool), x[i] * i"),
+        long("special.expit(F), special.erf(A), abs(K) ** 2, ~K & 5, K.astype(bool), x[i] * i"),
     ],
 )
 def test_compiled_loops_of_each_type(source):
