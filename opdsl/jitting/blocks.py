@@ -17,7 +17,7 @@ from opdsl.graph.handles import Handle
 from opdsl.graph.nodes import FLOAT, Graph, Node, Routine, Sort, Step, Style
 from opdsl.graph.schedule import Schedule
 from opdsl.graph.traces import Trace, current, evaluated
-from opdsl.jitting import numbers
+from opdsl.jitting import numbers, signals
 from opdsl.jitting.emitter import BlockEmitter
 from opdsl.jitting.numbers import AtEntry, Computed, Kinds, Unknown
 from opdsl.jitting.syntax import Unsupported
@@ -289,7 +289,9 @@ class Block(Trace):
         try:
             with np.errstate(all="ignore"):
                 value = function(*[x.value for x in given])
-        except (ArithmeticError, ValueError):
+        except (ArithmeticError, ValueError) as error:
+            if signals.is_from_a_handler(error):
+                raise
             return None
         place = functools.cache(lambda: self.prologue.call(function, *[x.place() for x in given]))
         return AtEntry(value, place)

@@ -1,7 +1,6 @@
 """Numbers that are known only when the function runs. They stay the Python objects that they would
 be in plain code, so only their possible types are worked out here."""
 
-import contextlib
 import itertools
 import numbers
 import operator
@@ -14,6 +13,7 @@ from opdsl.graph.handles import Symbol
 from opdsl.graph.nodes import Sort, number_sort
 from opdsl.graph.operations import supported
 from opdsl.graph.pending import Count
+from opdsl.jitting import signals
 from opdsl.jitting.syntax import Unsupported
 from opdsl.language import dispatch
 
@@ -77,7 +77,7 @@ def result_kinds(function: Any, operands: tuple[Any, ...]) -> Kinds:
 def _tried(function: Any, operands: tuple[Any, ...], kinds: tuple[Any, ...]) -> Any:
     for sample in _SAMPLES:
         given = [kind(sample) if kind else x for kind, x in zip(kinds, operands, strict=True)]
-        with contextlib.suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
+        with signals.suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
             return function(*given)
     raise Unsupported("the type of a calculation's result cannot be found")
 

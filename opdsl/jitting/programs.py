@@ -6,13 +6,12 @@ run from the start and raise the same again, from the right line and after the s
 
 import itertools
 import operator
-import signal
-import traceback
 from typing import Any
 
 from opdsl.graph.fusion import is_reproducible
 from opdsl.graph.handles import Handle, Symbol, view_along
 from opdsl.graph.traces import current
+from opdsl.jitting import signals
 from opdsl.jitting.blocks import Block
 from opdsl.jitting.flow import Dead
 from opdsl.jitting.guards import Differentiated, Outer
@@ -48,7 +47,7 @@ class Program:
         self.run = code.finish()
 
     def after_failure(self, error: Exception) -> Any:
-        if machine.was_signalled(self.run) or _is_from_a_handler(error):
+        if machine.was_signalled(self.run) or signals.is_from_a_handler(error):
             raise error
         return MISS if machine.failed_at(self.run) < self._guards_end else PLAIN
 
@@ -72,7 +71,7 @@ def translated(function: Any, arguments: Any, options: dict[str, Any]) -> Progra
         except Differentiated:
             return None
         except (Unsupported, Exception) as refusal:
-            if _is_from_a_handler(refusal):
+            if signals.is_from_a_handler(refusal):
                 raise
             if pins_tests:
                 return Program(interpreter, name, refusal)
@@ -81,13 +80,6 @@ def translated(function: Any, arguments: Any, options: dict[str, Any]) -> Progra
         finally:
             current.trace = block.plain
     return Program(interpreter, name, None)
-
-
-def _is_from_a_handler(error: BaseException) -> bool:
-    """Of a signal, as for a time limit. Running the call again would lose it."""
-    handlers = [signal.getsignal(number) for number in signal.valid_signals()]
-    codes = {getattr(getattr(handler, "func", handler), "__code__", None) for handler in handlers}
-    return any(frame.f_code in codes for frame, _ in traceback.walk_tb(error.__traceback__))
 
 
 def _translate(

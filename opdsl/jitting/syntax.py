@@ -9,6 +9,8 @@ from collections.abc import Iterator, Sequence
 from types import CodeType
 from typing import Any
 
+from opdsl.jitting import signals
+
 Function = ast.FunctionDef | ast.Lambda
 Names = frozenset[str]
 
@@ -47,11 +49,10 @@ def _found(code: CodeType, text: str) -> Function:
 
 @functools.lru_cache(maxsize=32)
 def _parsed(text: str, path: str) -> tuple[ast.Module, list[CodeType]]:
-    try:
+    with signals.suppress(SyntaxError, ValueError):
         module = ast.parse(text)
         return module, list(_codes(compile(module, path, "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)))
-    except (SyntaxError, ValueError):
-        return ast.Module([], []), []
+    return ast.Module([], []), []
 
 
 def _codes(code: CodeType) -> Iterator[CodeType]:

@@ -7,6 +7,7 @@ import os
 import random
 import signal
 import sys
+import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -17,6 +18,7 @@ from support import long, run_function
 import opdsl as od
 from opdsl.graph import plans
 from opdsl.graph.traces import Plain
+from opdsl.jitting import signals
 
 
 def relax(x, t, turns):
@@ -82,11 +84,16 @@ def test_messages_are_compiled_and_those_of_plain_code(ranks, plain_rank):
     run_function(on_ranks, plain_rank, ranks=ranks)
 
 
+AGAIN = 5  # seconds
+may_drop = pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+
+
 @contextlib.contextmanager
 def alarm(seconds, handler):
+    """Python drops an exception in a weak reference's callback, so the alarm comes again."""
     earlier = signal.signal(signal.SIGALRM, handler)
     try:
-        signal.setitimer(signal.ITIMER_REAL, seconds)
+        signal.setitimer(signal.ITIMER_REAL, seconds, AGAIN)
         yield
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
@@ -103,6 +110,7 @@ def sorting(x, t, turns):
     return x
 
 
+@may_drop
 @pytest.mark.parametrize("function", [relax, sorting])
 @pytest.mark.parametrize(
     ("handler", "error"),
@@ -111,14 +119,26 @@ def sorting(x, t, turns):
 def test_signals_reach_a_long_loop(function, handler, error):
     x = od.array(np.arange(9.0))
     expected = od.jit(function)(x, 1.0, 3).tolist()
+    late = 0
     for k in range(1, 12):  # the early ones come while it is translated
-        jitted = od.jit(function)
+        jitted, began = od.jit(function), time.monotonic()
         with pytest.raises(error), alarm(1e-5 * 2**k, handler):
             jitted(x, 1.0, 10**15)
+        late += time.monotonic() - began > AGAIN
         assert jitted(x, 1.0, 3).tolist() == expected
         assert type(od.sum(x)) is float
+    assert late <= 1
 
 
+def test_a_handlers_error_is_not_taken_for_a_statements():
+    with signals.suppress(ValueError):
+        int("x")
+    timed = alarm(1e-2, out_of_time)
+    with pytest.raises(ValueError, match="out of time"), timed, signals.suppress(ValueError):
+        time.sleep(1)
+
+
+@may_drop
 def test_an_interrupt_never_leaves_fuse_open():
     x, d, moments = od.vector(np.arange(50.0)), od.zeros(50), random.Random(0)
 
