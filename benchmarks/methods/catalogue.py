@@ -38,10 +38,11 @@ def by_iteration(module, wrap):
     (run,) = ast.parse(inspect.getsource(module.run)).body
     loop, names = next(node for node in run.body if isinstance(node, ast.For)), Liveness(run)
     own = {*names.assigned, *(parameter.arg for parameter in run.args.args)} - {"xp"}
+    own -= {node.target.id for node in ast.walk(loop) if isinstance(node, ast.NamedExpr)}
     needed = sorted((names.before[loop.body[0]] | names.captured) & own)
     stored = (node for node in ast.walk(loop) if isinstance(node, ast.Name))
     assigned = {node.id for node in stored if isinstance(node.ctx, ast.Store)}
-    changing = "".join(f"{name}, " for name in sorted(names.before[loop.target] & assigned))
+    changing = "".join(f"{name}, " for name in sorted(names.before[loop.target] & assigned & own))
     others = ", ".join(name for name in needed if f" {name}, " not in f" {changing}")
     (step,) = ast.parse(f"def step(changing, {others}):\n ({changing}) = changing").body
     step.body += [*loop.body, *ast.parse(f"return ({changing})").body]
